@@ -1,0 +1,1 @@
+"""Many paths: chunks, threads, devices and progress."""

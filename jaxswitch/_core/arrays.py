@@ -1,0 +1,79 @@
+"""Small array helpers."""
+
+import numbers
+import os
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .tracing import concrete
+from .types import Scalar
+
+# Up to this many components, a sum written out in full fuses with its neighbours on a CPU,
+# where a reduction over a short axis would become a kernel of its own and not vectorise.
+SHORT = 4
+
+
+def dot(a: Float[Array, "*n"], b: Float[Array, "*n"]) -> Scalar:
+    """The sum of the products of the entries."""
+    products = a * b
+    if products.ndim == 1 and products.size <= SHORT:
+        return sum(products[1:], products[0])
+    return jnp.sum(products)
+
+
+def norm(x: Float[Array, "*n"]) -> Scalar:
+    """The Euclidean (or Frobenius) norm."""
+    return jnp.abs(x) if x.ndim == 0 else jnp.sqrt(dot(x, x))
+
+
+def safe_sqrt(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """The square root, taken to be 0 with derivative 0 where `x` is not positive."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """`value` as a real array. It stays in NumPy, at full precision, unless it is traced."""
+    try:
+        known = concrete(value)
+        array = jnp.asarray(value) if known is None else known
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a number or a rectangular array of numbers.") from error
+    if not (jnp.issubdtype(array.dtype, jnp.integer) or jnp.issubdtype(array.dtype, jnp.floating)):
+        raise ValueError(f"{name} must hold real numbers, but it is {value!r}.")
+    return array
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Refuse anything but one positive, finite number. A traced value passes."""
+    array = as_numbers(name, value)
+    if array.ndim or (isinstance(array, np.ndarray) and not 0 < array < np.inf):
+        raise ValueError(f"{name} must be one positive, finite number, but it is {value}.")
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a Python integer that fits the 32-bit counters. `1e6` counts as one."""
+    known = concrete(value)
+    if known is None:
+        raise ValueError(f"{name} sets the size of a computation, so it cannot be traced.")
+    number = known.item() if known.ndim == 0 else None
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0:
+        raise ValueError(f"{name} must be a whole number, but it is {value!r}.")
+    if not least <= int(float(number)) < 2**31:
+        raise ValueError(f"{name} must be between {least} and {2**31 - 1}, but it is {value}.")
+    return int(float(number))
+
+
+def check_memory(what: str, size: float, remedy: str) -> None:
+    """Refuse an output of `size` bytes that would take over half of the host's memory."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        memory = 2**37  # The platform does not say, so refuse only the absurd.
+    if size > memory / 2:
+        raise ValueError(
+            f"{what} would take {size / 2**30:,.1f} GiB, too large for this machine's "
+            f"{memory / 2**30:,.1f} GiB of memory (the limit is half of it). {remedy}"
+        )

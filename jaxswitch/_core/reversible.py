@@ -1,0 +1,204 @@
+"""Both modes of differentiation for a program that JAX can only differentiate forwards.
+
+JAX cannot reverse a `while_loop`, and `custom_vjp` would take forward mode away. So the derivative
+is a primitive of its own: evaluated, it is JAX's forward mode; transposed, it is a pullback that
+we supply. This is the only module that registers rules with JAX's interpreters.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+from jaxtyping import Array
+
+Arrays = Sequence[Array]
+Mask = tuple[bool, ...]
+Axes = tuple[int | None, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Program:
+    """A function of a flat list of arrays, with its reverse mode.
+
+    Attributes:
+        forward: The function. JAX must be able to differentiate it forwards.
+        pullback: `(arguments, cotangents of the live outputs, wanted) -> their cotangents`.
+        live: Which outputs have derivatives.
+        vectorise: The program under `vmap`, if there is a better one than `vmap` of the above.
+    """
+
+    forward: Callable[[Arrays], Arrays]
+    pullback: Callable[[Arrays, Arrays, Mask], Arrays]
+    live: Mask
+    vectorise: Callable[[Axes, int], "Program"] | None = None
+
+
+def pick(items: Sequence, mask: Sequence[bool]) -> list:
+    """The items that `mask` marks."""
+    return list(itertools.compress(items, mask))
+
+
+def put(items: Sequence, mask: Sequence[bool], new: Sequence) -> list:
+    """`items`, with those that `mask` marks replaced in order."""
+    supply = iter(new)
+    return [next(supply) if marked else item for item, marked in zip(items, mask, strict=True)]
+
+
+def run(program: Program, args: Arrays) -> Arrays:
+    """`program.forward(args)`, differentiable in either mode and to any order."""
+
+    @jax.custom_jvp
+    def call(*args: Array) -> list[Array]:
+        return list(program.forward(args))
+
+    def rule(args: Arrays, tangents: Arrays) -> tuple[list, list]:
+        return _differentiate(program, args, tangents, SymbolicZero)
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return call(*args)
+
+
+def _differentiate(program: Program, args: Arrays, tangents: Arrays, zero: Any) -> tuple[list, list]:
+    moving = tuple(not isinstance(tangent, zero) for tangent in tangents)
+    both = _derivative.bind(
+        *args, *pick(tangents, moving), program=program, moving=moving, with_value=True
+    )
+    outs, slopes = both[: len(program.live)], both[len(program.live) :]
+    zeros = [zero(jax.typeof(out).to_tangent_aval()) for out in outs]
+    return list(outs), put(zeros, program.live, slopes)
+
+
+def _along(fn: Callable, args: Arrays, moving: Mask, tangents: Arrays) -> tuple[list, list]:
+    return jax.jvp(lambda *some: list(fn(put(args, moving, some))), pick(args, moving), [*tangents])
+
+
+def _pushforward(program: Program, moving: Mask, with_value: bool) -> Program:
+    """The program `(arguments, tangents) -> (outputs, their tangents)`, or the tangents alone."""
+    n, n_live = len(moving), sum(program.live)
+
+    def forward(inputs: Arrays) -> Arrays:
+        outs, slopes = _along(program.forward, inputs[:n], moving, inputs[n:])
+        return (outs if with_value else []) + pick(slopes, program.live)
+
+    def pullback(inputs: Arrays, cotangents: Arrays, wanted: Mask) -> Arrays:
+        args, of_slopes = inputs[:n], cotangents[len(cotangents) - n_live :]
+        of_outs = cotangents[:n_live] if with_value else [jnp.zeros_like(c) for c in of_slopes]
+        either = tuple(a or b for a, b in zip(wanted[:n], moving, strict=True))
+        first, second = _along(
+            lambda both: program.pullback(both[:n], both[n:], either),
+            [*args, *of_slopes],
+            moving + (True,) * n_live,
+            [*inputs[n:], *of_outs],
+        )
+        return pick(put(args, either, second) + pick(put(args, either, first), moving), wanted)
+
+    return Program(forward, pullback, (program.live if with_value else ()) + (True,) * n_live)
+
+
+def _pullback(program: Program, moving: Mask) -> Program:
+    """The program `(arguments, cotangents) -> gradients`. Hessians are symmetric, so its own
+    reverse mode is its forward mode."""
+    n = len(moving)
+
+    def pullback(inputs: Arrays, directions: Arrays, wanted: Mask) -> Arrays:
+        args, cotangents, result = inputs[:n], inputs[n:], []
+        if any(wanted[:n]):
+            gradients = lambda args: program.pullback(args, cotangents, wanted[:n])  # noqa: E731
+            result += _along(gradients, args, moving, directions)[1]
+        if any(wanted[n:]):
+            slopes = _along(program.forward, args, moving, directions)[1]
+            result += pick(pick(slopes, program.live), wanted[n:])
+        return result
+
+    def forward(inputs: Arrays) -> Arrays:
+        return program.pullback(inputs[:n], inputs[n:], moving)
+
+    return Program(forward, pullback, (True,) * sum(moving))
+
+
+def _vectorised(program: Program, axes: Axes, size: int) -> Program:
+    if program.vectorise is not None:
+        return program.vectorise(axes, size)
+
+    def forward(args: Arrays) -> Arrays:
+        return jax.vmap(program.forward, (list(axes),), axis_size=size)(list(args))
+
+    def pullback(args: Arrays, cotangents: Arrays, wanted: Mask) -> Arrays:
+        each = jax.vmap(lambda a, c: program.pullback(a, c, wanted), (list(axes), 0), axis_size=size)
+        pairs = zip(each(list(args), list(cotangents)), pick(axes, wanted), strict=True)
+        return [grad.sum(axis=0) if axis is None else grad for grad, axis in pairs]
+
+    return Program(forward, pullback, program.live)
+
+
+def _evaluate(*inputs: Array, **params: Any) -> Arrays:
+    return _pushforward(**params).forward(inputs)
+
+
+def _shapes(*inputs: Any, program: Program, moving: Mask, with_value: bool) -> list:
+    outs = jax.make_jaxpr(program.forward)(list(inputs[: len(moving)])).out_avals
+    return (list(outs) if with_value else []) + pick(outs, program.live)
+
+
+def _jvp(inputs: Arrays, tangents: Arrays, **params: Any) -> tuple[list, list]:
+    return _differentiate(_pushforward(**params), inputs, tangents, ad.Zero)
+
+
+def _split(trace: Any, *inputs: Any, **params: Any) -> list:
+    """When JAX separates what is known from what is linear, the outputs count as known."""
+    known = [trace.to_jaxpr_tracer(x).pval.get_known() for x in inputs]
+    args = known[: len(params["moving"])]
+    if not params["with_value"] or any(x is None for x in args) or all(x is not None for x in known):
+        return trace.default_process_primitive(_derivative, inputs, params)
+    slopes = trace.default_process_primitive(_derivative, inputs, params | {"with_value": False})
+    return [*run(params["program"], args), *slopes]
+
+
+def _transpose(cotangents: Arrays, *inputs: Any, program: Program, moving: Mask, **_: Any) -> list:
+    n = len(moving)
+    given = [ad.instantiate_zeros(c) for c in cotangents[len(cotangents) - sum(program.live) :]]
+    gradients = run(_pullback(program, moving), [*inputs[:n], *given])
+    pairs = zip(gradients, inputs[n:], strict=True)
+    return [None] * n + [grad if ad.is_undefined_primal(x) else None for grad, x in pairs]
+
+
+def _batch(axis: Any, inputs: Arrays, dims: Axes, **params: Any) -> tuple[Arrays, list]:
+    if all(dim is None for dim in dims):
+        outs = _derivative.bind(*inputs, **params)
+        return outs, [None] * len(outs)
+    moving, n = params["moving"], len(params["moving"])
+    batched = [dim is not None for dim in dims]
+    if any(batched[:n]):  # An argument and its tangent must then be batched alike.
+        paired = [a or b for a, b in zip(pick(batched[:n], moving), batched[n:], strict=True)]
+        batched = put(batched[:n], moving, paired) + paired
+    inputs = [
+        batching.bdim_at_front(x, dim, axis.size) if wanted else x
+        for x, dim, wanted in zip(inputs, dims, batched, strict=True)
+    ]
+    axes = tuple(0 if flag else None for flag in batched)
+    if any(batched[:n]):
+        program = _vectorised(params["program"], axes[:n], axis.size)
+        outs = _derivative.bind(*inputs, **params | {"program": program})
+        return outs, [0] * len(outs)
+    # Only the tangents vary, as in jacfwd, which requires the outputs to stay unbatched.
+    slopes = _pushforward(**params | {"with_value": False})
+    outs = run(params["program"], inputs[:n]) if params["with_value"] else []
+    slopes = run(_vectorised(slopes, axes, axis.size), inputs)
+    return [*outs, *slopes], [None] * len(outs) + [0] * len(slopes)
+
+
+_derivative = Primitive("jaxswitch_derivative")
+_derivative.multiple_results = True
+_derivative.def_impl(_evaluate)
+_derivative.def_abstract_eval(_shapes)
+mlir.register_lowering(_derivative, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_jvps[_derivative] = _jvp
+ad.primitive_transposes[_derivative] = _transpose
+partial_eval.custom_partial_eval_rules[_derivative] = _split
+batching.fancy_primitive_batchers[_derivative] = _batch

@@ -1,0 +1,60 @@
+"""Questions about how a value or a function is being traced."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.core as jex
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is active.
+
+    Looking for tracers among the arguments is not enough: a drift can close over one.
+    """
+    current = jex.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == jex.get_opaque_trace_state()
+
+
+def concrete(x: Any) -> np.ndarray | None:
+    """The value of `x`, or None while it is traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x)):
+        return None
+    return np.asarray(x)
+
+
+def depends_on(fn: Callable[[Array], PyTree], x: Array) -> bool:
+    """Whether the program `fn` computes its result from its argument at all."""
+    jaxpr = jax.make_jaxpr(fn)(x).jaxpr
+    reached = {id(var) for var in jaxpr.invars}
+    for eqn in jaxpr.eqns:
+        if any(id(var) in reached for var in eqn.invars):
+            reached.update(map(id, eqn.outvars))
+    return any(id(var) in reached for var in jaxpr.outvars)
+
+
+def forbid_derivative(x: Array, message: str) -> Array:
+    """Return `x`, but raise `message` if anything is differentiated through it."""
+
+    @jax.custom_jvp
+    def identity(x: Array) -> Array:
+        return x
+
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        if not isinstance(tangents[0], SymbolicZero):
+            raise ValueError(message)
+        return identity(primals[0]), tangents[0]
+
+    identity.defjvp(rule, symbolic_zeros=True)
+    return identity(x) if isinstance(x, jax.core.Tracer) else x
+
+
+def held(tree: T) -> T:
+    """`stop_gradient` for a pytree whose leaves need not all be arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)

@@ -1,0 +1,1 @@
+"""One path: its inputs, its state, the loop, and what the loop calls."""

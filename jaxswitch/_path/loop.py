@@ -1,0 +1,93 @@
+"""The `while_loop` that every path runs, and how it is grouped into blocks.
+
+Under `vmap` every path pays for whatever any path might do. So an iteration is a *block*: a run of
+ordinary steps, in which a path that needs more just waits, and then one full step for everyone.
+How long the runs are never changes a result.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PyTree
+
+from .._core.arrays import SHORT
+from .._core.lanes import anywhere, total
+from .._core.types import Flag, Index
+
+# Ordinary steps between two looks at how many paths are waiting.
+_ROUND = 4
+_MAX_ROUNDS = 64
+# About how many ordinary steps a full step costs. Ending a run once as much has been lost to
+# waiting gives the best length for any rate of switching or saving.
+_FULL_STEP_COST = 8
+# Reverse mode needs runs of a known length.
+_REVERSIBLE_RUN = 16
+
+
+class Counted(Protocol):
+    @property
+    def step(self) -> Index: ...
+
+
+C = TypeVar("C", bound=Counted)
+S = TypeVar("S")
+Repeat = Callable[[Callable[[Any], Any], Any, Flag], Any]
+# A block returns the new state, and a row to record with its index. One past the end is dropped.
+Record = tuple[Index, PyTree]
+Block = Callable[[Any, Repeat], tuple[Any, Record]]
+
+
+def run(
+    block: Block, start: S, records: PyTree, give_up: Callable[[S], Flag] | None = None
+) -> tuple[S, PyTree]:
+    """Run blocks until no lane's state is `running`, or until `give_up` says so."""
+
+    def unfinished(carry: tuple[Any, PyTree]) -> Flag:
+        running = anywhere(carry[0].running)
+        return running if give_up is None else running & ~give_up(carry[0])
+
+    def body(carry: tuple[S, PyTree]) -> tuple[S, PyTree]:
+        state, (index, row) = block(carry[0], _repeat_while_worthwhile)
+        return state, jax.tree.map(lambda r, x: r.at[index].set(x, mode="drop"), carry[1], row)
+
+    return lax.while_loop(unfinished, body, (start, records))
+
+
+def _repeat_while_worthwhile(ordinary: Callable[[C], C], start: C, running: Flag) -> C:
+    step, packed, unpack = _unpacked(ordinary, start)
+    # Adding the counter makes the flag vary over the same lanes as those counted below.
+    lanes = total(running & (start.step >= 0))
+
+    def worthwhile(carry: tuple) -> Flag:
+        _, rounds, moving, lost = carry
+        return (moving > 0) & (lost < lanes * (_FULL_STEP_COST // _ROUND)) & (rounds < _MAX_ROUNDS)
+
+    def one_round(carry: tuple) -> tuple:
+        before, rounds, _, lost = carry
+        after = lax.fori_loop(0, _ROUND, lambda _, c: step(c), before)
+        moving = total(unpack(after).step - start.step == (rounds + 1) * _ROUND)
+        return after, rounds + 1, moving, lost + lanes - moving
+
+    zero = jnp.int32(0)
+    return unpack(lax.while_loop(worthwhile, one_round, (packed, zero, lanes, zero))[0])
+
+
+def repeat_reversibly(ordinary: Callable[[C], C], start: C, running: Flag) -> C:
+    """A run of ordinary steps that JAX can differentiate in reverse."""
+    step, packed, unpack = _unpacked(ordinary, start)
+    return unpack(lax.fori_loop(0, _REVERSIBLE_RUN, lambda _, c: step(c), packed))
+
+
+def _unpacked(step: Callable[[C], C], start: C) -> tuple[Callable, PyTree, Callable[[PyTree], C]]:
+    """Carry each component of a short vector apart, so that XLA vectorises across paths."""
+
+    def pack(carry: C) -> PyTree:
+        return jax.tree.map(lambda x: tuple(x) if x.ndim == 1 and len(x) <= SHORT else x, carry)
+
+    def unpack(packed: PyTree) -> C:
+        return jax.tree.map(lambda _, x: jnp.stack(x) if isinstance(x, tuple) else x, start, packed)
+
+    return lambda packed: pack(step(unpack(packed))), pack(start), unpack

@@ -1,0 +1,284 @@
+"""Kelly and O'Donovan's method: choose h, take the step, switch."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .. import _chain
+from .._coefficients import Coefficients, in_regime
+from .._core.arrays import dot, norm
+from .._core.lanes import rarely, select
+from .._core.types import Flag, Scalar, Time, Y
+from .._mesh import FixedMesh, Mesh
+from .._model import all_params
+from .._random import draws
+from .._random.draws import Stream
+from .._random.increments import Increment
+from .._schemes.base import Implicit
+from .._schemes.stabilised import Stabilised
+from .barriers import Barriers, Crossings, Stride
+from .clocks import Clock, Varying
+from .loop import Record, Repeat
+from .noise import Noise
+from .problem import Problem
+from .saving import Saver
+from .solution import Status
+from .state import Bookmark, Position, State, Step
+
+
+class Leg(NamedTuple):
+    """What stays the same from one full step to the next, and so is looked up once."""
+
+    sde: Coefficients
+    rate: Scalar | None
+    horizon: Time  # The next time, other than a switch, that must be a mesh point.
+    next_save: Time | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The steps of one path, and the pieces that they call."""
+
+    problem: Problem
+    mesh: Mesh
+    clock: Clock
+    noise: Noise
+    barriers: Barriers
+    saver: Saver
+    y0: Y
+
+    def block(self, entry: State, repeat: Repeat) -> tuple[State, Record]:
+        """Take ordinary steps for a while, then one full step."""
+        state, leg = self.enter(entry)
+
+        def choose(state: State) -> tuple[Step, Increment]:
+            step = self.plan(leg, state)
+            return step, self.noise.over(state.seed, state.address, state.now.t, step.t_next)
+
+        def ordinary(now: Position) -> Position:
+            here = state._replace(now=now)
+            return self.ordinary_step(leg, here, *choose(here), state.running)
+
+        state = state._replace(now=repeat(ordinary, state.now, state.running))
+        after, record = self.full_step(leg, state, *choose(state), state.running)
+        return select(entry.running, after, entry), record
+
+    def enter(self, state: State) -> tuple[State, Leg]:
+        """Start a block. An ended path still computes, so it is moved back to where that is safe:
+        in reverse mode, a NaN in discarded work would reach the gradient."""
+        problem, running = self.problem, state.running
+        y = jnp.where(running, state.now.y, lax.stop_gradient(self.y0))
+        state = state.at(t=jnp.where(running, state.now.t, problem.t0), y=y)
+        sde = in_regime(problem.model, state.regime, self.barriers.bounds, state.absorbed)
+        horizon = problem.t1
+        if problem.lands_on_saves and (ts := problem.save_at) is not None:
+            horizon = jnp.min(jnp.where(ts > state.now.t, ts, horizon), initial=horizon)
+        return state, Leg(sde, self.clock.rate(state.regime), horizon, self.saver.next_time(state))
+
+    def plan(self, leg: Leg, state: State) -> Step:
+        """`h = min(clip(the mesh's rule, h_min, h_max), next switch − t, t1 − t)`."""
+        now, h_max, h_min = state.now, self.mesh.h_max, self.mesh.h_max / self.mesh.rho
+        proposal = self.mesh.propose(leg.sde, now.t, lax.stop_gradient(now.y))
+        h = lax.stop_gradient(jnp.asarray(proposal, now.t.dtype).reshape(()))
+        h = jnp.where(h > h_min, jnp.where(h < h_max, h, h_max), h_min)
+
+        t_switch, rates, rate = now.alarm, None, leg.rate
+        if isinstance(self.clock, Varying):
+            rates = self.clock.rates(state, jnp.minimum(h, leg.horizon - now.t))
+            rate = dot(rates, jnp.ones_like(rates))
+            t_switch = _chain.time_of_switch(now.t, jnp.maximum(now.alarm, 0), rate)
+        assert rate is not None
+
+        target, length = jnp.minimum(t_switch, leg.horizon), h if now.lag is None else h + now.lag
+        lands = now.t + length >= target - self._slack()
+        t_next = jnp.where(lands, target, now.t + length)
+        lag = None if now.lag is None else jnp.where(lands, 0, length - (t_next - now.t))
+        backstop = (h <= h_min) | (lands & (t_next - now.t <= h_min)) & (h_min > 0)
+        return Step(t_next, lag, backstop, lands, lands & (t_switch <= t_next), rates, rate)
+
+    def ordinary_step(
+        self, leg: Leg, state: State, step: Step, dw: Increment, enabled: Flag
+    ) -> Position:
+        """Take the step with the main scheme if it needs nothing else. Otherwise stay put."""
+        now, scheme = state.now, self.problem.scheme
+        y = scheme.step(leg.sde, now.t, now.y, dw)
+        plain = enabled & ~step.lands & ~step.backstop & self._resolved(now.t, step)
+        plain &= now.step < self.problem.max_steps - state.earlier_steps
+        plain &= norm(now.y) < jnp.inf
+        if scheme.explicit:
+            plain &= dw.h * norm(leg.sde.drift(now.t, now.y)) <= norm(now.y)
+        if step.rates is not None:
+            plain &= jnp.isfinite(step.rate)
+        if leg.next_save is not None:
+            plain &= step.t_next <= leg.next_save
+        if self.barriers.stops or self.barriers.bounds:
+            g = leg.sde.diffusion(now.t, now.y)
+            plain &= ~self.barriers.within_reach(lax.stop_gradient(Stride(state, g, step.t_next, y)))
+            y = self.barriers.clip(y) if self.barriers.sides("clip") else y
+        return select(plain, self._advanced(leg, now, step, step.t_next, y), now)
+
+    def full_step(
+        self, leg: Leg, state: State, step: Step, dw: Increment, enabled: Flag
+    ) -> tuple[State, Record]:
+        """Take any step: with the backstop, onto a barrier, past a save time, onto a switch."""
+        problem, barriers, now = self.problem, self.barriers, state.now
+        state = self._checked(state, step)
+        enabled &= state.running
+
+        y = self._take(leg, now, step, dw, enabled)
+        stride = Stride(state, leg.sde.diffusion(now.t, now.y), step.t_next, y)
+        stride = stride._replace(y=barriers.reflect(stride, Stream.REFLECT, *state.address))
+        after, crossings = self._land(stride, enabled)
+
+        def interpolate(t: Time, previous: Time) -> tuple[Y, Bookmark]:
+            return self._interpolate(leg, stride, step, dw, crossings, t, previous, enabled)
+
+        bookmark, (index, row), more = self.saver.save(state, step, after.now.t, interpolate)
+        state = select(enabled, state._replace(saved=bookmark), state)
+
+        moved = step.t_next > now.t
+        after = after._replace(
+            now=self._advanced(leg, now, step, after.now.t, after.now.y),
+            num_backstop=state.num_backstop + (moved & step.backstop),
+            idle=jnp.where(moved, 0, state.idle + 1),
+            unstable=state.unstable | self._overshoots(leg, now, step, dw.h),
+            saved=state.saved,
+        ).at(step=now.step + moved)
+        after = after.ended(~jnp.isfinite(y).all(), self._failure(leg, now, step))
+        after = select(step.switches & after.running, self._switch(after, step), after)
+        after = barriers.settle(after).ended(~jnp.isfinite(after.now.y).all(), Status.NOT_FINITE)
+        after = after.ended(self.reached_end(after), Status.OK)
+        # A step with several save times is drawn again, the same, until all of them are recorded.
+        return select(enabled & ~more, after, state), (jnp.where(enabled, index, 2**31 - 1), row)
+
+    def reached_end(self, state: State) -> Flag:
+        """Whether the path is at t1, with any switch at t1 made."""
+        waiting = False if isinstance(self.clock, Varying) else state.now.alarm <= state.now.t
+        return (state.now.t >= self.problem.t1) & ~jnp.bool(waiting)
+
+    def _take(self, leg: Leg, now: Position, step: Step, dw: Increment, enabled: Flag) -> Y:
+        """The main scheme's step or the backstop's. The one not chosen is given an empty step."""
+
+        def by(scheme, chosen: Flag) -> Y:  # noqa: ANN001
+            own = jax.tree.map(lambda x: jnp.where(chosen, x, 0), dw)
+            return jnp.where(own.h > 0, scheme.step(leg.sde, now.t, now.y, own), now.y)
+
+        y = by(self.problem.scheme, enabled & ~step.backstop)
+        if isinstance(self.mesh, FixedMesh):
+            return y
+        needed = enabled & step.backstop & (dw.h > 0)
+        return rarely(needed, lambda: by(self.problem.backstop, needed), y)
+
+    def _switch(self, state: State, step: Step) -> State:
+        model, now = self.problem.model, state.now
+        regime, rate = self.clock.destination(state, step)
+        if model.on_switch is not None:
+            key = draws.key_of(state.seed, Stream.JUMP, state.num_switches)
+            y = jnp.asarray(model.on_switch(now.t, now.y, state.regime, regime, all_params(model), key))
+            if y.shape != now.y.shape:
+                raise ValueError(f"on_switch returned shape {y.shape}, but y has {now.y.shape}.")
+            y = y.astype(now.y.dtype)
+            state = state.at(y=y if state.absorbed is None else jnp.where(state.absorbed, now.y, y))
+        if now.log_likelihood is not None:
+            state = state.at(log_likelihood=now.log_likelihood + jnp.log(jnp.where(rate > 0, rate, 1)))
+        state = state._replace(
+            regime=regime, num_switches=state.num_switches + 1, earlier_steps=state.num_steps
+        )
+        return state.at(step=jnp.zeros_like(now.step), alarm=self.clock.wind(state))
+
+    def _advanced(self, leg: Leg, now: Position, step: Step, t: Time, y: Y) -> Position:
+        after, hazard = now._replace(t=t, y=y, step=now.step + 1, lag=step.lag), step.rate * (t - now.t)
+        if step.rates is not None:
+            after = after._replace(alarm=now.alarm - lax.stop_gradient(hazard))
+        if now.log_likelihood is not None:
+            after = after._replace(log_likelihood=now.log_likelihood - hazard)
+        if now.altered is not None:
+            main, backstop = (
+                s._alteration(leg.sde, now.t, now.y, t - now.t) if isinstance(s, Stabilised) else 0
+                for s in (self.problem.scheme, self.problem.backstop)
+            )
+            after = after._replace(altered=now.altered + jnp.where(step.backstop, backstop, main))
+        return after
+
+    def _land(self, stride: Stride, enabled: Flag) -> tuple[State, Crossings | None]:
+        barriers, state = self.barriers, stride.state
+        clear = state.at(t=stride.t, y=barriers.clip(stride.y))
+        if not barriers.can_end:
+            return clear, None
+
+        def land() -> tuple[State, Crossings]:
+            crossings = barriers.crossings(stride)
+            return barriers.land(stride, crossings), crossings
+
+        near = barriers.within_reach(lax.stop_gradient(stride)) & jnp.isfinite(stride.y).all()
+        return rarely(enabled & near, land, (clear, barriers.no_crossings(state)))
+
+    def _interpolate(
+        self,
+        leg: Leg,
+        stride: Stride,
+        step: Step,
+        dw: Increment,
+        crossings: Crossings | None,
+        t: Time,
+        previous: Time,
+        enabled: Flag,
+    ) -> tuple[Y, Bookmark]:
+        """The scheme's continuous form at `t`, on a Brownian bridge across the step."""
+        barriers, state, last = self.barriers, stride.state, stride.state.saved
+        assert last is not None
+        first = previous <= state.now.t
+        part = self.noise.within(state, dw, (previous, jnp.where(first, 0, last.w)), t)
+        y = self._take(leg, state.now, step, part, enabled)
+        y = barriers.reflect(stride._replace(t=t, y=y), Stream.SAVE_REFLECT, last.count, 0)
+        if crossings is None or last.y is None:
+            return barriers.clip(y), last._replace(w=part.w)
+        since = previous, jnp.where(first, state.now.y, last.y)
+
+        def conditioned() -> Y:
+            free = state.at(t=t, y=barriers.condition(stride, crossings, since, t, y))
+            return barriers.absorb(free, crossings.times[len(barriers.stops) :]).now.y
+
+        near = (crossings.sigmas > 0).any() | (crossings.times <= t).any()
+        y = rarely(enabled & near, conditioned, barriers.clip(y))
+        y = jnp.where(first | (t > previous), y, last.y)
+        return y, last._replace(w=part.w, y=lax.stop_gradient(y))
+
+    def _checked(self, state: State, step: Step) -> State:
+        """End a path that cannot take the step."""
+        now, problem = state.now, self.problem
+        failure = Status.NO_CONVERGENCE if isinstance(problem.scheme, Implicit) else Status.NOT_FINITE
+        state = state.ended(~jnp.isfinite(now.y).all(), failure)
+        state = state.ended(~jnp.isfinite(step.rate), Status.INVALID_GENERATOR)
+        stuck = (state.idle > _chain.MAX_IDLE_SWITCHES) & (problem.chain is None)
+        state = state.ended(stuck | ~(step.lands | self._resolved(now.t, step)), Status.UNRESOLVED_STEP)
+        spent = (state.num_steps >= problem.max_steps) & (step.t_next > now.t)
+        return state.ended(spent, Status.MAX_STEPS)
+
+    def _failure(self, leg: Leg, now: Position, step: Step) -> jax.Array:
+        main, backstop = (isinstance(s, Implicit) for s in (self.problem.scheme, self.problem.backstop))
+        sane = jnp.isfinite(norm(leg.sde.drift(now.t, now.y)) + norm(leg.sde.diffusion(now.t, now.y)))
+        implicit = sane & jnp.where(step.backstop, backstop, main)
+        return jnp.where(implicit, Status.NO_CONVERGENCE.value, Status.NOT_FINITE.value)
+
+    def _overshoots(self, leg: Leg, now: Position, step: Step, h: Time) -> Flag:
+        """Whether an explicit step throws the state so far past a zero of the drift that the drift
+        comes back larger. Only a step that moves the state by more than its size is examined."""
+        explicit = jnp.where(step.backstop, self.problem.backstop.explicit, self.problem.scheme.explicit)
+        y = lax.stop_gradient(now.y)
+        f = leg.sde.drift(now.t, y)
+        back = dot(leg.sde.drift(now.t, y + h * f), f / norm(f))
+        return explicit & (h * norm(f) > norm(y)) & (back < -norm(f))
+
+    def _resolved(self, t: Time, step: Step) -> Flag:
+        return step.t_next > t
+
+    def _slack(self) -> Time:
+        """How near a step must end to its target to be stretched onto it, leaving no sliver."""
+        t0, t1, h_max = self.problem.t0, self.problem.t1, self.mesh.h_max
+        h_min = h_max if isinstance(self.mesh, FixedMesh) else h_max / self.mesh.rho
+        ulp = jnp.finfo(t1.dtype).eps * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
+        return jnp.minimum(jnp.maximum(2 * ulp, jnp.minimum(ulp * (t1 - t0) / h_min, 1e-6 * h_min)), h_min / 4)

@@ -1,0 +1,126 @@
+"""Errors and warnings about paths, raised on the host once the loop is over."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._core.lanes import total
+from .._core.tracing import concrete
+from .._core.types import Flag, Y
+from .._random.increments import MAX_AREA_TERMS
+from .solution import Status
+
+T = TypeVar("T")
+# How many paths ended with each status, and then how many raise each doubt.
+Tally = Int[Array, " counts"]
+
+
+class AccuracyWarning(UserWarning):
+    """Paths finished, but there is a reason to doubt their values."""
+
+
+class Doubts(NamedTuple):
+    """Reasons to doubt a path that did not fail."""
+
+    unstable: Any
+    altered: Any
+    misdeclared: Any
+    capped: Any
+
+
+_WARNINGS = Doubts(
+    unstable="are unstable: an explicit step was too long for the drift, so their values are "
+    "wrong even where they are finite. Use the default mesh (mesh=None), or a smaller k or h_max. "
+    "Solution.unstable marks them.",
+    altered="were materially altered by a tamed, projected or truncated scheme. Set the scheme's "
+    "`scale` to the state's typical size, or use a smaller h_max.",
+    misdeclared="have noise that is declared diagonal or commutative but is not, so the strong "
+    "order falls to ½. Give the diffusion as a d×m matrix with noise='general'.",
+    capped=f"needed over {MAX_AREA_TERMS} terms for their Lévy areas, which is the cap, so the "
+    "strong order is below 1. Use a larger h_max.",
+)
+_FAILURES = slice(Status.STOPPED + 1, len(Status))
+
+
+def tally(status: Any, doubts: Doubts, counted: Any = True) -> Tally:
+    """Count the paths that `counted` marks. Under `vmap`, the counts cover every lane."""
+    count = total if isinstance(status, jax.core.Tracer) else np.count_nonzero
+    # Each flag is tied to the status, so that one which all lanes share is counted in each.
+    counted = counted & (status >= 0)
+    flags = [status == member.value for member in Status] + list(doubts)
+    counts = [count(flag & counted) for flag in flags]
+    return jnp.stack(counts) if count is total else np.array(counts)  # pyright: ignore
+
+
+def count_failed(counts: Tally) -> Int[Array, ""]:
+    return counts[_FAILURES].sum()
+
+
+def report(counts: Tally, throw: bool) -> None:
+    """Raise for failed paths and warn of doubtful ones. Traced, with `throw=False`, do nothing."""
+    if (known := concrete(counts)) is not None:
+        _speak(known, throw)
+    elif throw:
+        _on_host(counts[_FAILURES.start :].any(), lambda counts: _speak(counts, True), counts)
+
+
+def _speak(counts: np.ndarray, throw: bool) -> None:
+    counts = np.asarray(counts)
+    paths, failed = int(counts[: len(Status)].sum()), int(counts[_FAILURES].sum())
+    if throw and failed:
+        reasons = [f"{counts[s]:,} {s.message} ({s.name})." for s in list(Status)[_FAILURES] if counts[s]]
+        raise RuntimeError(
+            f"{failed:,} of {paths:,} paths failed: {' '.join(reasons)} "
+            "With throw=False, they are flagged in `status` instead."
+        )
+    for count, message in zip(counts[len(Status) :], _WARNINGS, strict=True):
+        # A few altered paths are the scheme doing its job.
+        if count > (0.01 * paths if message is _WARNINGS.altered else 0):
+            warn(f"{count:,} of {paths:,} paths {message}")
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` from the caller's own line."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def _on_host(flag: Flag, function: Callable[[Any], None], value: Array) -> None:
+    lax.cond(flag, lambda: jax.debug.callback(function, value), lambda: None)
+
+
+def guard_derivative(values: T, y: Y, met: Flag, throw: bool) -> T:
+    """Return `values`. Where a barrier was `met`, their derivatives raise, or are NaN."""
+
+    def refuse(count: np.ndarray) -> None:
+        raise RuntimeError(
+            f"There is no pathwise derivative once a path is absorbed or stopped, and {count} were: "
+            "it would leave out how the chance of reaching the barrier changes. Use finite "
+            "differences with a common key, or boundary='reflect' or 'clip' if that suits the model."
+        )
+
+    @jax.custom_jvp
+    def identity(values: T, y: Y, met: Flag) -> T:
+        return values
+
+    @identity.defjvp
+    def _(primals: tuple[T, Y, Flag], tangents: tuple[T, Y, Any]) -> tuple[T, T]:
+        met = primals[2]
+        if throw:
+            _on_host(total(met) > 0, refuse, total(met))
+        # Tying every tangent to y's makes even the stopping time's NaN, not a silent 0.
+        poison = jnp.where(met, jnp.nan, 0).astype(y.dtype) * tangents[1].sum()
+        return identity(*primals), jax.tree.map(lambda x: x + poison, tangents[0])
+
+    return identity(values, y, met)

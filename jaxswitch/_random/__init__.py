@@ -1,0 +1,1 @@
+"""Random numbers: addressed draws, Brownian increments, and whole Brownian paths."""
