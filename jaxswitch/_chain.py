@@ -182,12 +182,12 @@ def first_regime(start: Index | Law, count: int, seed: Seed) -> tuple[Index, Fla
     """The regime that a path starts in, and whether `start` was valid."""
     if start.ndim == 0:
         return jnp.clip(start, 0, count - 1), (start >= 0) & (start < count)
-    return _choose(start, draws.uniform(seed, draws.Stream.START, 0)), _is_law(start)
+    return _choose(start, draws.switch_draws(seed, 0)[0]), _is_law(start)
 
 
 def holding_hazard(seed: Seed, switches: Index, dtype: Any) -> Scalar:
     """The rate, integrated over time, that must pass before the next switch: an Exp(1) draw."""
-    return draws.exponential(seed, draws.Stream.HOLD, switches, dtype)
+    return draws.switch_draws(seed, switches)[1].astype(dtype)
 
 
 def time_of_switch(t: Time, hazard: Scalar, rate: Scalar) -> Time:
@@ -197,7 +197,7 @@ def time_of_switch(t: Time, hazard: Scalar, rate: Scalar) -> Time:
 
 def next_regime(seed: Seed, switches: Index, rates: Law) -> Index:
     """Where the chain goes, given the rates out of its regime."""
-    return _choose(rates, draws.uniform(seed, draws.Stream.DESTINATION, switches))
+    return _choose(rates, draws.switch_draws(seed, switches + 1)[0])
 
 
 def _choose(weights: Law, u: Scalar) -> Index:

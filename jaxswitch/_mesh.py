@@ -69,14 +69,13 @@ class AdaptiveMesh(Mesh):
 
     def __check_init__(self) -> None:
         check_positive("k", self.k)
-        for scale in jnp.ravel(self.scale) if np.ndim(self.scale) else [self.scale]:
-            check_positive("scale", scale)
+        check_positive("scale", self.scale)
 
     def propose(self, sde: Coefficients, t: Time, y: Y) -> Time:
         # Any step chosen before the noise is valid, so float32 will do. It vectorises, and the
         # float64 power does not.
-        size = norm(y * (1 / jnp.asarray(self.scale, y.dtype))).astype(jnp.float32)
-        return self.h_max * jnp.exp(jnp.log(size) * jnp.float32(-1 / self.k))
+        size = norm(y / self.scale).astype(jnp.float32)
+        return self.h_max * jnp.exp(-jnp.log(size) / jnp.float32(self.k))
 
 
 class FixedMesh(Mesh):
@@ -128,8 +127,3 @@ class RobustMesh(Mesh):
 
     def _scaled(self, factor: ArrayLike) -> Self:
         return dataclasses.replace(self, h_max=self.h_max * factor, change=self.change * factor)
-
-
-def shortest_step(mesh: Mesh) -> Scalar:
-    """`h_min`, which is 0 for a fixed mesh."""
-    return mesh.h_max / mesh.rho

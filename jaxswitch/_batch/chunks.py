@@ -13,7 +13,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from .._path.path import Outcome
 from .._path.problem import PerPath, Problem
 from .._path.solve import output_bytes
-from .._random import brownian
+from .._random import brownian, draws
 
 Runner = Callable[..., Outcome]
 Devices = tuple[Any, ...]
@@ -41,7 +41,7 @@ def run_chunk(
         problem = jax.tree.map(
             lambda a, b: b if a is None else a, shared, own, is_leaf=lambda x: x is None
         )
-        return runner(problem, jax.random.fold_in(key, index))
+        return runner(problem, draws.fold_in(key, index))
 
     return jax.vmap(one)(own, indices)
 

@@ -32,6 +32,13 @@ _MAX_CHUNKS_PER_CALL = 16
 _BYTES_PER_CALL = 2**20
 # Paths taken on at a time. It bounds the memory for the indices of those that are put off.
 _WINDOW = 2**20
+_CPU_OPTIONS = {
+    # XLA otherwise leaves half of AVX-512 unused.
+    "xla_cpu_prefer_vector_width": 512,
+    # Compilation time goes by the number of kernels. These passes add dozens that save nothing.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter",
+    "xla_backend_optimization_level": 1,
+}
 
 
 class Piece(NamedTuple):
@@ -178,15 +185,15 @@ def _compiled(layout: _Layout, tree: Any, leaves: tuple, key_impl: Any) -> Calla
             return chunks.run_chunk(runner, shared, values, key, indices[i])
 
         def fill(i: Index, results: Outcome) -> Outcome:
-            return jax.tree.map(lambda all_, x: all_.at[i].set(x), results, chunk(i))
+            return jax.tree.map(lambda all_, x: lax.dynamic_update_index_in_dim(all_, x, i, 0), results, chunk(i))
 
         shapes = jax.eval_shape(chunk, jnp.int32(0))
         blank = jax.tree.map(lambda x: jnp.zeros((layout.depth, *x.shape), x.dtype), shapes)
         return lax.fori_loop(jnp.int32(0), used, fill, blank)
 
     options: dict[str, Any] = {}
-    if layout.devices[0].platform == "cpu":  # XLA otherwise leaves half of AVX-512 unused.
-        options["compiler_options"] = {"xla_cpu_prefer_vector_width": 512}
+    if layout.devices[0].platform == "cpu":
+        options["compiler_options"] = _CPU_OPTIONS
     if len(layout.devices) > 1:
         whole, parted = PartitionSpec(), PartitionSpec(None, chunks.AXIS)
         specs = (whole, whole, parted, parted, whole, whole)

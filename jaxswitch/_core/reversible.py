@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
@@ -55,13 +56,26 @@ def run(program: Program, args: Arrays) -> Arrays:
 
     @jax.custom_jvp
     def call(*args: Array) -> list[Array]:
-        return list(program.forward(args))
+        return _batched_alike(list(program.forward(args)), list(args))
 
     def rule(args: Arrays, tangents: Arrays) -> tuple[list, list]:
         return _differentiate(program, args, tangents, SymbolicZero)
 
     call.defjvp(rule, symbolic_zeros=True)
     return call(*args)
+
+
+@custom_vmap
+def _batched_alike(outs: list[Array], args: list[Array]) -> list[Array]:
+    """`outs`, all batched if any argument is. JAX needs a function and its rule to agree on that."""
+    return outs
+
+
+@_batched_alike.def_vmap
+def _broadcast_outs(size: int, batched: list, outs: list[Array], args: list[Array]) -> tuple:
+    pairs = zip(outs, batched[0], strict=True)
+    outs = [x if varies else jnp.broadcast_to(x, (size, *x.shape)) for x, varies in pairs]
+    return _batched_alike(outs, args), [True] * len(outs)
 
 
 def _differentiate(program: Program, args: Arrays, tangents: Arrays, zero: Any) -> tuple[list, list]:

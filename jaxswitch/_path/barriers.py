@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
 from .._bounds import Bounds, Side
@@ -113,8 +112,9 @@ class Barriers:
         units = loads / jnp.where(sigmas > 0, sigmas, 1)[:, None]
         # Drawing along each barrier's own direction of noise makes parallel barriers agree,
         # opposite ones exclude each other, and orthogonal ones independent.
-        z = draws.normal(state.seed, Stream.BARRIER, *state.address, (4, len(directions)))
-        whether, when, which = ((units * z[i]).sum(axis=1) for i in range(3))
+        z = draws.normal(state.seed, Stream.BARRIER, *state.address, (3, len(directions)))
+        # float32 is ample for a probability, and compiles to far less.
+        whether, when, which = ((units * z[i]).sum(axis=1).astype(z.dtype) for i in range(3))
         variance = sigmas**2 * stride.h
         hit = (ends <= 0) | (2 * starts * ends < variance * _exponential(whether))
         hit &= self._active(state)
@@ -122,7 +122,7 @@ class Barriers:
         a, c = starts / sigmas, ends / sigmas
         nearer = (a[:, None] < a) & (c[:, None] <= c) & ((units[:, None] * units).sum(-1) > 0.999)
         hit &= ~(nearer & hit[:, None]).any(axis=0)
-        share = _hitting_share(starts, jnp.abs(ends), variance * when**2, ndtr(which))
+        share = _hitting_share(starts, jnp.abs(ends), variance * when**2, _uniform(which))
         times = jnp.where(hit, jnp.minimum(state.now.t + share * stride.h, stride.t), jnp.inf)
         pushes = jnp.tensordot(units, directions, 1, precision="highest")
         return lax.stop_gradient(Crossings(times, ends, sigmas, pushes))
@@ -184,7 +184,7 @@ class Barriers:
         span = jnp.minimum(crossings.times[k], stride.t) - since[0]
         u, kappa = (t - since[0]) / span, jnp.maximum(a * c / (variances[k] * span), 1e-6)
         z = draws.normal(seed, Stream.SAVE_BARRIER, state.saved.count, 0, (4,)).astype(y.dtype)
-        cosine = jnp.maximum(1 + jnp.log1p(ndtr(z[3]) * jnp.expm1(-2 * kappa)) / kappa, -1)
+        cosine = jnp.maximum(1 + jnp.log1p(_uniform(z[3]) * jnp.expm1(-2 * kappa)) / kappa, -1)
         centre = jnp.stack([a * (1 - u) + u * c * cosine, u * c * jnp.sqrt(1 - cosine**2), 0 * a])
         gap = jnp.linalg.norm(centre + jnp.sqrt(variances[k] * span * u * (1 - u)) * z[:3])
         moved = self._move(state, k, t, y, crossings.pushes[k], gap)
@@ -193,9 +193,8 @@ class Barriers:
     def _locate(self, stride: Stride, crossings: Crossings, k: Index, t: Time) -> Y:
         state, chord = stride.state, stride.y - stride.state.now.y
         u = jnp.where(stride.h > 0, (t - state.now.t) / stride.h, 1)
-        count = int(np.prod(self.noise_shape))
-        z = draws.normal(state.seed, Stream.BARRIER, *state.address, (4, count))[3]
-        bridge = safe_sqrt(stride.h * u * (1 - u)) * z.reshape(self.noise_shape)
+        z = draws.normal(state.seed, Stream.STOP, *state.address, self.noise_shape)
+        bridge = safe_sqrt(stride.h * u * (1 - u)) * z
         y = state.now.y + u * chord + apply(stride.g, bridge)
         direction = jnp.where(crossings.sigmas[k] > 0, crossings.pushes[k], chord)
         return self._move(state, k, t, y, direction, jnp.zeros_like(t))
@@ -232,9 +231,14 @@ class Barriers:
         return jnp.concatenate([jnp.ones(len(self.stops), bool), *faces])
 
 
+def _uniform(z: Array) -> Array:
+    """A uniform draw from a standard normal one."""
+    return (1 + lax.erf(z * 0.5**0.5)) / 2
+
+
 def _exponential(z: Array) -> Array:
     """An Exp(1) draw from a standard normal one."""
-    return -jnp.log(ndtr(z))
+    return -jnp.log(lax.erfc(z * -(0.5**0.5)) / 2)
 
 
 def _hitting_share(a: Each, c: Each, spread: Each, u: Each) -> Each:

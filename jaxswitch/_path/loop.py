@@ -6,12 +6,12 @@ How long the runs are never changes a result.
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._core.arrays import SHORT
 from .._core.lanes import anywhere, total
@@ -22,7 +22,7 @@ _ROUND = 4
 _MAX_ROUNDS = 64
 # About how many ordinary steps a full step costs. Ending a run once as much has been lost to
 # waiting gives the best length for any rate of switching or saving.
-_FULL_STEP_COST = 8
+_FULL_STEP_COST = 16
 # Reverse mode needs runs of a known length.
 _REVERSIBLE_RUN = 16
 
@@ -34,7 +34,9 @@ class Counted(Protocol):
 
 C = TypeVar("C", bound=Counted)
 S = TypeVar("S")
-Repeat = Callable[[Callable[[Any], Any], Any, Flag], Any]
+Draw = Callable[[Index], PyTree]
+Ordinary = Callable[[C, PyTree], C]
+Repeat = Callable[[Ordinary, Draw, Any, Flag], Any]
 # A block returns the new state, and a row to record with its index. One past the end is dropped.
 Record = tuple[Index, PyTree]
 Block = Callable[[Any, Repeat], tuple[Any, Record]]
@@ -56,8 +58,7 @@ def run(
     return lax.while_loop(unfinished, body, (start, records))
 
 
-def _repeat_while_worthwhile(ordinary: Callable[[C], C], start: C, running: Flag) -> C:
-    step, packed, unpack = _unpacked(ordinary, start)
+def _repeat_while_worthwhile(ordinary: Ordinary[C], draw: Draw, start: C, running: Flag) -> C:
     # Adding the counter makes the flag vary over the same lanes as those counted below.
     lanes = total(running & (start.step >= 0))
 
@@ -67,27 +68,42 @@ def _repeat_while_worthwhile(ordinary: Callable[[C], C], start: C, running: Flag
 
     def one_round(carry: tuple) -> tuple:
         before, rounds, _, lost = carry
-        after = lax.fori_loop(0, _ROUND, lambda _, c: step(c), before)
-        moving = total(unpack(after).step - start.step == (rounds + 1) * _ROUND)
-        return after, rounds + 1, moving, lost + lanes - moving
+        after = _repeat(ordinary, draw, _unpack(before), _ROUND)
+        moving = total(after.step - start.step == (rounds + 1) * _ROUND)
+        return _pack(after), rounds + 1, moving, lost + lanes - moving
 
     zero = jnp.int32(0)
-    return unpack(lax.while_loop(worthwhile, one_round, (packed, zero, lanes, zero))[0])
+    return _unpack(lax.while_loop(worthwhile, one_round, (_pack(start), zero, lanes, zero))[0])
 
 
-def repeat_reversibly(ordinary: Callable[[C], C], start: C, running: Flag) -> C:
+def repeat_reversibly(ordinary: Ordinary[C], draw: Draw, start: C, running: Flag) -> C:
     """A run of ordinary steps that JAX can differentiate in reverse."""
-    step, packed, unpack = _unpacked(ordinary, start)
-    return unpack(lax.fori_loop(0, _REVERSIBLE_RUN, lambda _, c: step(c), packed))
+    return _repeat(ordinary, draw, start, _REVERSIBLE_RUN)
 
 
-def _unpacked(step: Callable[[C], C], start: C) -> tuple[Callable, PyTree, Callable[[PyTree], C]]:
+def _repeat(ordinary: Ordinary[C], draw: Draw, start: C, length: int) -> C:
+    """Draw the noise for `length` steps at once, then take them.
+
+    A path that has to wait goes on waiting, so it never uses a draw that was meant for later.
+    """
+
+    def step(carry: PyTree, drawn: PyTree) -> tuple[PyTree, None]:
+        return _pack(ordinary(_unpack(carry), _unpack(drawn))), None
+
+    # A loop, not vmap, keeps the paths on the last axis, along which XLA vectorises.
+    _, drawn = lax.scan(lambda i, _: (i + 1, _pack(draw(start.step + i))), jnp.int32(0), length=length)
+    return _unpack(lax.scan(step, _pack(start), drawn, length=length)[0])
+
+
+class _Components(NamedTuple):
+    values: tuple[Array, ...]
+
+
+def _pack(tree: PyTree) -> PyTree:
     """Carry each component of a short vector apart, so that XLA vectorises across paths."""
+    return jax.tree.map(lambda x: _Components((*x,)) if x.ndim == 1 and len(x) <= SHORT else x, tree)
 
-    def pack(carry: C) -> PyTree:
-        return jax.tree.map(lambda x: tuple(x) if x.ndim == 1 and len(x) <= SHORT else x, carry)
 
-    def unpack(packed: PyTree) -> C:
-        return jax.tree.map(lambda _, x: jnp.stack(x) if isinstance(x, tuple) else x, start, packed)
-
-    return lambda packed: pack(step(unpack(packed))), pack(start), unpack
+def _unpack(tree: PyTree) -> Any:
+    packed = lambda x: isinstance(x, _Components)  # noqa: E731
+    return jax.tree.map(lambda x: jnp.stack(x.values) if packed(x) else x, tree, is_leaf=packed)

@@ -1,6 +1,8 @@
 """Kelly and O'Donovan's method: choose h, take the step, switch."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,8 +12,8 @@ from jax import lax
 from .. import _chain
 from .._coefficients import Coefficients, in_regime
 from .._core.arrays import dot, norm
-from .._core.lanes import rarely, select
-from .._core.types import Flag, Scalar, Time, Y
+from .._core.lanes import pin, rarely, select
+from .._core.types import Flag, Index, Scalar, Time, Y
 from .._mesh import FixedMesh, Mesh
 from .._model import all_params
 from .._random import draws
@@ -44,6 +46,8 @@ class Method:
 
     problem: Problem
     mesh: Mesh
+    h_min: Time
+    slack: Time  # A step that ends this near its target is stretched onto it, to leave no sliver.
     clock: Clock
     noise: Noise
     barriers: Barriers
@@ -54,16 +58,17 @@ class Method:
         """Take ordinary steps for a while, then one full step."""
         state, leg = self.enter(entry)
 
-        def choose(state: State) -> tuple[Step, Increment]:
-            step = self.plan(leg, state)
-            return step, self.noise.over(state.seed, state.address, state.now.t, step.t_next)
+        def draw(step: Index) -> Increment | None:
+            return self.noise.draw(state.seed, (state.num_switches, step))
 
-        def ordinary(now: Position) -> Position:
-            here = state._replace(now=now)
-            return self.ordinary_step(leg, here, *choose(here), state.running)
+        def ordinary(now: Position, drawn: Increment | None) -> Position:
+            here, noise = state._replace(now=now), functools.partial(self.noise.over, drawn, now.t)
+            return self.ordinary_step(leg, here, self.plan(leg, here), noise, state.running)
 
-        state = state._replace(now=repeat(ordinary, state.now, state.running))
-        after, record = self.full_step(leg, state, *choose(state), state.running)
+        state = state._replace(now=repeat(ordinary, draw, state.now, state.running))
+        step = self.plan(leg, state)
+        dw = self.noise.over(draw(state.now.step), state.now.t, step.t_next)
+        after, record = self.full_step(leg, state, step, dw, state.running)
         return select(entry.running, after, entry), record
 
     def enter(self, state: State) -> tuple[State, Leg]:
@@ -80,7 +85,7 @@ class Method:
 
     def plan(self, leg: Leg, state: State) -> Step:
         """`h = min(clip(the mesh's rule, h_min, h_max), next switch − t, t1 − t)`."""
-        now, h_max, h_min = state.now, self.mesh.h_max, self.mesh.h_max / self.mesh.rho
+        now, h_max, h_min = state.now, self.mesh.h_max, self.h_min
         proposal = self.mesh.propose(leg.sde, now.t, lax.stop_gradient(now.y))
         h = lax.stop_gradient(jnp.asarray(proposal, now.t.dtype).reshape(()))
         h = jnp.where(h > h_min, jnp.where(h < h_max, h, h_max), h_min)
@@ -93,32 +98,32 @@ class Method:
         assert rate is not None
 
         target, length = jnp.minimum(t_switch, leg.horizon), h if now.lag is None else h + now.lag
-        lands = now.t + length >= target - self._slack()
+        lands = now.t + length >= target - self.slack
         t_next = jnp.where(lands, target, now.t + length)
         lag = None if now.lag is None else jnp.where(lands, 0, length - (t_next - now.t))
         backstop = (h <= h_min) | (lands & (t_next - now.t <= h_min)) & (h_min > 0)
         return Step(t_next, lag, backstop, lands, lands & (t_switch <= t_next), rates, rate)
 
     def ordinary_step(
-        self, leg: Leg, state: State, step: Step, dw: Increment, enabled: Flag
+        self, leg: Leg, state: State, step: Step, noise: Callable[[Time], Increment], enabled: Flag
     ) -> Position:
         """Take the step with the main scheme if it needs nothing else. Otherwise stay put."""
-        now, scheme = state.now, self.problem.scheme
-        y = scheme.step(leg.sde, now.t, now.y, dw)
-        plain = enabled & ~step.lands & ~step.backstop & self._resolved(now.t, step)
+        now, scheme, barriers = state.now, self.problem.scheme, self.barriers
+        plain = enabled & ~step.lands & ~step.backstop
         plain &= now.step < self.problem.max_steps - state.earlier_steps
-        plain &= norm(now.y) < jnp.inf
         if scheme.explicit:
-            plain &= dw.h * norm(leg.sde.drift(now.t, now.y)) <= norm(now.y)
+            plain &= ~_is_long(leg.sde, now, step.t_next - now.t)
         if step.rates is not None:
             plain &= jnp.isfinite(step.rate)
         if leg.next_save is not None:
             plain &= step.t_next <= leg.next_save
-        if self.barriers.stops or self.barriers.bounds:
-            g = leg.sde.diffusion(now.t, now.y)
-            plain &= ~self.barriers.within_reach(lax.stop_gradient(Stride(state, g, step.t_next, y)))
-            y = self.barriers.clip(y) if self.barriers.sides("clip") else y
-        return select(plain, self._advanced(leg, now, step, step.t_next, y), now)
+        t = pin(jnp.where(plain, step.t_next, now.t), state.idle)
+
+        y = scheme.step(leg.sde, now.t, now.y, noise(t))
+        stride = lax.stop_gradient(Stride(state, leg.sde.diffusion(now.t, now.y), t, y))
+        y = barriers.clip(y) if barriers.sides("clip") else y
+        y = pin(jnp.where((t > now.t) & ~barriers.within_reach(stride), y, jnp.nan), state.idle)
+        return select(norm(y) < jnp.inf, self._advanced(leg, now, step, t, y), now)
 
     def full_step(
         self, leg: Leg, state: State, step: Step, dw: Increment, enabled: Flag
@@ -128,7 +133,7 @@ class Method:
         state = self._checked(state, step)
         enabled &= state.running
 
-        y = self._take(leg, now, step, dw, enabled)
+        y = pin(self._take(leg, now, step, dw, enabled), state.idle)
         stride = Stride(state, leg.sde.diffusion(now.t, now.y), step.t_next, y)
         stride = stride._replace(y=barriers.reflect(stride, Stream.REFLECT, *state.address))
         after, crossings = self._land(stride, enabled)
@@ -250,11 +255,9 @@ class Method:
     def _checked(self, state: State, step: Step) -> State:
         """End a path that cannot take the step."""
         now, problem = state.now, self.problem
-        failure = Status.NO_CONVERGENCE if isinstance(problem.scheme, Implicit) else Status.NOT_FINITE
-        state = state.ended(~jnp.isfinite(now.y).all(), failure)
         state = state.ended(~jnp.isfinite(step.rate), Status.INVALID_GENERATOR)
         stuck = (state.idle > _chain.MAX_IDLE_SWITCHES) & (problem.chain is None)
-        state = state.ended(stuck | ~(step.lands | self._resolved(now.t, step)), Status.UNRESOLVED_STEP)
+        state = state.ended(stuck | ~(step.lands | (step.t_next > now.t)), Status.UNRESOLVED_STEP)
         spent = (state.num_steps >= problem.max_steps) & (step.t_next > now.t)
         return state.ended(spent, Status.MAX_STEPS)
 
@@ -271,14 +274,9 @@ class Method:
         y = lax.stop_gradient(now.y)
         f = leg.sde.drift(now.t, y)
         back = dot(leg.sde.drift(now.t, y + h * f), f / norm(f))
-        return explicit & (h * norm(f) > norm(y)) & (back < -norm(f))
+        return explicit & _is_long(leg.sde, now, h) & (back < -norm(f))
 
-    def _resolved(self, t: Time, step: Step) -> Flag:
-        return step.t_next > t
 
-    def _slack(self) -> Time:
-        """How near a step must end to its target to be stretched onto it, leaving no sliver."""
-        t0, t1, h_max = self.problem.t0, self.problem.t1, self.mesh.h_max
-        h_min = h_max if isinstance(self.mesh, FixedMesh) else h_max / self.mesh.rho
-        ulp = jnp.finfo(t1.dtype).eps * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
-        return jnp.minimum(jnp.maximum(2 * ulp, jnp.minimum(ulp * (t1 - t0) / h_min, 1e-6 * h_min)), h_min / 4)
+def _is_long(sde: Coefficients, now: Position, h: Time) -> Flag:
+    """Whether the drift alone would move the state by more than its own size."""
+    return h * norm(sde.drift(now.t, now.y)) > norm(now.y)

@@ -15,7 +15,11 @@ from .state import State
 
 
 class Noise(Protocol):
-    def over(self, seed: Seed, address: tuple[Index, Index], t: Time, t_next: Time) -> Increment:
+    def draw(self, seed: Seed, address: tuple[Index, Index]) -> Increment | None:
+        """The part of a step's noise that can be drawn before its length is known."""
+        ...
+
+    def over(self, drawn: Increment | None, t: Time, t_next: Time) -> Increment:
         """The increment over a step."""
         ...
 
@@ -34,8 +38,12 @@ class Fresh:
     levy_area: LevyArea
     terms: Scalar
 
-    def over(self, seed: Seed, address: tuple[Index, Index], t: Time, t_next: Time) -> Increment:
-        return increments.sample(seed, address, t_next - t, self.shape, self.levy_area, self.terms)
+    def draw(self, seed: Seed, address: tuple[Index, Index]) -> Increment:
+        return increments.unit(seed, address, self.shape, self.levy_area, self.terms)
+
+    def over(self, drawn: Increment | None, t: Time, t_next: Time) -> Increment:
+        assert drawn is not None
+        return increments.stretch(drawn, t_next - t)
 
     def within(
         self, state: State, whole: Increment, since: tuple[Time, Float[Array, "*m"]], t: Time
@@ -57,7 +65,10 @@ class Given:
 
     history: Callable[[Time], Increment]
 
-    def over(self, seed: Seed, address: tuple[Index, Index], t: Time, t_next: Time) -> Increment:
+    def draw(self, seed: Seed, address: tuple[Index, Index]) -> None:
+        return None
+
+    def over(self, drawn: Increment | None, t: Time, t_next: Time) -> Increment:
         both = jax.vmap(self.history)(jnp.stack([t, t_next]))
         first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
         return dataclasses.replace(increments.remainder(first, second), h=t_next - t)
@@ -65,4 +76,4 @@ class Given:
     def within(
         self, state: State, whole: Increment, since: tuple[Time, Array], t: Time
     ) -> Increment:
-        return self.over(state.seed, state.address, state.now.t, t)
+        return self.over(None, state.now.t, t)

@@ -96,13 +96,23 @@ def begin(problem: Problem, key: PRNGKeyArray) -> Path:
     if problem.save_at is not None:
         saver = saving.AtTimes(jnp.clip(problem.save_at, t0, problem.t1))
 
-    method = Method(problem, mesh, clock, source, Barriers(problem.stops, bounds, shape), saver, y0)
+    barriers, h_min = Barriers(problem.stops, bounds, shape), mesh.h_max / mesh.rho
+    slack = _slack(problem, jnp.where(h_min > 0, h_min, mesh.h_max))
+    method = Method(problem, mesh, h_min, slack, clock, source, barriers, saver, y0)
     misdeclared = checks.noise_is_misdeclared(problem, bounds, y0)
     faults = checks.input_faults(problem, mesh, bounds, y0)
     if model.calculus == "stratonovich" and model.noise == "diagonal":
         faults[Status.INVALID_NOISE] = misdeclared
     doubts = Doubts(jnp.bool(False), jnp.bool(False), misdeclared, capped)
     return Path(method, _first_state(method, seed, faults), doubts)
+
+
+def _slack(problem: Problem, shortest: Time) -> Time:
+    """How far rounding can move t in a path of steps this short, capped to keep them in bounds."""
+    t0, t1 = problem.t0, problem.t1
+    ulp = jnp.finfo(problem.dtype).eps * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
+    accumulated = jnp.minimum(ulp * (t1 - t0) / shortest, 1e-6 * shortest)
+    return jnp.minimum(jnp.maximum(2 * ulp, accumulated), shortest / 4)
 
 
 def _with_constant_times(problem: Problem) -> Problem:

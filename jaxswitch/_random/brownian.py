@@ -188,7 +188,8 @@ def _tabulate(seed: Seed, path: BrownianPath) -> tuple[Array, Array]:
     h = jnp.asarray(1 / cells, float)
 
     def extend(so_far: Increment, cell: Array) -> tuple[Increment, tuple]:
-        step = increments.sample(seed, (0, cell), h, path.shape, "space-space", terms=2)
+        unit = increments.unit(seed, (0, cell), path.shape, "space-space", terms=2)
+        step = increments.stretch(unit, h)
         return increments.join(so_far, step), (so_far.w, so_far.area)
 
     start = Increment(0 * h, jnp.zeros(m), area=jnp.zeros((m, m)))

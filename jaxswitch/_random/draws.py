@@ -25,14 +25,13 @@ class Stream(enum.IntEnum):
     NOISE = enum.auto()
     AREA = enum.auto()
     TREE = enum.auto()
-    START = enum.auto()
     INITIAL = enum.auto()
-    HOLD = enum.auto()
-    DESTINATION = enum.auto()
+    SWITCH = enum.auto()
     JUMP = enum.auto()
     SAVE = enum.auto()
     SAVE_BARRIER = enum.auto()
     BARRIER = enum.auto()
+    STOP = enum.auto()
     REFLECT = enum.auto()
     SAVE_REFLECT = enum.auto()
 
@@ -128,16 +127,21 @@ def normal(
     return to_normal(bits(seed, stream, major, minor, np.arange(count).reshape(shape))[0])
 
 
-def uniform(seed: Seed, stream: Stream, major: ArrayLike, minor: ArrayLike = 0) -> Scalar:
-    """A uniform draw from the open interval (0, 1), at the default precision."""
+def switch_draws(seed: Seed, switches: ArrayLike) -> tuple[Scalar, Scalar]:
+    """A uniform draw on (0, 1) and an Exp(1) draw: which regime is entered, and for how long."""
+    first, second = bits(seed, Stream.SWITCH, switches)
     dtype = jnp.result_type(float)
-    used = min(32, jnp.finfo(dtype).nmant)
-    word = bits(seed, stream, major, minor)[0] >> np.uint32(32 - used)
-    return (word.astype(dtype) + 0.5) * 2.0**-used
+    used = min(31, jnp.finfo(dtype).nmant)
+    uniform = ((first >> np.uint32(32 - used)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-used
+    # Folding at the median keeps both tails finely resolved, and the draw positive.
+    half = ((second >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-32
+    return uniform, -jnp.where((second & np.uint32(1)) == 1, jnp.log(half), jnp.log1p(-half))
 
 
-def exponential(seed: Seed, stream: Stream, major: ArrayLike, dtype: Any) -> Scalar:
-    """An Exp(1) draw that is positive, and finely resolved in both tails."""
-    word, side = bits(seed, stream, major)
-    half = (word.astype(jnp.float32) + 0.5) * 2.0**-33
-    return -jnp.where((side & np.uint32(1)) == 1, jnp.log(half), jnp.log1p(-half)).astype(dtype)
+def fold_in(key: PRNGKeyArray, index: Bits) -> PRNGKeyArray:
+    """`jax.random.fold_in`, bit for bit, without the loop that JAX compiles for it on a CPU."""
+    if str(jax.random.key_impl(key)) != "threefry2x32":
+        return jax.random.fold_in(key, index)
+    words = jax.random.key_data(key)
+    folded = _cipher((words[0], words[1]), jnp.uint32(0), index)
+    return jax.random.wrap_key_data(jnp.stack(folded), impl="threefry2x32")

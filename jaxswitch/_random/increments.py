@@ -64,23 +64,27 @@ def area_terms(m: int, relative_step: ArrayLike) -> Scalar:
     return jnp.ceil(jnp.sqrt(m / (12 * relative_step)) / math.pi)
 
 
-def sample(
+def unit(
     seed: Seed,
     address: tuple[ArrayLike, ArrayLike],
-    h: Time,
     shape: tuple[int, ...],
     levy_area: LevyArea,
     terms: ArrayLike = 0,
 ) -> Increment:
-    """A fresh increment over a step of length `h`."""
-    root = jnp.sqrt(h)
+    """A fresh float32 increment over unit time. `stretch` gives it its length."""
+    h = jnp.float32(1)
     if levy_area == "space-time":
-        z, swing = draws.normal(seed, Stream.NOISE, *address, (2, *shape)).astype(h.dtype)
-        return Increment(h, root * z, integral=h * root * (z / 2 + swing / math.sqrt(12)))
-    z = draws.normal(seed, Stream.NOISE, *address, shape).astype(h.dtype)
-    if levy_area == "space-space":
-        return Increment(h, root * z, area=h * _unit_area(seed, address, z, terms))
-    return Increment(h, root * z)
+        z, swing = draws.normal(seed, Stream.NOISE, *address, (2, *shape))
+        return Increment(h, z, integral=z / 2 + swing / math.sqrt(12))
+    z = draws.normal(seed, Stream.NOISE, *address, shape)
+    return Increment(h, z, area=_unit_area(seed, address, z, terms) if levy_area else None)
+
+
+def stretch(unit: Increment, h: Time) -> Increment:
+    """An increment over unit time, scaled to a step of length `h`."""
+    root = jnp.sqrt(h)
+    integral = None if unit.integral is None else h * root * unit.integral
+    return Increment(h, root * unit.w, integral, None if unit.area is None else h * unit.area)
 
 
 def _unit_area(
@@ -90,7 +94,7 @@ def _unit_area(
     m, local = len(z), draws.bits(seed, Stream.AREA, *address)
 
     def normal(k: ArrayLike, which: int, *shape: int) -> Array:
-        return draws.normal(local, Stream.AREA, k, which, shape).astype(z.dtype)
+        return draws.normal(local, Stream.AREA, k, which, shape)
 
     def add_term(k: Array, series: Array) -> Array:
         return series + jnp.outer(normal(k, 0, m), normal(k, 1, m) - math.sqrt(2) * z) / k

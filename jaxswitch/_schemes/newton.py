@@ -26,9 +26,7 @@ class _Search(NamedTuple):
     x: Y
     error: Scalar
     direction: Y
-    damping: Scalar
-    converged: Flag
-    iterations: Index
+    damping: Scalar  # The share of the Newton step to try next; 0 once converged.
 
 
 def solve_implicit(push: Map, known: Y, guess: Y) -> Y:
@@ -46,27 +44,26 @@ def _newton(residual: Map, guess: Y, scale: Y) -> Y:
     """Newton's method, halving any step that does not reduce the residual."""
     eps = float(jnp.finfo(guess.dtype).eps)
 
-    def searching(s: _Search) -> Flag:
-        return ~s.converged & (s.iterations < _MAX_ITERATIONS) & (s.damping > eps)
+    def unfinished(carry: tuple[_Search, Index]) -> Flag:
+        return (carry[0].damping > eps) & (carry[1] < _MAX_ITERATIONS)
 
-    def improve(s: _Search) -> _Search:
+    def improve(carry: tuple[_Search, Index]) -> tuple[_Search, Index]:
+        s, searching = carry[0], unfinished(carry)
         x = s.x - s.damping * s.direction
         r, slope = jax.linearize(residual, x)
-        direction = _solve_linear(lambda v: _finite_or(slope(v), v), r, searching(s))
-        size = jnp.abs(x) + scale
-        small = jnp.abs(direction) <= eps ** (2 / 3) * size + eps * size.max()
-        error = jnp.abs(r).max()
-        better = (error < s.error) & jnp.isfinite(direction).all()
-        moved = _Search(x, error, direction, jnp.ones_like(error), small.all(), s.iterations + 1)
-        halved = s._replace(damping=s.damping / 2, iterations=s.iterations + 1)
-        return select(searching(s), select(better | small.all(), moved, halved), s)
+        direction = _solve_linear(lambda v: _finite_or(slope(v), v), r, searching)
+        size, error = jnp.abs(x) + scale, jnp.abs(r).max()
+        done = (jnp.abs(direction) <= eps ** (2 / 3) * size + eps * size.max()).all()
+        better = done | ((error < s.error) & jnp.isfinite(direction).all())
+        moved = _Search(x, error, direction, 1 - done.astype(x.dtype))
+        halved = s._replace(damping=s.damping / 2)
+        return select(searching, select(better, moved, halved), s), carry[1] + 1
 
-    one = jnp.ones((), guess.dtype)
     # A lane that has already failed gives up at once, so as not to hold up the others.
-    damping = jnp.where(jnp.isfinite(scale).all(), one, 0)
-    start = _Search(guess, jnp.inf * one, 0 * guess, damping, jnp.bool(False), jnp.int32(0))
-    end = repeat_while(searching, improve, start)
-    return jnp.where(end.converged, end.x - end.direction, jnp.nan)
+    damping = jnp.where(jnp.isfinite(scale).all(), 1, eps).astype(guess.dtype)
+    start = _Search(guess, jnp.full_like(damping, jnp.inf), jnp.zeros_like(guess), damping)
+    end, _ = repeat_while(unfinished, improve, (start, jnp.int32(0)))
+    return jnp.where(end.damping == 0, end.x - end.direction, jnp.nan)
 
 
 def _finite_or(value: Y, fallback: Y) -> Y:
