@@ -3,6 +3,8 @@
 from . import models
 from ._batch.simulate import simulate
 from ._chain import ChainPath, make_generator, sample_chain
+from ._estimators.estimate import Estimate
+from ._estimators.expectation import expectation, replicate
 from ._mesh import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
 from ._model import Shared, SwitchingSDE
 from ._path.problem import PerPath

@@ -36,11 +36,11 @@ def run(block: loop.Block, start: S, records: PyTree, live: tuple[S, PyTree]) ->
 
     def forward(leaves: Arrays) -> Arrays:
         blank = jax.tree.map(lambda r: jnp.zeros(r.shape, r.dtype), records)
-        return jax.tree.leaves(loop.run(block, tree.unflatten(leaves), blank))
+        return jax.tree.leaves(loop.run(block, tree.unflatten(leaves), (blank,)))
 
     def one_block(leaves: Arrays, cotangents: Arrays) -> tuple[Arrays, Array]:
         """The next state, and what this block's record adds to the loss."""
-        state, (index, row) = block(tree.unflatten(leaves), loop.repeat_reversibly)
+        state, ((index, row),) = block(tree.unflatten(leaves), loop.repeat_reversibly)
         loss = jnp.zeros(())
         for x, of_x in zip(pick(jax.tree.leaves(row), live_records), cotangents, strict=True):
             loss += jnp.sum(jnp.where(index < len(of_x), x, 0) * of_x.at[index].get(mode="clip"))

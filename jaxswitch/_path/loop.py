@@ -37,14 +37,15 @@ S = TypeVar("S")
 Draw = Callable[[Index], PyTree]
 Ordinary = Callable[[C, PyTree], C]
 Repeat = Callable[[Ordinary, Draw, Any, Flag], Any]
-# A block returns the new state, and a row to record with its index. One past the end is dropped.
+# A row to record, and its index. One past the end is dropped.
 Record = tuple[Index, PyTree]
-Block = Callable[[Any, Repeat], tuple[Any, Record]]
+# A block returns the new state, and a record for each path that the state holds.
+Block = Callable[[Any, Repeat], tuple[Any, tuple[Record, ...]]]
 
 
 def run(
-    block: Block, start: S, records: PyTree, give_up: Callable[[S], Flag] | None = None
-) -> tuple[S, PyTree]:
+    block: Block, start: S, records: tuple, give_up: Callable[[S], Flag] | None = None
+) -> tuple[S, tuple]:
     """Run blocks until no lane's state is `running`, or until `give_up` says so."""
 
     def unfinished(carry: tuple[Any, PyTree]) -> Flag:
@@ -52,10 +53,14 @@ def run(
         return running if give_up is None else running & ~give_up(carry[0])
 
     def body(carry: tuple[S, PyTree]) -> tuple[S, PyTree]:
-        state, (index, row) = block(carry[0], _repeat_while_worthwhile)
-        return state, jax.tree.map(lambda r, x: r.at[index].set(x, mode="drop"), carry[1], row)
+        state, new = block(carry[0], _repeat_while_worthwhile)
+        return state, tuple(map(_write, carry[1], new))
 
     return lax.while_loop(unfinished, body, (start, records))
+
+
+def _write(rows: PyTree, record: Record) -> PyTree:
+    return jax.tree.map(lambda r, x: r.at[record[0]].set(x, mode="drop"), rows, record[1])
 
 
 def _repeat_while_worthwhile(ordinary: Ordinary[C], draw: Draw, start: C, running: Flag) -> C:

@@ -54,7 +54,7 @@ class Method:
     saver: Saver
     y0: Y
 
-    def block(self, entry: State, repeat: Repeat) -> tuple[State, Record]:
+    def block(self, entry: State, repeat: Repeat) -> tuple[State, tuple[Record]]:
         """Take ordinary steps for a while, then one full step."""
         state, leg = self.enter(entry)
 
@@ -69,7 +69,7 @@ class Method:
         step = self.plan(leg, state)
         dw = self.noise.over(draw(state.now.step), state.now.t, step.t_next)
         after, record = self.full_step(leg, state, step, dw, state.running)
-        return select(entry.running, after, entry), record
+        return select(entry.running, after, entry), (record,)
 
     def enter(self, state: State) -> tuple[State, Leg]:
         """Start a block. An ended path still computes, so it is moved back to where that is safe:

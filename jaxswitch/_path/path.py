@@ -52,7 +52,8 @@ def run_path(problem: Problem, key: PRNGKeyArray, give_up: GiveUp | None = None)
     block, records = path.method.block, path.method.saver.blank(path.start)
     if give_up is not None:
         quits = lambda state: give_up(problem, state.running, state.now.t)  # noqa: E731
-        return finish(path, *loop.run(block, path.start, records, quits))
+        state, (records,) = loop.run(block, path.start, (records,), quits)
+        return finish(path, state, records)
     live = _marks(path.start, False)
     live = live.at(y=True, log_likelihood=True if problem.scored else None)  # pyright: ignore
     live_records = _marks(records, False)._replace(ys=None if records.ys is None else True)

@@ -1,0 +1,5 @@
+"""`python -m jaxswitch`."""
+
+from ._cli import main
+
+raise SystemExit(main())

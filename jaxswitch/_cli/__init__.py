@@ -1,0 +1,61 @@
+"""The `jaxswitch` command: argument parsing and printing only.
+
+Each command is a module with `add_arguments(parser)` and `run(args)`.
+"""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+
+import jax
+
+from .._core.files import printable
+from . import convergence, fit, simulate, telomere
+
+_COMMANDS = {"telomere": telomere, "simulate": simulate, "convergence": convergence, "fit": fit}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxswitch", description="Simulate and calibrate SDEs with Markovian switching."
+    )
+    parser.add_argument("--version", action="version", version=version("jaxswitch"))
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        summary = (module.__doc__ or "").partition("\n")[0]
+        # An abbreviation that works today would break when a later flag shares its prefix.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.add_argument("--float32", action="store_true", help="compute in single precision")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. It returns 0 on success, 2 for bad input, 1 for a failed run."""
+    args = build_parser().parse_args(argv)
+    try:
+        with jax.enable_x64(not args.float32), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _COMMANDS[args.command].run(args)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except KeyboardInterrupt:
+        _say("interrupted", "nothing incomplete was left under an output's name.")
+        return 130
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        _say("error", error)
+        return 2
+    except RuntimeError as error:
+        _say("error", error)
+        return 1
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    text = "\n".join(map(printable, str(message).split("\n")))
+    print(f"jaxswitch: {kind}: {text}", file=sys.stderr)

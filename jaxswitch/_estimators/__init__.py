@@ -1,0 +1,1 @@
+"""Quantities estimated from many paths: expectations, multilevel sums, convergence studies."""

@@ -1,0 +1,103 @@
+"""The mean of a function of a path, streamed from the host or accumulated in a traced scan."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._batch.chunks import Devices
+from .._batch.eager import Piece
+from .._batch.traced import Batch, RunChunk
+from .._path.problem import Problem
+from .._path.report import Tally, tally
+from .._path.solution import Solution
+from .moments import Moments, merge, summarise
+
+Functional = Callable[[Solution], PyTree]
+
+
+class Totals(NamedTuple):
+    """All that is kept of a set of paths."""
+
+    moments: PyTree  # A `Moments` for each leaf of the function's value.
+    counts: Tally
+    steps: Any
+
+
+def each_leaf(function: Callable, *trees: PyTree) -> PyTree:
+    """Map over trees of `Moments`."""
+    return jax.tree.map(function, *trees, is_leaf=lambda x: isinstance(x, Moments))
+
+
+def add(xp: Any, a: Totals | None, b: Totals) -> Totals:
+    if a is None:
+        return b
+    moments = each_leaf(functools.partial(merge, xp), a.moments, b.moments)
+    return Totals(moments, a.counts + b.counts, a.steps + b.steps)
+
+
+def real_values(fn: Functional, solution: Solution) -> PyTree:
+    """`fn(solution)` as floats, so that the mean of a flag is a probability."""
+
+    def convert(x: Any) -> Array:
+        if jnp.iscomplexobj(x):
+            raise ValueError("fn returned complex values. Return their real and imaginary parts.")
+        return jnp.asarray(x).astype(jnp.promote_types(jnp.result_type(x), solution.t.dtype))
+
+    values = jax.tree.map(convert, fn(solution))
+    if not jax.tree.leaves(values):
+        raise ValueError("fn returned nothing to average. `ys` is None unless save_at is given.")
+    return values
+
+
+def from_host(values_of: Callable[[Solution], PyTree], pieces: Iterable[Piece]) -> Totals:
+    """Average, in float64, what `values_of` makes of each piece's solutions."""
+    totals = None
+    for _, done, (solution, doubts, _) in pieces:
+
+        def moments(x: Array, done: np.ndarray = done) -> Moments:
+            rows = np.asarray(x)[done].astype(np.float64)
+            return summarise(np, rows, np.ones(len(rows), bool), np.zeros(len(rows)))
+
+        counted = done.reshape(-1, *[1] * (solution.status.ndim - 1))
+        counts, steps = tally(solution.status, doubts, counted), np.asarray(solution.num_steps)[done]
+        with np.errstate(invalid="ignore", over="ignore"):
+            piece = Totals(jax.tree.map(moments, values_of(solution)), counts, steps.sum(dtype=float))
+            totals = add(np, totals, piece)
+    assert totals is not None
+    return totals
+
+
+@eqx.filter_jit
+def in_scan(
+    fn: Functional, problem: Problem, key: PRNGKeyArray, n_paths: int, devices: Devices | None
+) -> Totals:
+    """The same under a transformation. The weights are 0 in value, and their derivative is that
+    of the chain's likelihood ratio."""
+
+    def on_device(run: RunChunk, chunks: PyTree) -> Totals:
+        # Recomputing each chunk for its gradient keeps the memory flat in the number of paths.
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def one(chunk: PyTree) -> Totals:
+            (solution, doubts, log_likelihood), own = run(chunk)
+            assert log_likelihood is not None
+            weights = jnp.expm1(log_likelihood - lax.stop_gradient(log_likelihood))
+            values = jax.vmap(functools.partial(real_values, fn))(solution)
+            moments = jax.tree.map(lambda x: summarise(jnp, x, own, weights), values)
+            steps = jnp.sum(solution.num_steps * own, dtype=float)
+            return Totals(moments, tally(solution.status, doubts, own), steps)
+
+        shapes = jax.eval_shape(one, jax.tree.map(lambda x: x[0], chunks))
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        totals, _ = lax.scan(lambda sum_, chunk: (add(jnp, sum_, one(chunk)), None), nothing, chunks)
+        return jax.tree.map(lambda x: x[None], totals)
+
+    stacked = Batch(problem.but(scored=True), key, n_paths, devices).over_devices(on_device)
+    first, rest = jax.tree.map(lambda x: x[0], stacked), jax.tree.map(lambda x: x[1:], stacked)
+    return lax.scan(lambda sum_, part: (add(jnp, sum_, part), None), first, rest)[0]

@@ -1,0 +1,139 @@
+"""`expectation` and `replicate`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from .._batch.chunks import as_devices
+from .._batch.eager import stream
+from .._core.arrays import as_count
+from .._core.tracing import is_eager
+from .._model import SwitchingSDE, as_pytree
+from .._path.problem import PerPath, prepare
+from .._path.report import count_failed, report
+from .._path.solution import Solution
+from .._path.solve import check_output
+from .._random.draws import as_key
+from . import averaging
+from .averaging import Functional, Totals, each_leaf
+from .estimate import Estimate
+from .moments import Moments
+from .multilevel import multilevel
+
+
+def expectation(
+    fn: Functional,
+    model: SwitchingSDE,
+    y0: ArrayLike | Sequence | Callable | PerPath,
+    t1: ArrayLike | PerPath,
+    *,
+    key: PRNGKeyArray,
+    n_paths: int | None = None,
+    rmse: float | None = None,
+    max_cost: float = 1e10,
+    progress: bool | None = None,
+    devices: Sequence | int | None = None,
+    **solve_options: Any,
+) -> Estimate:
+    """Estimate `E[fn(path)]` and its standard error, in memory that does not grow with the paths.
+
+    With `n_paths`, the derivative of `mean` is unbiased in the parameters, in `y0`, in the
+    generator and in `regime0`'s probabilities, provided that `fn` is continuous in the state.
+
+    Args:
+        fn: A function from one path's `Solution` to an array or a pytree of arrays.
+        model: The equation.
+        y0: As in `simulate`.
+        t1: The end time.
+        key: A JAX key.
+        n_paths: The number of paths. They are the paths that `simulate` gives for this key.
+        rmse: In place of `n_paths`, the root-mean-square error to reach in every entry, by
+            multilevel Monte Carlo. `mesh` is then the coarsest level. It cannot be traced.
+        max_cost: With `rmse`, the most steps to take before giving up.
+        progress: As in `simulate`.
+        devices: As in `simulate`.
+        **solve_options: Any keyword of `solve`.
+
+    Example:
+        ```python
+        def call(path):
+            return jnp.maximum(path.y - 100, 0)
+
+
+        jsw.expectation(call, jsw.models.gbm(), 100.0, 1.0, key=jax.random.key(0), n_paths=10_000)
+        ```
+    """
+    if (n_paths is None) == (rmse is None):
+        raise ValueError("Give either n_paths, or rmse for multilevel Monte Carlo, but not both.")
+    fn, key, chosen = as_pytree("fn", fn), as_key(key), as_devices(devices)
+    if rmse is not None:
+        return multilevel(fn, model, y0, t1, key, rmse, max_cost, chosen, progress, solve_options)
+    n_paths = as_count("n_paths", n_paths)
+    problem = prepare(model, y0, t1, n_paths, **solve_options)
+    check_output(problem, 1)
+    if is_eager():
+        pieces = stream(problem, key, range(n_paths), chosen, progress)
+        totals = averaging.from_host(functools.partial(_values, fn), pieces)
+    else:
+        totals = averaging.in_scan(fn, problem, key, n_paths, chosen)
+    report(totals.counts, problem.throw)
+    return _estimate(totals, n_paths)
+
+
+@eqx.filter_jit
+def _values(fn: Functional, solutions: Solution) -> PyTree:
+    return jax.vmap(functools.partial(averaging.real_values, fn))(solutions)
+
+
+def _estimate(totals: Totals, n: int) -> Estimate:
+    failed = count_failed(totals.counts)
+    unless_failed = jnp.where(failed > 0, jnp.nan, 1)  # A product, so that derivatives are NaN too.
+
+    def mean(m: Moments) -> Array:
+        # The weights' covariance with the value is 0, and its derivative is the likelihood-ratio
+        # term with the mean of the other paths as each path's baseline.
+        ratio = m.cross / (n - 1) if n > 1 else m.mean * m.weight
+        return unless_failed * (m.mean + jnp.where(jnp.isfinite(m.mean), ratio, 0))
+
+    def stderr(m: Moments) -> Array:
+        spread = m.squares / (n * (n - 1.0)) if n > 1 else m.squares * np.nan
+        return lax.stop_gradient(unless_failed * jnp.sqrt(spread))
+
+    return Estimate(
+        each_leaf(mean, totals.moments),
+        each_leaf(stderr, totals.moments),
+        n,
+        jnp.asarray(totals.steps),
+        jnp.asarray(failed),
+    )
+
+
+def replicate(
+    fn: Callable[[PRNGKeyArray], PyTree], *, key: PRNGKeyArray, n: int = 32
+) -> tuple[PyTree, PyTree]:
+    """The mean and the standard error of `fn(key)` over `n` independent keys.
+
+    This is how to get the standard error of a gradient, or of anything else made from an estimate.
+
+    Example:
+        ```python
+        def mean(mu, key):
+            model = jsw.models.gbm(mu=mu)
+            return jsw.expectation(lambda path: path.y, model, 1.0, 1.0, key=key, n_paths=400).mean
+
+
+        mu = jnp.array([0.04, 0.06])
+        slope, stderr = jsw.replicate(lambda key: jax.grad(mean)(mu, key), key=jax.random.key(0))
+        ```
+    """
+    n = as_count("n", n, 2)
+    values = lax.map(fn, jax.random.split(as_key(key), n))
+    mean = jax.tree.map(lambda x: jnp.mean(x, axis=0), values)
+    return mean, jax.tree.map(lambda x: jnp.std(x, axis=0, ddof=1) / n**0.5, values)

@@ -1,0 +1,194 @@
+"""Multilevel Monte Carlo (Giles, 2008): the mean on a coarse mesh, plus corrections from ever
+finer ones, each with as few samples as its variance allows."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from .._batch.chunks import Devices
+from .._batch.eager import stream
+from .._core.arrays import check_positive
+from .._core.tracing import is_eager
+from .._mesh import RobustMesh
+from .._model import SwitchingSDE
+from .._path.coupled import run_pair
+from .._path.path import run_path
+from .._path.problem import Problem, prepare
+from .._path.report import count_failed, report, warn
+from .._path.solution import Solution
+from . import averaging
+from .averaging import Functional, Totals, each_leaf
+from .estimate import Estimate, Levels
+
+_FIRST_LEVELS, _MAX_LEVELS = 3, 20
+_PILOT = 1792
+_MAX_SAMPLES = 2**31 - 1
+# The share of the squared error that is left for the bias. Halving the bias costs one more level
+# of few samples, while the variance is paid for on every level.
+_BIAS_SHARE = 0.25
+_COARSEST_STEPS = 4
+
+# A row for each level, and a column for each entry of the function's value.
+Table = Float[np.ndarray, "levels entries"]
+
+
+def multilevel(
+    fn: Functional,
+    model: SwitchingSDE,
+    y0: Any,
+    t1: Any,
+    key: PRNGKeyArray,
+    rmse: float,
+    max_cost: float,
+    devices: Devices | None,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> Estimate:
+    """Add samples and levels until the estimated error is below `rmse`."""
+    problem = _coarsest(model, y0, t1, options)
+    check_positive("rmse", rmse)
+    check_positive("max_cost", max_cost)
+    levels: list[Totals] = []
+
+    def sample(level: int, count: int) -> None:
+        done = int(_count(levels[level])) if level < len(levels) else 0
+        finer = problem.but(mesh=problem.mesh._scaled(0.5**level))
+        paths, runner = range(done, done + count), run_pair if level else run_path
+        pieces = stream(finer, jax.random.fold_in(key, level), paths, devices, progress, runner)
+        new = averaging.from_host(functools.partial(_correction, fn), pieces)
+        levels[level : level + 1] = [averaging.add(np, levels[level] if done else None, new)]
+
+    obstacle = _refine(levels, sample, float(rmse), float(max_cost))
+    counts = sum((level.counts for level in levels[1:]), levels[0].counts)
+    report(counts, problem.throw)
+    failed = int(count_failed(counts))
+    if obstacle and not failed:
+        warn(f"rmse = {rmse:g} was not reached: {obstacle}")
+    return _estimate(levels, problem, failed, converged=not obstacle)
+
+
+def _coarsest(model: SwitchingSDE, y0: Any, t1: Any, options: dict[str, Any]) -> Problem:
+    if not is_eager():
+        raise ValueError(
+            "rmse= chooses its sample sizes as it goes, so it cannot run under jit, vmap or grad. "
+            "Use n_paths there."
+        )
+    if options.get("brownian") is not None or isinstance(options.get("save_at"), str):
+        raise ValueError("rmse= chooses its own meshes and noise: omit brownian and save_at='mesh'.")
+    problem = prepare(model, y0, t1, None, **options)
+    if callable(model.generator) and problem.chain is None:
+        raise ValueError(
+            "rmse= needs coarse and fine paths to share one chain, which rates that depend on time "
+            "or state do not allow. Use n_paths."
+        )
+    span, mesh = problem.t1 - problem.t0, problem.mesh
+    check_positive("t1 − t0", span)
+    if options.get("mesh") is None:
+        mesh = RobustMesh(span / _COARSEST_STEPS)
+    # Steps longer than the span would make the first levels equal, which looks like convergence.
+    mesh = mesh._for_span(span)
+    mesh = mesh._scaled(min(1.0, float(span / mesh.h_max)))
+    mesh = jax.tree.map(lambda x: jnp.asarray(x, problem.dtype) if _is_real(x) else x, mesh)
+    return problem.but(mesh=mesh, lands_on_saves=True)
+
+
+def _is_real(x: Any) -> bool:
+    return isinstance(x, float) or eqx.is_inexact_array(x)
+
+
+@eqx.filter_jit
+def _correction(fn: Functional, solutions: Solution) -> PyTree:
+    values = jax.vmap(functools.partial(averaging.real_values, fn))
+    if solutions.status.ndim == 1:
+        return values(solutions)
+    return jax.tree.map(lambda x: x[:, 0] - x[:, 1], jax.vmap(values)(solutions))
+
+
+def _refine(
+    levels: list[Totals], sample: Callable[[int, int], None], rmse: float, max_cost: float
+) -> str | None:
+    """Sample until the error is small enough, or return what stands in the way."""
+    for level in range(_FIRST_LEVELS):
+        sample(level, _PILOT)
+    while True:
+        means, variances = _table(levels, "mean"), _table(levels, "variance")
+        if any(count_failed(level.counts) for level in levels) or not np.isfinite(variances).all():
+            return "fn was NaN or infinite on some paths."
+        counts, steps = np.array([[_count(level), level.steps] for level in levels]).T
+        costs = np.maximum(steps / counts, 1)
+        wanted = _sample_sizes(variances, costs, (1 - _BIAS_SHARE) * rmse**2)
+        more = np.where(wanted > 1.01 * counts, np.ceil(wanted - counts), 0)
+        if more.any():
+            if steps.sum() + more @ costs > max_cost or wanted.max() > _MAX_SAMPLES:
+                return (
+                    f"it needs about {wanted @ costs:.2g} steps in {wanted.sum():.2g} paths, and "
+                    f"the limits are max_cost = {max_cost:.2g} and 2³¹ paths a level. "
+                    "Raise rmse or max_cost."
+                )
+            # Growing in stages lets a poor first estimate of a variance be corrected.
+            for level in np.flatnonzero(more):
+                sample(int(level), int(np.clip(more[level], _PILOT, 30 * counts[level])))
+        elif (bias := _bias(means, np.sqrt(variances / counts[:, None]))) <= _BIAS_SHARE**0.5 * rmse:
+            return None
+        elif len(levels) == _MAX_LEVELS or steps.sum() + 2 * _PILOT * costs[-1] > max_cost:
+            return (
+                f"the bias is still about {bias:.2g} after {len(levels)} levels. Raise rmse or "
+                "max_cost, or start from a finer mesh."
+            )
+        else:
+            sample(len(levels), _PILOT)
+
+
+def _sample_sizes(variances: Table, costs: Float[np.ndarray, " levels"], budget: float) -> Any:
+    """The cheapest sample sizes whose variance is within `budget` in every entry."""
+    variances = variances.copy()
+    for level in range(2, len(variances)):  # A rare event can be missing from a small sample.
+        variances[level] = np.maximum(variances[level], variances[level - 1] / 16)
+    effort = np.sqrt(variances * costs[:, None]).sum(axis=0)
+    return (np.sqrt(variances / costs[:, None]) * effort / budget).max(axis=1)
+
+
+def _bias(means: Table, errors: Table) -> float:
+    """The sum of the corrections beyond the finest level, taken to shrink geometrically.
+
+    The ratio is ½ (weak order 1), unless the last corrections clearly shrink more slowly.
+    """
+    last, before = np.abs(means[-1]), np.abs(means[-2])
+    clear = (last > 3 * errors[-1]) & (before > 3 * errors[-2])
+    ratio = np.clip(np.where(clear, last / np.where(clear, before, 1), 0), 0.5, 0.5**0.5)
+    return float((np.maximum(last, ratio * before) * ratio / (1 - ratio)).max())
+
+
+def _count(level: Totals) -> float:
+    return jax.tree.leaves(each_leaf(lambda m: m.count, level.moments))[0]
+
+
+def _table(levels: list[Totals], name: str) -> Table:
+    rows = [jax.tree.leaves(each_leaf(lambda m: getattr(m, name), lv.moments)) for lv in levels]
+    return np.stack([np.concatenate([np.ravel(x) for x in row]) for row in rows])
+
+
+def _estimate(levels: list[Totals], problem: Problem, failed: int, converged: bool) -> Estimate:
+    def by_level(function: Callable) -> PyTree:
+        return each_leaf(lambda *all_: np.stack([*map(function, all_)]), *(lv.moments for lv in levels))
+
+    counts, steps = np.array([[_count(level), level.steps] for level in levels]).T
+    means, poison = by_level(lambda m: m.mean), np.nan if failed else 1
+    errors = by_level(lambda m: m.variance / m.count)
+    h_max = np.asarray(problem.mesh.h_max) * 0.5 ** np.arange(len(levels))
+    estimate = Estimate(
+        mean=jax.tree.map(lambda x: poison * x.sum(axis=0), means),
+        stderr=jax.tree.map(lambda x: poison * np.sqrt(x.sum(axis=0)), errors),
+        n_paths=int(counts.sum()),
+        num_steps=steps.sum(),
+        num_failed=np.int32(failed),  # pyright: ignore[reportArgumentType]
+        converged=converged,
+        levels=Levels(h_max, counts.astype(int), means, by_level(lambda m: m.variance), steps / counts),
+    )
+    return jax.tree.map(jnp.asarray, estimate)

@@ -1,0 +1,29 @@
+"""What all the plots share."""
+
+from matplotlib.axes import Axes
+
+from .._core.files import printable
+
+# Okabe and Ito's palette, which stays distinct under every common kind of colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
+DASHES = ("-", "--", "-.", ":")
+MARKERS = ("o", "s", "^", "D", "v", "P")
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        from matplotlib import pyplot  # Importing it chooses a backend, so only when needed.
+
+        ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: object) -> str:
+    """A user's text as a label. Matplotlib would read `$` as the start of a formula."""
+    return printable(text).replace("$", r"\$")
