@@ -1,0 +1,5 @@
+"""Reading observations from tables as people save them."""
+
+from .read import read_table
+
+__all__ = ["read_table"]

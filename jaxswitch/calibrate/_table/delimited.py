@@ -1,0 +1,126 @@
+"""Tables in text: CSV, TSV and their relatives."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import dropwhile, islice
+from typing import Any
+
+from .body import collect
+from .cells import Row, Table, option
+from .header import SEARCHED_ROWS, Header, filled, find_header, has_all, is_numeric, positions
+from .source import check_size, decode
+
+_SEPARATORS = ",;\t| "
+_NAME_THE_ENCODING = f"name its encoding, as in {option('encoding', 'cp1251')}."
+
+
+def read_delimited(data: bytes, wanted: Sequence[Any], encoding: str | None) -> Table:
+    text, guessed = decode(data, encoding)
+    check_size(rows=text.count("\n") - 1)
+    # StringIO would hold four bytes for each character.
+    content = text.encode(errors="replace")
+    separator, header = _layout(content, wanted)
+    advice = f" The file is not UTF-8: if those look wrong, {_NAME_THE_ENCODING}" if guessed else ""
+    if _has_row_names(content, header):
+        header = header._replace(cells=["", *header.cells])
+    indices = positions(header.names, wanted, advice)
+    rows = dropwhile(lambda row: row[0] <= header.row, _rows(content, separator))
+    columns, left_out = collect(_aligned(rows, header, separator), header, indices)
+    context = [cell for row in header.below for cell in row]
+    # One column shows no separator, so it says nothing about the decimal mark.
+    return Table(columns, context, separator if len(header.cells) > 1 else None, left_out, guessed)
+
+
+def _lines(content: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="\n")
+
+
+def _rows(content: bytes, separator: str) -> Iterator[Row]:
+    # Spaces alone must not pass for the "" that marks a missing value.
+    lines = ("\n" if line.isspace() else line for line in _lines(content))
+    if separator == " ":
+        lines = (line.strip().removeprefix("# ").replace("\t", " ") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if reader.line_num > number and _swallows_rows(cells, separator):
+                raise csv.Error("it runs on into the next rows")
+            yield number, cells
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f'Row {number} cannot be read: {error}. Look for a quote (") that is not closed.'
+        ) from None
+
+
+def _swallows_rows(cells: Sequence[str], separator: str) -> bool:
+    """Whether a cell of several lines holds rows of the table, and not just a long note."""
+    return any(
+        cell.count(separator) >= len(cells) - 1
+        and any(map(is_numeric, re.split(f"[\n{separator}]", cell)))
+        for cell in cells
+        if "\n" in cell
+    )
+
+
+def _layout(content: bytes, wanted: Sequence[Any]) -> tuple[str, Header]:
+    """The separator under which the wanted names head a table, and that header."""
+    declared = re.match(rb'"?sep=([,;\t| ])"?\n', content, re.IGNORECASE)
+    options = []
+    for separator in declared[1].decode() if declared else _SEPARATORS:
+        top: list[Row] = []
+        # A fault further down is reported when the table is read with the right separator.
+        with suppress(ValueError):
+            top.extend(islice(_rows(content, separator), bool(declared), SEARCHED_ROWS))
+        if header := find_header(top, wanted):
+            width = len(header.cells)
+            even = 2 * sum(len(row) - width in (0, 1) for row in header.below) > len(header.below)
+            # Spaces also occur inside names and cells, so they separate only as a last resort.
+            if separator != " " or even or declared:
+                complete = has_all(header, wanted)
+                split = width > 1 and even and (separator != " " or not _others(header))
+                rank = (header.matches, complete and header.fits, split, separator != " ", width)
+                options.append((rank, separator, header))
+    if not options:
+        for _ in _rows(content, ","):
+            pass
+        raise ValueError("The file is empty.")
+    return max(options, key=lambda found: found[0])[1:]
+
+
+def _others(header: Header) -> bool:
+    return any(mark in name for name in header.names for mark in _SEPARATORS)
+
+
+def _has_row_names(content: bytes, header: Header) -> bool:
+    """Whether R's write.table began each row with a quoted name that has no header."""
+    if not header.below or any(len(row) != len(header.cells) + 1 for row in header.below):
+        return False
+    lines = list(islice(_lines(content), header.row - 1, header.row + 1))
+    return all(line.startswith('"') for line in lines) and all(row[-1] for row in header.below)
+
+
+def _aligned(rows: Iterable[Row], header: Header, separator: str) -> Iterator[Row]:
+    """The rows, as long as their cells lie under the right names."""
+    width = len(header.cells)
+    # Some programs end each row, but not the header, with a separator.
+    padded = min(map(len, header.below), default=width)
+    for row in rows:
+        number, cells = row
+        if len(cells) != width and filled(cells):
+            if separator == " ":
+                shifted = cells != ["```"]
+            else:
+                split_number = separator == "," and len(cells) > max(width, padded)
+                shifted = split_number or bool(filled(cells[width:]))
+            if shifted:
+                raise ValueError(
+                    f"Row {number} has {len(cells)} cells, but the header in row {header.row} has "
+                    f"{width}. Name every column, write NA for a missing value, and put quotes "
+                    f"around any cell that contains {separator!r}."
+                )
+        yield row

@@ -1,0 +1,100 @@
+"""Finding the row of column names, and the wanted columns in it."""
+
+import difflib
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+from .cells import Row, listed, quoted
+
+SEARCHED_ROWS = 1000
+_NUMERIC = re.compile(r"\s*[-+−]?[.,]?\d[\d\s.,:/eET+-]*")
+
+
+class Header(NamedTuple):
+    """A row that may hold the column names, and the rows just below it."""
+
+    row: int
+    cells: Sequence[Any]
+    below: list[Sequence[Any]]
+    matches: int
+    fits: bool
+
+    @property
+    def names(self) -> list[str]:
+        return [str(cell).strip() for cell in self.cells]
+
+
+def filled(cells: Sequence[Any]) -> list[Any]:
+    return [cell for cell in cells if str(cell).strip()]
+
+
+def is_numeric(cell: Any) -> bool:
+    """Whether a cell looks like a number or a date, as opposed to a name."""
+    return not isinstance(cell, str) or _NUMERIC.fullmatch(cell) is not None
+
+
+def find_header(rows: Iterable[Row], wanted: Sequence[Any]) -> Header | None:
+    """The first row with all the wanted names, or else the row most like a header."""
+    top = [row for row in islice(rows, SEARCHED_ROWS) if filled(row[1])]
+    keys = set(map(_key, wanted))
+    usual = Counter(len(cells) for _, cells in top).most_common(1)
+    best, best_rank = None, ()
+    for index, (number, cells) in enumerate(top):
+        matches = len(keys.intersection(map(_key, cells)))
+        below = [row for _, row in top[index + 1 : index + 51]]
+        # A title may repeat a column's name, but the table under it is wider.
+        fits = 2 * sum(len(filled(row)) <= len(cells) for row in below[:9]) >= len(below[:9])
+        header = Header(number, cells, below, matches, fits)
+        if matches == len(keys) and fits:
+            return header
+        words = sum(not is_numeric(cell) for cell in filled(cells))
+        rank = (matches, len(cells) >= usual[0][0], words)
+        if rank > best_rank:
+            best, best_rank = header, rank
+    return best
+
+
+def has_all(header: Header, wanted: Sequence[Any]) -> bool:
+    return header.matches == len(set(map(_key, wanted)))
+
+
+def positions(names: Sequence[Any], wanted: Sequence[Any], advice: str = "") -> list[int]:
+    """Where each wanted column is. An exact name wins over one in another case or spacing."""
+    found = [_position(names, name, advice) for name in wanted]
+    for index in found:
+        if found.count(index) > 1:
+            raise ValueError(
+                f"Column {quoted(names[index])} is asked for twice. The values, the time and the "
+                "id need a column each."
+            )
+    return found
+
+
+def _position(names: Sequence[Any], name: Any, advice: str) -> int:
+    found = [i for i, other in enumerate(names) if str(other) == str(name)]
+    found = found or [i for i, other in enumerate(names) if _key(other) == _key(name)]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise ValueError(
+            f"Columns {' and '.join(str(i + 1) for i in found[:9])} all match {quoted(name)}: "
+            f"{listed([names[i] for i in found])}. Give the exact name, or rename one of them."
+        )
+    real = {_key(other): other for other in filled(names)}
+    close = difflib.get_close_matches(_key(name), real, n=1)
+    if close:
+        advice = f" Did you mean {quoted(real[close[0]])}?{advice}"
+    elif all(is_numeric(str(other)) for other in names):
+        advice = f" The table needs a row of column names above its numbers.{advice}"
+    raise ValueError(
+        f"There is no column {quoted(name)}. The columns are {listed(filled(names))}.{advice}"
+    )
+
+
+def _key(name: Any) -> str:
+    # NumPy's savetxt starts the header with '#'.
+    return re.sub(r"^#|[\s_]", "", unicodedata.normalize("NFKC", str(name)).casefold())

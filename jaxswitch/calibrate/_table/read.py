@@ -1,0 +1,181 @@
+"""From a file or a DataFrame to observations."""
+
+import datetime
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Shaped
+
+from .._observations import Observations
+from .cells import MISSING, Column, Table, option, quoted, warn
+from .dates import ORDERS, are_compact_dates, parse_dates
+from .delimited import read_delimited
+from .header import positions
+from .ids import parse_ids
+from .numbers import is_number, parse_numbers
+from .source import read_bytes
+
+
+def read_table(
+    path: "str | os.PathLike | pd.DataFrame",
+    *,
+    value: str | Sequence[str],
+    time: str | None = None,
+    id: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Observations:
+    """Read observations from a CSV, TSV, gzip or xlsx file, or from a DataFrame.
+
+    The format, separator, header row, decimal mark and order of dates are taken from the content.
+    Where it leaves one open, the error names the keyword that settles it. A file may have up to
+    10 million rows, and 500 MB after decompression.
+
+    ```python
+    from pathlib import Path
+    from jaxswitch import calibrate
+
+    Path("birds.csv").write_text("Bird;Day;TL\\nA;30;5,8\\nA;5;6,1\\nB;5;NA\\n")
+    data = calibrate.read_table("birds.csv", value="tl", time="day", id="bird")
+    assert data.values.tolist() == [6.1, 5.8] and data.left_out == {"missing value": 1}
+    ```
+
+    Args:
+        path: A local file, or a DataFrame.
+        value: The column of measurements, or a list of columns for a vector state. Names match
+            whatever their case and spacing.
+        time: The column of times: numbers, or dates, which are counted in days from the
+            earliest. Without it, each individual's rows are one unit apart.
+        id: The column that names the individual. Without it, the rows are one series.
+        date_order: The order of day, month and year in dates such as 01/02/2024.
+        decimal: The decimal mark in numbers such as 1,234.
+        missing: More cells that stand for a missing value, such as -999.
+        encoding: The code page of a text file that is not Unicode, such as "cp1251".
+        sheet: The name of a workbook's sheet.
+
+    Raises:
+        ValueError: The table is ambiguous or too large, or has a bad cell or no such column.
+        OSError: The file cannot be opened.
+    """
+    if date_order not in (None, *ORDERS):
+        raise ValueError(f"{quoted(date_order)} is no order: use {option('date_order', *ORDERS)}.")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"{quoted(decimal)} is no decimal mark: use {option('decimal', *'.,')}.")
+    values = _as_list(value)
+    if not values:
+        raise ValueError("value must name at least one column.")
+    wanted = [*values, *(name for name in (time, id) if name is not None)]
+    table = _load(path, wanted, encoding, sheet)
+    if not table.columns[0].cells:
+        raise ValueError("There are no observations: the table has column names but no rows.")
+
+    is_missing = _missing_test(_as_list(missing))
+    columns = [column.without(is_missing) for column in table.columns]
+    measured = columns[: len(values)]
+    y = np.column_stack([parse_numbers(column, table, decimal) for column in measured])
+    ids = None if id is None else parse_ids(columns[-1], table.guessed_encoding)
+    if time is None:
+        times, time_name = _row_times(len(y), ids, table), "time"
+    else:
+        clock = _without_notes(columns[len(values)], y)
+        times, time_name = _parse_times(clock, table, decimal, date_order), clock.name
+
+    names = (time_name, [column.name for column in measured])
+    data = Observations(times, y[:, 0] if np.ndim(value) == 0 else y, ids, names=names)
+    data.left_out.update(table.left_out)
+    return data
+
+
+def _as_list(items: Any) -> list[Any]:
+    return [items] if np.ndim(items) == 0 else list(items)
+
+
+def _load(path: Any, wanted: list[Any], encoding: str | None, sheet: str | None) -> Table:
+    if isinstance(path, pd.DataFrame):
+        return _from_frame(path, wanted)
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"read_table takes a path or a DataFrame, not {type(path).__name__}.")
+    data = read_bytes(path)
+    if data.startswith(b"PK\x03\x04"):
+        # Importing openpyxl takes longer than reading most CSV files.
+        from .workbook import read_workbook
+
+        return read_workbook(data, wanted, sheet)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(
+            "The file is an old .xls workbook, or has a password. Save it as plain xlsx or CSV."
+        )
+    if sheet is not None:
+        raise ValueError("The file is not a workbook, so it has no sheets. Drop sheet (--sheet).")
+    return read_delimited(data, wanted, encoding)
+
+
+def _from_frame(frame: pd.DataFrame, wanted: list[Any]) -> Table:
+    series: list[Any] = [frame.iloc[:, i] for i in range(frame.shape[1])]
+    series += [
+        frame.index.get_level_values(level)
+        for level, name in enumerate(frame.index.names)
+        if name is not None and name not in frame.columns
+    ]
+    names = [str(column.name).strip() for column in series]
+    columns = []
+    for index in positions(names, wanted):
+        column = pd.Series(series[index])
+        if isinstance(column.dtype, pd.PeriodDtype):
+            column = column.dt.to_timestamp()
+        cells = column.astype(object).where(column.notna(), None).tolist()
+        columns.append(Column(names[index], cells, frame.index))
+    return Table(columns, [cell for column in columns for cell in column.cells[:50]])
+
+
+def _missing_test(extra: list[Any]) -> Callable[[Any], bool]:
+    words = MISSING | {str(item).strip().lower() for item in extra}
+    if not extra:
+        return lambda cell: isinstance(cell, str) and cell.lower() in words
+    # -999 also has to match -999.0 and -999,00, but 1 must not match 1,000.
+    codes = {_without_zero_decimals(word) for word in words}
+    return lambda cell: _without_zero_decimals(str(cell).lower()) in codes
+
+
+def _without_zero_decimals(text: str) -> str:
+    return re.sub(r"(?<=\d)(?:\.0+|,(?!000$)0+)$", "", text)
+
+
+def _without_notes(clock: Column, y: Float[np.ndarray, "rows d"]) -> Column:
+    """The times, without any words in the closing rows that have no values: those are notes."""
+    present = np.flatnonzero(~np.isnan(y).all(axis=1))
+    end = present[-1] + 1 if len(present) else 0
+    notes = [None if re.search(r"[^\W\d]{2}", str(cell)) else cell for cell in clock.cells[end:]]
+    return Column(clock.name, clock.cells[:end] + notes, clock.rows)
+
+
+def _parse_times(
+    column: Column, table: Table, decimal: str | None, date_order: str | None
+) -> Shaped[np.ndarray, " rows"]:
+    top = column.distinct()[:1000]
+    if top and all(isinstance(cell, datetime.timedelta) for cell in column.distinct()):
+        return pd.to_timedelta(pd.Series(column.cells)).to_numpy()
+    if 2 * sum(map(is_number, top)) >= len(top) and not are_compact_dates(top):
+        return parse_numbers(column, table, decimal)
+    return parse_dates(column, date_order)
+
+
+def _row_times(
+    rows: int, ids: Shaped[np.ndarray, " rows"] | None, table: Table
+) -> Shaped[np.ndarray, " rows"]:
+    if "empty row" in table.left_out and len(table.columns) == 1 and table.separator is None:
+        warn(
+            "Empty rows among the values were skipped and take up no time. If one stands for a "
+            "missing value, write NA in it."
+        )
+    if ids is None:
+        return np.arange(rows)
+    codes = pd.factorize(ids)[0]
+    return pd.Series(codes).groupby(codes).cumcount().to_numpy()
