@@ -1,8 +1,12 @@
 """Simulate, differentiate and calibrate SDEs whose coefficients switch with a Markov chain."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from . import models
 from ._batch.simulate import simulate
 from ._chain import ChainPath, make_generator, sample_chain
+from ._estimators.convergence import ConvergenceStudy, convergence_study
 from ._estimators.estimate import Estimate
 from ._estimators.expectation import expectation, replicate
 from ._mesh import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
@@ -27,3 +31,51 @@ from ._schemes import (
     TruncatedEuler,
     TruncatedMilstein,
 )
+from ._storage import load, save
+
+__all__ = [
+    "AccuracyWarning",
+    "AdaptiveMesh",
+    "BrownianPath",
+    "ChainPath",
+    "ConvergenceStudy",
+    "Estimate",
+    "EulerMaruyama",
+    "FixedMesh",
+    "ImplicitEuler",
+    "ImplicitMilstein",
+    "ImplicitTaylor15",
+    "Mesh",
+    "Milstein",
+    "PerPath",
+    "ProjectedEuler",
+    "ProjectedMilstein",
+    "RobustMesh",
+    "Scheme",
+    "Shared",
+    "Solution",
+    "Status",
+    "SwitchingSDE",
+    "TamedEuler",
+    "TamedMilstein",
+    "Taylor15",
+    "TruncatedEuler",
+    "TruncatedMilstein",
+    "convergence_study",
+    "expectation",
+    "load",
+    "make_generator",
+    "models",
+    "replicate",
+    "sample_chain",
+    "save",
+    "simulate",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import `plot` and `calibrate` on first use, since what they need is slow or optional."""
+    if name in ("calibrate", "plot"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -269,10 +269,14 @@ def sample_chain(
     slowest = float(jnp.min(-jnp.diag(matrix)) * (span[1] - span[0]))
     room = 64
     while True:
-        check_memory("The chain", 12.0 * max(room, slowest), "Shorten the span, or lower the rates.")
+        check_memory(
+            "The chain", 12.0 * max(room, slowest), "Shorten the span, or lower the rates."
+        )
         times, regimes = map(np.asarray, _sample(*inputs, room))
         if not np.isnan(times[-1]):
-            return ChainPath(jnp.asarray(times[times < np.inf]), jnp.asarray(regimes[times < np.inf]))
+            return ChainPath(
+                jnp.asarray(times[times < np.inf]), jnp.asarray(regimes[times < np.inf])
+            )
         if room > MAX_IDLE_SWITCHES and times[-MAX_IDLE_SWITCHES] == times[-2]:
             raise ValueError(f"{times.dtype} cannot resolve holding times this short.")
         room *= 16

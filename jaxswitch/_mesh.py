@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike
 from ._coefficients import Coefficients
 from ._core.arrays import as_numbers, check_positive, dot, norm
 from ._core.tracing import concrete
-from ._core.types import Scalar, Time, Y
+from ._core.types import Time, Y
 
 
 class Mesh(eqx.Module):
@@ -127,3 +127,10 @@ class RobustMesh(Mesh):
 
     def _scaled(self, factor: ArrayLike) -> Self:
         return dataclasses.replace(self, h_max=self.h_max * factor, change=self.change * factor)
+
+
+def with_longest_step(mesh: Mesh | None, span: Any, h_max: Any) -> Mesh:
+    """A mesh of the same kind with this `h_max`, from which finer ones can be scaled."""
+    if mesh is None or mesh.h_max is None:
+        return dataclasses.replace(mesh or RobustMesh(), h_max=h_max)._for_span(span)
+    return mesh._for_span(span)._scaled(h_max / mesh.h_max)

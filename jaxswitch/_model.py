@@ -206,7 +206,9 @@ def _as_arrays(tree: PyTree) -> PyTree:
             return leaf
         return jnp.asarray(as_numbers("params", leaf) if isinstance(leaf, list) else leaf)
 
-    return jax.tree.map(convert, tree, is_leaf=lambda x: _is_numeric(x) or isinstance(x, eqx.Module))
+    return jax.tree.map(
+        convert, tree, is_leaf=lambda x: _is_numeric(x) or isinstance(x, eqx.Module)
+    )
 
 
 def _check_word(name: str, word: Any, words: tuple[str, ...]) -> None:

@@ -185,7 +185,9 @@ def _compiled(layout: _Layout, tree: Any, leaves: tuple, key_impl: Any) -> Calla
             return chunks.run_chunk(runner, shared, values, key, indices[i])
 
         def fill(i: Index, results: Outcome) -> Outcome:
-            return jax.tree.map(lambda all_, x: lax.dynamic_update_index_in_dim(all_, x, i, 0), results, chunk(i))
+            return jax.tree.map(
+                lambda all_, x: lax.dynamic_update_index_in_dim(all_, x, i, 0), results, chunk(i)
+            )
 
         shapes = jax.eval_shape(chunk, jnp.int32(0))
         blank = jax.tree.map(lambda x: jnp.zeros((layout.depth, *x.shape), x.dtype), shapes)

@@ -63,7 +63,11 @@ def simulate(
 
 
 def gather(
-    problem: Problem, key: PRNGKeyArray, paths: range, devices: Devices | None, progress: bool | None
+    problem: Problem,
+    key: PRNGKeyArray,
+    paths: range,
+    devices: Devices | None,
+    progress: bool | None,
 ) -> Outcome:
     """The outcomes of the paths with these indices, in order."""
     leaves, tree = [], None

@@ -17,6 +17,8 @@ from . import convergence, fit, simulate, telomere
 
 _COMMANDS = {"telomere": telomere, "simulate": simulate, "convergence": convergence, "fit": fit}
 
+_JAX_FOOTER = ("-----", "For simplicity, JAX")
+
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -44,8 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except KeyboardInterrupt:
-        _say("interrupted", "nothing incomplete was left under an output's name.")
+    except KeyboardInterrupt as error:
+        _say("interrupted", error)
         return 130
     except (ValueError, TypeError, OSError, ImportError) as error:
         _say("error", error)
@@ -57,5 +59,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    text = "\n".join(map(printable, str(message).split("\n")))
-    print(f"jaxswitch: {kind}: {text}", file=sys.stderr)
+    lines = [*str(message).splitlines(), *getattr(message, "__notes__", [])]
+    text = "\n".join(printable(line) for line in lines if not line.startswith(_JAX_FOOTER))
+    print(f"jaxswitch: {kind}: {text}".rstrip(": "), file=sys.stderr)

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
@@ -41,3 +43,12 @@ def check_target(path: Path, overwrite: bool) -> None:
 def printable(text: object) -> str:
     """Text with its control characters spelled out, so that it cannot drive a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def write_csv(path: str | os.PathLike, columns: dict[str, np.ndarray], overwrite: bool) -> None:
+    """Write columns of numbers, each with the digits that give it back exactly."""
+    with atomic_write(path, overwrite) as file:
+        file.write((",".join(columns) + "\n").encode())
+        for start in range(0, len(next(iter(columns.values()))), 2**16):
+            cells = [map(str, x[start : start + 2**16].tolist()) for x in columns.values()]
+            file.write("".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode())

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
+from jax.extend.core import DropVar, Primitive, Var
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
@@ -78,7 +78,9 @@ def _broadcast_outs(size: int, batched: list, outs: list[Array], args: list[Arra
     return _batched_alike(outs, args), [True] * len(outs)
 
 
-def _differentiate(program: Program, args: Arrays, tangents: Arrays, zero: Any) -> tuple[list, list]:
+def _differentiate(
+    program: Program, args: Arrays, tangents: Arrays, zero: Any
+) -> tuple[list, list]:
     moving = tuple(not isinstance(tangent, zero) for tangent in tangents)
     both = _derivative.bind(
         *args, *pick(tangents, moving), program=program, moving=moving, with_value=True
@@ -144,7 +146,9 @@ def _vectorised(program: Program, axes: Axes, size: int) -> Program:
         return jax.vmap(program.forward, (list(axes),), axis_size=size)(list(args))
 
     def pullback(args: Arrays, cotangents: Arrays, wanted: Mask) -> Arrays:
-        each = jax.vmap(lambda a, c: program.pullback(a, c, wanted), (list(axes), 0), axis_size=size)
+        each = jax.vmap(
+            lambda a, c: program.pullback(a, c, wanted), (list(axes), 0), axis_size=size
+        )
         pairs = zip(each(list(args), list(cotangents)), pick(axes, wanted), strict=True)
         return [grad.sum(axis=0) if axis is None else grad for grad, axis in pairs]
 
@@ -168,10 +172,29 @@ def _split(trace: Any, *inputs: Any, **params: Any) -> list:
     """When JAX separates what is known from what is linear, the outputs count as known."""
     known = [trace.to_jaxpr_tracer(x).pval.get_known() for x in inputs]
     args = known[: len(params["moving"])]
-    if not params["with_value"] or any(x is None for x in args) or all(x is not None for x in known):
+    if (
+        not params["with_value"]
+        or any(x is None for x in args)
+        or all(x is not None for x in known)
+    ):
         return trace.default_process_primitive(_derivative, inputs, params)
     slopes = trace.default_process_primitive(_derivative, inputs, params | {"with_value": False})
     return [*run(params["program"], args), *slopes]
+
+
+def _split_equation(_policy: Any, unknown: list[bool], at_hand: list[bool], eqn: Any) -> tuple:
+    """`_split` for `jax.checkpoint`, which works on a traced program."""
+    n, n_outs = len(eqn.params["moving"]), len(eqn.params["program"].live)
+    kept = [x for x, ready in zip(eqn.invars, at_hand, strict=True) if type(x) is Var and not ready]
+    known, late = None, [True] * len(eqn.outvars)
+    if not any(unknown):
+        known, late = eqn, [False] * len(late)
+    elif eqn.params["with_value"] and not any(unknown[:n]):
+        outs = [*eqn.outvars[:n_outs], *(DropVar(x.aval) for x in eqn.outvars[n_outs:])]
+        params = eqn.params | {"moving": (False,) * n}
+        known = eqn.replace(invars=eqn.invars[:n], outvars=outs, params=params)
+        late[:n_outs] = [False] * n_outs
+    return known, eqn, late, [True] * len(late), kept
 
 
 def _transpose(cotangents: Arrays, *inputs: Any, program: Program, moving: Mask, **_: Any) -> list:
@@ -215,4 +238,5 @@ mlir.register_lowering(_derivative, mlir.lower_fun(_evaluate, multiple_results=T
 ad.primitive_jvps[_derivative] = _jvp
 ad.primitive_transposes[_derivative] = _transpose
 partial_eval.custom_partial_eval_rules[_derivative] = _split
+partial_eval.partial_eval_jaxpr_custom_rules[_derivative] = _split_equation
 batching.fancy_primitive_batchers[_derivative] = _batch

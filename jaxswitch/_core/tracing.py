@@ -29,6 +29,14 @@ def concrete(x: Any) -> np.ndarray | None:
     return np.asarray(x)
 
 
+def are_values(tree: PyTree) -> bool:
+    """Whether every leaf is an array whose value is known."""
+    arrays = jax.Array | np.ndarray | np.generic
+    return all(
+        isinstance(x, arrays) and not isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)
+    )
+
+
 def depends_on(fn: Callable[[Array], PyTree], x: Array) -> bool:
     """Whether the program `fn` computes its result from its argument at all."""
     jaxpr = jax.make_jaxpr(fn)(x).jaxpr

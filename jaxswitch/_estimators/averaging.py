@@ -66,9 +66,14 @@ def from_host(values_of: Callable[[Solution], PyTree], pieces: Iterable[Piece]) 
             return summarise(np, rows, np.ones(len(rows), bool), np.zeros(len(rows)))
 
         counted = done.reshape(-1, *[1] * (solution.status.ndim - 1))
-        counts, steps = tally(solution.status, doubts, counted), np.asarray(solution.num_steps)[done]
+        counts, steps = (
+            tally(solution.status, doubts, counted),
+            np.asarray(solution.num_steps)[done],
+        )
         with np.errstate(invalid="ignore", over="ignore"):
-            piece = Totals(jax.tree.map(moments, values_of(solution)), counts, steps.sum(dtype=float))
+            piece = Totals(
+                jax.tree.map(moments, values_of(solution)), counts, steps.sum(dtype=float)
+            )
             totals = add(np, totals, piece)
     assert totals is not None
     return totals
@@ -95,7 +100,9 @@ def in_scan(
 
         shapes = jax.eval_shape(one, jax.tree.map(lambda x: x[0], chunks))
         nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        totals, _ = lax.scan(lambda sum_, chunk: (add(jnp, sum_, one(chunk)), None), nothing, chunks)
+        totals, _ = lax.scan(
+            lambda sum_, chunk: (add(jnp, sum_, one(chunk)), None), nothing, chunks
+        )
         return jax.tree.map(lambda x: x[None], totals)
 
     stacked = Batch(problem.but(scored=True), key, n_paths, devices).over_devices(on_device)

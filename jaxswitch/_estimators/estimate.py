@@ -5,7 +5,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._core.tracing import concrete
+from .._core.tracing import are_values
+from .._path.tables import short
 
 
 class Levels(eqx.Module):
@@ -29,7 +30,9 @@ class Levels(eqx.Module):
         return len(self.h_max)
 
     def __repr__(self) -> str:
-        lines = [f"{'level':>5} {'h_max':>9} {'paths':>11} {'|mean|':>9} {'variance':>9} {'steps':>8}"]
+        lines = [
+            f"{'level':>5} {'h_max':>9} {'paths':>11} {'|mean|':>9} {'variance':>9} {'steps':>8}"
+        ]
         for i in range(len(self)):
             mean, variance = (
                 max(np.abs(x[i]).max() for x in jax.tree.leaves(tree))
@@ -64,22 +67,15 @@ class Estimate(eqx.Module):
     levels: Levels | None = None
 
     def __repr__(self) -> str:
-        if concrete(self.num_failed) is None or any(
-            concrete(x) is None for x in jax.tree.leaves(self.mean)
-        ):
-            return f"Estimate(traced, {self.n_paths:,} paths)"
+        if not are_values(self):
+            return eqx.tree_pformat(self)
         notes = f"{self.n_paths:,} paths"
         notes += f", {np.sum(self.num_failed):,} failed" if np.any(self.num_failed) else ""
         notes += {None: "", True: ", converged", False: ", NOT converged"}[self.converged]
         pairs = zip(jax.tree.leaves_with_path(self.mean), jax.tree.leaves(self.stderr), strict=True)
         values = [
-            f"{jax.tree_util.keystr(path)} {_short(mean, 6)} ± {_short(stderr, 2)}".strip()
+            f"{jax.tree_util.keystr(path)} {short(mean, 6)} ± {short(stderr, 2)}".strip()
             for (path, mean), stderr in pairs
         ]
         head = f"Estimate({'; '.join(values)}, {notes})"
         return head if self.levels is None else f"{head}\n{self.levels!r}"
-
-
-def _short(x: Array, digits: int) -> str:
-    formatter = {"float_kind": lambda v: f"{v:.{digits}g}"}
-    return np.array2string(np.asarray(x), threshold=6, edgeitems=2, formatter=formatter)  # pyright: ignore

@@ -15,7 +15,7 @@ from .._batch.chunks import Devices
 from .._batch.eager import stream
 from .._core.arrays import check_positive
 from .._core.tracing import is_eager
-from .._mesh import RobustMesh
+from .._mesh import with_longest_step
 from .._model import SwitchingSDE
 from .._path.coupled import run_pair
 from .._path.path import run_path
@@ -80,7 +80,9 @@ def _coarsest(model: SwitchingSDE, y0: Any, t1: Any, options: dict[str, Any]) ->
             "Use n_paths there."
         )
     if options.get("brownian") is not None or isinstance(options.get("save_at"), str):
-        raise ValueError("rmse= chooses its own meshes and noise: omit brownian and save_at='mesh'.")
+        raise ValueError(
+            "rmse= chooses its own meshes and noise: omit brownian and save_at='mesh'."
+        )
     problem = prepare(model, y0, t1, None, **options)
     if callable(model.generator) and problem.chain is None:
         raise ValueError(
@@ -89,11 +91,8 @@ def _coarsest(model: SwitchingSDE, y0: Any, t1: Any, options: dict[str, Any]) ->
         )
     span, mesh = problem.t1 - problem.t0, problem.mesh
     check_positive("t1 − t0", span)
-    if options.get("mesh") is None:
-        mesh = RobustMesh(span / _COARSEST_STEPS)
     # Steps longer than the span would make the first levels equal, which looks like convergence.
-    mesh = mesh._for_span(span)
-    mesh = mesh._scaled(min(1.0, float(span / mesh.h_max)))
+    mesh = with_longest_step(mesh, span, min(span, mesh.h_max or span / _COARSEST_STEPS))
     mesh = jax.tree.map(lambda x: jnp.asarray(x, problem.dtype) if _is_real(x) else x, mesh)
     return problem.but(mesh=mesh, lands_on_saves=True)
 
@@ -134,7 +133,9 @@ def _refine(
             # Growing in stages lets a poor first estimate of a variance be corrected.
             for level in np.flatnonzero(more):
                 sample(int(level), int(np.clip(more[level], _PILOT, 30 * counts[level])))
-        elif (bias := _bias(means, np.sqrt(variances / counts[:, None]))) <= _BIAS_SHARE**0.5 * rmse:
+        elif (
+            bias := _bias(means, np.sqrt(variances / counts[:, None]))
+        ) <= _BIAS_SHARE**0.5 * rmse:
             return None
         elif len(levels) == _MAX_LEVELS or steps.sum() + 2 * _PILOT * costs[-1] > max_cost:
             return (
@@ -176,7 +177,9 @@ def _table(levels: list[Totals], name: str) -> Table:
 
 def _estimate(levels: list[Totals], problem: Problem, failed: int, converged: bool) -> Estimate:
     def by_level(function: Callable) -> PyTree:
-        return each_leaf(lambda *all_: np.stack([*map(function, all_)]), *(lv.moments for lv in levels))
+        return each_leaf(
+            lambda *all_: np.stack([*map(function, all_)]), *(lv.moments for lv in levels)
+        )
 
     counts, steps = np.array([[_count(level), level.steps] for level in levels]).T
     means, poison = by_level(lambda m: m.mean), np.nan if failed else 1
@@ -189,6 +192,8 @@ def _estimate(levels: list[Totals], problem: Problem, failed: int, converged: bo
         num_steps=steps.sum(),
         num_failed=np.int32(failed),  # pyright: ignore[reportArgumentType]
         converged=converged,
-        levels=Levels(h_max, counts.astype(int), means, by_level(lambda m: m.variance), steps / counts),
+        levels=Levels(
+            h_max, counts.astype(int), means, by_level(lambda m: m.variance), steps / counts
+        ),
     )
     return jax.tree.map(jnp.asarray, estimate)

@@ -178,7 +178,9 @@ def _in_reverse(
 
         latest = (tape, [stack[tape.top] for stack in tape.states], tape.positions[tape.top])
         tape, state, position = lax.while_loop(short_of_end, replay_block, latest)
-        tape = tape._replace(top=tape.top - (tape.positions[tape.top] == position).astype(jnp.int32))
+        tape = tape._replace(
+            top=tape.top - (tape.positions[tape.top] == position).astype(jnp.int32)
+        )
         return tape, position, visit(state, result)
 
     states = [jnp.broadcast_to(x, (slots, *x.shape)) for x in start]

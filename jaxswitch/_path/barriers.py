@@ -188,7 +188,9 @@ class Barriers:
         centre = jnp.stack([a * (1 - u) + u * c * cosine, u * c * jnp.sqrt(1 - cosine**2), 0 * a])
         gap = jnp.linalg.norm(centre + jnp.sqrt(variances[k] * span * u * (1 - u)) * z[:3])
         moved = self._move(state, k, t, y, crossings.pushes[k], gap)
-        return y + lax.stop_gradient(jnp.where(relevant[k] & (score[k] < _OUT_OF_REACH), moved - y, 0))
+        return y + lax.stop_gradient(
+            jnp.where(relevant[k] & (score[k] < _OUT_OF_REACH), moved - y, 0)
+        )
 
     def _locate(self, stride: Stride, crossings: Crossings, k: Index, t: Time) -> Y:
         state, chord = stride.state, stride.y - stride.state.now.y

@@ -45,7 +45,11 @@ def check_brownian(problem: Problem, shape: tuple[int, ...], needed: LevyArea) -
     if path.shape != shape:
         raise ValueError(f"The model's noise has shape {shape}, but brownian has {path.shape}.")
     # Under a main scheme of order ½, a backstop without its areas loses nothing.
-    if needed and path.levy_area != needed and (needed == "space-time" or problem.scheme.order == 1):
+    if (
+        needed
+        and path.levy_area != needed
+        and (needed == "space-time" or problem.scheme.order == 1)
+    ):
         raise ValueError(
             f"This scheme and noise need more than W to keep their order. Build the BrownianPath "
             f"with levy_area={needed!r}, or use jsw.EulerMaruyama()."

@@ -42,13 +42,19 @@ class _Pair(NamedTuple):
 def run_pair(problem: Problem, key: PRNGKeyArray, give_up: GiveUp) -> Outcome:
     """The outcomes on the problem's mesh and on one twice as coarse, along a leading axis."""
     paths = [begin(problem.but(mesh=problem.mesh._scaled(factor)), key) for factor in (1, 2)]
-    methods, noise, seed = [path.method for path in paths], paths[0].method.noise, paths[0].start.seed
+    methods, noise, seed = (
+        [path.method for path in paths],
+        paths[0].method.noise,
+        paths[0].start.seed,
+    )
 
     def draw(step: Index) -> Increment | None:
         return noise.draw(seed, (jnp.int32(0), step))
 
     def block(pair: _Pair, repeat: loop.Repeat) -> tuple[_Pair, tuple[loop.Record, ...]]:
-        states, legs = zip(*(m.enter(s) for m, s in zip(methods, pair.states, strict=True)), strict=True)
+        states, legs = zip(
+            *(m.enter(s) for m, s in zip(methods, pair.states, strict=True)), strict=True
+        )
 
         def advance(tick: _Tick, drawn: Increment | None) -> tuple[_Tick, list[tuple]]:
             """Move on to the next mesh point of either path. Each path gets the arguments of a step."""

@@ -96,7 +96,9 @@ def _repeat(ordinary: Ordinary[C], draw: Draw, start: C, length: int) -> C:
         return _pack(ordinary(_unpack(carry), _unpack(drawn))), None
 
     # A loop, not vmap, keeps the paths on the last axis, along which XLA vectorises.
-    _, drawn = lax.scan(lambda i, _: (i + 1, _pack(draw(start.step + i))), jnp.int32(0), length=length)
+    _, drawn = lax.scan(
+        lambda i, _: (i + 1, _pack(draw(start.step + i))), jnp.int32(0), length=length
+    )
     return _unpack(lax.scan(step, _pack(start), drawn, length=length)[0])
 
 
@@ -106,7 +108,9 @@ class _Components(NamedTuple):
 
 def _pack(tree: PyTree) -> PyTree:
     """Carry each component of a short vector apart, so that XLA vectorises across paths."""
-    return jax.tree.map(lambda x: _Components((*x,)) if x.ndim == 1 and len(x) <= SHORT else x, tree)
+    return jax.tree.map(
+        lambda x: _Components((*x,)) if x.ndim == 1 and len(x) <= SHORT else x, tree
+    )
 
 
 def _unpack(tree: PyTree) -> Any:

@@ -182,20 +182,27 @@ class Method:
         regime, rate = self.clock.destination(state, step)
         if model.on_switch is not None:
             key = draws.key_of(state.seed, Stream.JUMP, state.num_switches)
-            y = jnp.asarray(model.on_switch(now.t, now.y, state.regime, regime, all_params(model), key))
+            y = jnp.asarray(
+                model.on_switch(now.t, now.y, state.regime, regime, all_params(model), key)
+            )
             if y.shape != now.y.shape:
                 raise ValueError(f"on_switch returned shape {y.shape}, but y has {now.y.shape}.")
             y = y.astype(now.y.dtype)
             state = state.at(y=y if state.absorbed is None else jnp.where(state.absorbed, now.y, y))
         if now.log_likelihood is not None:
-            state = state.at(log_likelihood=now.log_likelihood + jnp.log(jnp.where(rate > 0, rate, 1)))
+            state = state.at(
+                log_likelihood=now.log_likelihood + jnp.log(jnp.where(rate > 0, rate, 1))
+            )
         state = state._replace(
             regime=regime, num_switches=state.num_switches + 1, earlier_steps=state.num_steps
         )
         return state.at(step=jnp.zeros_like(now.step), alarm=self.clock.wind(state))
 
     def _advanced(self, leg: Leg, now: Position, step: Step, t: Time, y: Y) -> Position:
-        after, hazard = now._replace(t=t, y=y, step=now.step + 1, lag=step.lag), step.rate * (t - now.t)
+        after, hazard = (
+            now._replace(t=t, y=y, step=now.step + 1, lag=step.lag),
+            step.rate * (t - now.t),
+        )
         if step.rates is not None:
             after = after._replace(alarm=now.alarm - lax.stop_gradient(hazard))
         if now.log_likelihood is not None:
@@ -262,15 +269,21 @@ class Method:
         return state.ended(spent, Status.MAX_STEPS)
 
     def _failure(self, leg: Leg, now: Position, step: Step) -> jax.Array:
-        main, backstop = (isinstance(s, Implicit) for s in (self.problem.scheme, self.problem.backstop))
-        sane = jnp.isfinite(norm(leg.sde.drift(now.t, now.y)) + norm(leg.sde.diffusion(now.t, now.y)))
+        main, backstop = (
+            isinstance(s, Implicit) for s in (self.problem.scheme, self.problem.backstop)
+        )
+        sane = jnp.isfinite(
+            norm(leg.sde.drift(now.t, now.y)) + norm(leg.sde.diffusion(now.t, now.y))
+        )
         implicit = sane & jnp.where(step.backstop, backstop, main)
         return jnp.where(implicit, Status.NO_CONVERGENCE.value, Status.NOT_FINITE.value)
 
     def _overshoots(self, leg: Leg, now: Position, step: Step, h: Time) -> Flag:
         """Whether an explicit step throws the state so far past a zero of the drift that the drift
         comes back larger. Only a step that moves the state by more than its size is examined."""
-        explicit = jnp.where(step.backstop, self.problem.backstop.explicit, self.problem.scheme.explicit)
+        explicit = jnp.where(
+            step.backstop, self.problem.backstop.explicit, self.problem.scheme.explicit
+        )
         y = lax.stop_gradient(now.y)
         f = leg.sde.drift(now.t, y)
         back = dot(leg.sde.drift(now.t, y + h * f), f / norm(f))

@@ -97,7 +97,9 @@ def prepare(
     t0, t1 = (_each(name, t, n_paths, _single(name)) for name, t in (("t0", t0), ("t1", t1)))
     span = _bare(t0), _bare(t1)
     check_span(*span, dtype)
-    regime0 = _each("regime0", regime0, n_paths, lambda r, n: as_start(r, count, model.generator, n))
+    regime0 = _each(
+        "regime0", regime0, n_paths, lambda r, n: as_start(r, count, model.generator, n)
+    )
     if chain is not None:
         chain = _each("chain", chain, n_paths, lambda c, n: _chain(c, n, span[0], count, dtype))
     if brownian is not None:

@@ -76,7 +76,9 @@ def _speak(counts: np.ndarray, throw: bool) -> None:
     counts = np.asarray(counts)
     paths, failed = int(counts[: len(Status)].sum()), int(counts[_FAILURES].sum())
     if throw and failed:
-        reasons = [f"{counts[s]:,} {s.message} ({s.name})." for s in list(Status)[_FAILURES] if counts[s]]
+        reasons = [
+            f"{counts[s]:,} {s.message} ({s.name})." for s in list(Status)[_FAILURES] if counts[s]
+        ]
         raise RuntimeError(
             f"{failed:,} of {paths:,} paths failed: {' '.join(reasons)} "
             "With throw=False, they are flagged in `status` instead."

@@ -1,9 +1,13 @@
 """What a path returns."""
 
 import enum
+from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
+
+from .._core.tracing import are_values
+from . import tables
 
 
 class Status(enum.IntEnum):
@@ -99,3 +103,16 @@ class Solution(eqx.Module):
     def ok(self) -> Bool[Array, "*paths"]:
         """Whether the path reached `t1` or a stop."""
         return (self.status == Status.OK.value) | (self.status == Status.STOPPED.value)
+
+    def to_pandas(self, *, final: bool = False) -> Any:
+        """A `DataFrame` with a row for each saved point; with `final`, or none saved, each path."""
+        return tables.require("pandas").DataFrame(tables.columns(self, final))
+
+    def to_xarray(self) -> Any:
+        """A `Dataset` over `path`, `component`, and `time` (or `point`, for a saved mesh)."""
+        return tables.dataset(self)
+
+    def __repr__(self) -> str:
+        if not are_values(self) or not eqx.is_array(self.status) or self.status.dtype.kind != "i":
+            return eqx.tree_pformat(self)
+        return tables.describe(self, [status.name for status in Status])

@@ -98,7 +98,9 @@ class BrownianPath(eqx.Module):
         slack = 4 * np.finfo(jnp.result_type(float)).eps * max(abs(self.t0), abs(self.t1))
         inside = (times >= self.t0 - slack) & (times <= self.t1 + slack)
         if isinstance(times, np.ndarray) and not inside.all():
-            raise ValueError(f"The path covers [{self.t0}, {self.t1}], not t = {times[~inside][0]}.")
+            raise ValueError(
+                f"The path covers [{self.t0}, {self.t1}], not t = {times[~inside][0]}."
+            )
         times = forbid_derivative(jnp.asarray(times, float), "W(t) has no derivative in t.")
         return jnp.where(inside, times, jnp.nan)
 

@@ -1,0 +1,189 @@
+"""The flags that name a model and say how to solve it."""
+
+import argparse
+import hashlib
+import inspect
+import json
+import re
+import runpy
+import sys
+import traceback
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .. import _schemes, models
+from .._coefficients import in_regime
+from .._core.arrays import as_count
+from .._mesh import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
+from .._model import SwitchingSDE
+from .._path.problem import prepare
+
+# The y0 and t1 of each built-in model, when the flags leave them out.
+_EXAMPLES = dict.fromkeys(models.__all__, (1.0, 1.0)) | {
+    "telomere": (1000.0, 30.0),
+    "cir": (0.05, 1.0),
+    "lotka_volterra": ([2.0, 1.0], 5.0),
+    "sis": (0.1, 5.0),
+}
+_SCHEMES = {
+    re.sub("(?<!^)(?=[A-Z])", "-", name).lower(): getattr(_schemes, name)
+    for name in _schemes.__all__
+    if name != "Scheme"
+}
+
+
+class Task(NamedTuple):
+    """What the flags ask for."""
+
+    model: SwitchingSDE
+    y0: Any
+    t1: float
+    key: jax.Array
+    options: dict[str, Any]
+    fingerprint: str  # Changes when the model's code does.
+
+
+def add_arguments(parser: argparse.ArgumentParser, paths: int) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=f"file.py:name, or one of {', '.join(models.__all__)}")
+    add("--y0", nargs="+", help="the starting state: a number, or one for each component")
+    add("--t1", type=float, help="the end time")
+    add("--t0", type=float, default=0.0, help="the start time (default: 0)")
+    add("--paths", type=float, default=paths, help="the number of paths (default: %(default)s)")
+    add("--seed", type=int, default=0, help="the random seed (default: 0)")
+    add("--regime0", default="0", help="an index, probabilities such as 0.3,0.7, or stationary")
+    add(
+        "--param",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="an argument of the model's function, such as mu=0.1,0.2 or generator=[[-1,1],[2,-2]]",
+    )
+    add(
+        "--mesh",
+        choices=["robust", "adaptive", "fixed"],
+        help="default: robust; with --k, adaptive",
+    )
+    add("--k", type=float, help="the adaptive mesh's exponent")
+    add("--rho", type=float, help="h_max / h_min")
+    add("--scheme", choices=_SCHEMES, metavar="NAME", help=f"one of {', '.join(_SCHEMES)}")
+    add("--backstop", choices=_SCHEMES, metavar="NAME", help="the scheme for the shortest steps")
+    add("--scale", type=float, help="the state's typical size, for the mesh and stabilised schemes")
+    add("--overwrite", action="store_true", help="replace an existing --out file")
+    add("--json", action="store_true", help="print the result as JSON")
+
+
+def read(args: argparse.Namespace, h_max: float | None) -> Task:
+    model, source = _load(args.model, dict(map(_assignment, args.param)))
+    y0, t1 = _EXAMPLES.get(args.model, (None, None))
+    y0 = y0 if args.y0 is None else numbers("--y0", ",".join(args.y0))
+    t1 = t1 if args.t1 is None else args.t1
+    if y0 is None or t1 is None:
+        raise ValueError("A model from a file needs --y0 and --t1.")
+    scale = {} if args.scale is None else {"scale": args.scale}
+    options = {"t0": args.t0, "mesh": _mesh(args, h_max, scale), "regime0": args.regime0}
+    if args.regime0 != "stationary":
+        options["regime0"] = numbers("--regime0", args.regime0)
+    for role in ("scheme", "backstop"):
+        if kind := _SCHEMES.get(getattr(args, role)):
+            options[role] = kind(**scale if "scale" in inspect.signature(kind).parameters else {})
+    key = jax.random.key(as_count("--seed", args.seed, 0))
+    fingerprint = hashlib.sha256(source + _try_out(model, y0, t1, options)).hexdigest()
+    return Task(model, y0, t1, key, options, fingerprint)
+
+
+def numbers(flag: str, text: str) -> Any:
+    """A number, numbers with commas between them, or nested lists in brackets."""
+    try:
+        if "[" in text:
+            return json.loads(text)
+        values = [int(x) if x.strip().isdecimal() else float(x) for x in text.split(",")]
+    except ValueError:
+        raise ValueError(
+            f"{flag} must be numbers, such as 1.5 or 1,2, but it is {text!r}."
+        ) from None
+    return values if len(values) > 1 else values[0]
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"--param takes NAME=VALUES, such as mu=0.1,0.2, but it is {text!r}.")
+    return name, numbers(f"--param {name}", value)
+
+
+def _mesh(args: argparse.Namespace, h_max: float | None, scale: dict[str, float]) -> Mesh:
+    kind = args.mesh or ("robust" if args.k is None else "adaptive")
+    if (args.k is not None) != (kind == "adaptive") or (kind == "fixed" and args.rho is not None):
+        raise ValueError(
+            "--mesh adaptive needs --k and no other mesh takes it; fixed takes no --rho."
+        )
+    options = scale | ({} if args.rho is None else {"rho": args.rho})
+    if kind == "robust":
+        return RobustMesh(h_max, **options)
+    if h_max is None:
+        raise ValueError(f"The {kind} mesh needs --h-max.")
+    return FixedMesh(h_max) if kind == "fixed" else AdaptiveMesh(h_max, k=args.k, **options)
+
+
+def _load(name: str, params: dict[str, Any]) -> tuple[SwitchingSDE, bytes]:
+    file, _, attribute = name.rpartition(":")
+    if name in models.__all__:
+        found, source = getattr(models, name), b""
+    elif file.endswith(".py"):
+        source = Path(file).read_bytes()
+        sys.path.insert(0, str(Path(file).resolve().parent))
+        namespace = _users_code(f"Running {file}", lambda: runpy.run_path(file))
+        if (found := namespace.get(attribute)) is None:
+            known = [key for key, value in namespace.items() if isinstance(value, SwitchingSDE)]
+            raise ValueError(f"{file} defines no {attribute!r}. Its models are {known}.")
+    else:
+        raise ValueError(
+            f"Unknown model {name!r}. Use file.py:name, or {', '.join(models.__all__)}."
+        )
+    if callable(build := found):
+        known = inspect.signature(build).parameters
+        open_ended = any(p.kind is p.VAR_KEYWORD for p in known.values())
+        if not open_ended and (unknown := params.keys() - known.keys()):
+            raise ValueError(
+                f"{name} has no parameter {min(unknown)!r}. It has {', '.join(known)}."
+            )
+        found = _users_code(f"Building {name}", lambda: build(**params))
+    elif params:
+        raise ValueError(f"--param needs a function that builds the model, and {name} is not one.")
+    if not isinstance(found, SwitchingSDE):
+        raise ValueError(
+            f"{name} must be a SwitchingSDE or return one, not {type(found).__name__}."
+        )
+    return found, source
+
+
+def _try_out(model: SwitchingSDE, y0: Any, t1: float, options: dict[str, Any]) -> bytes:
+    """The coefficients at the start. They catch mistakes, and changes in code that is imported."""
+    problem = prepare(model, y0, t1, None, **options)
+
+    def values(regime: jax.Array) -> jax.Array:
+        sde, t, y = in_regime(model, regime), jnp.asarray(problem.t0), jnp.asarray(problem.y0)
+        return jnp.append(sde.drift(t, y), sde.diffusion(t, y))
+
+    regimes = jnp.arange(problem.n_regimes)
+    found = _users_code("Evaluating the model", lambda: jax.jit(jax.vmap(values))(regimes))
+    return " ".join(f"{x:.5g}" for x in found.ravel().tolist()).encode()
+
+
+def _users_code(doing: str, function: Any) -> Any:
+    try:
+        with redirect_stdout(sys.stderr):
+            return function()
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [
+            f for f in frames if not re.search(r"site-packages|jaxswitch.(_|models)|^<", f.filename)
+        ]
+        where = f" at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
+        first = str(error).strip().partition("\n")[0]
+        raise ValueError(f"{doing} failed{where}: {type(error).__name__}: {first}") from error

@@ -1,0 +1,14 @@
+"""Results as JSON."""
+
+import json
+from typing import Any
+
+from .._storage import to_json
+
+FORMAT_VERSION = 1
+
+
+def print_json(result: dict[str, Any]) -> None:
+    """Print strict JSON, in which NaN and infinity are null."""
+    text = json.dumps({"format_version": FORMAT_VERSION} | result, default=to_json)
+    print(json.dumps(json.loads(text, parse_constant=lambda _: None), indent=1))

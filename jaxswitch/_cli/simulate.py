@@ -1,0 +1,86 @@
+"""Simulate a built-in model, or your own from a Python file."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _storage
+from .._batch.simulate import simulate
+from .._core.arrays import as_count
+from .._core.files import check_target, write_csv
+from .._path import tables
+from .._path.problem import prepare
+from .._path.solution import Solution
+from .._path.solve import check_output
+from .._resume import Checkpoints, default_chunk_size
+from . import model_options
+from .model_options import Task
+from .output import print_json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    model_options.add_arguments(parser, paths=1000)
+    add = parser.add_argument
+    add("--h-max", type=float, help="the longest step (default: a thousandth of the span)")
+    add("--save-at", nargs="+", metavar="T", help="times at which to save every path")
+    add("--max-steps", type=int, help="fail a path that needs more steps")
+    add("--keep-failed", action="store_true", help="flag failed paths in the output, and go on")
+    add("--out", type=Path, metavar="FILE", help="an .npz or .csv file; an interrupted run resumes")
+    add("--chunk-size", type=int, metavar="N", help="paths between two checkpoints of --out")
+
+
+def run(args: argparse.Namespace) -> None:
+    task, n_paths = model_options.read(args, args.h_max), as_count("--paths", args.paths)
+    task.options.update(max_steps=args.max_steps, throw=not args.keep_failed)
+    if args.save_at:
+        task.options["save_at"] = model_options.numbers("--save-at", ",".join(args.save_at))
+    if args.out is None:
+        solution = simulate(
+            task.model, task.y0, task.t1, key=task.key, n_paths=n_paths, **task.options
+        )
+    else:
+        solution = _to_file(args, task, n_paths)
+    if not args.json:
+        return print(solution)
+    failed = int(np.count_nonzero(~np.asarray(solution.ok)))
+    y = np.asarray(solution.y, float) * (np.nan if failed else 1)
+    stderr = y.std(axis=0) / np.sqrt(n_paths - 1 or np.nan)
+    print_json({"n_paths": n_paths, "num_failed": failed, "mean": y.mean(axis=0), "stderr": stderr})
+
+
+def _to_file(args: argparse.Namespace, task: Task, n_paths: int) -> Solution:
+    if (suffix := args.out.suffix.lower()) not in (".npz", ".csv"):
+        raise ValueError(f"--out must end in .npz or .csv, but it is {args.out}.")
+    check_target(args.out, args.overwrite)
+    problem = prepare(task.model, task.y0, task.t1, n_paths, **task.options)
+    check_output(problem, n_paths)
+    size = default_chunk_size(n_paths) if args.chunk_size is None else args.chunk_size
+    settings: dict[str, Any] = {
+        "name": args.model,
+        "model": task.model,
+        "code": task.fingerprint,
+        "y0": task.y0,
+        "t1": task.t1,
+        "paths": n_paths,
+        "seed": args.seed,
+        "dtype": problem.dtype.name,
+        "chunk_size": as_count("--chunk-size", size),
+        "version": version("jaxswitch"),
+        **task.options,
+    }
+    checkpoints = Checkpoints(args.out, settings)
+    try:
+        solution = checkpoints.run(problem, task.key, n_paths, size, progress=None)
+        if suffix == ".csv":
+            write_csv(args.out, tables.columns(solution, final=False), args.overwrite)
+        else:
+            _storage.save(args.out, solution, settings=settings, overwrite=args.overwrite)
+    except (OSError, KeyboardInterrupt) as error:
+        if checkpoints.folder.exists():
+            error.add_note(f"Finished chunks are in {checkpoints.folder}. Run it again to resume.")
+        raise
+    checkpoints.remove()
+    return solution

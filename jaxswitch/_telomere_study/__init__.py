@@ -1,0 +1,1 @@
+"""Kelly and O'Donovan's telomere study: its experiments, their exact answers, and its figures."""

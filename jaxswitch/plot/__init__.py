@@ -1,0 +1,10 @@
+"""Plots. Each takes optional Matplotlib axes as `ax` and returns the axes that it drew on.
+
+Colours come from a palette for colour-blind readers, and never carry a distinction alone.
+"""
+
+from ._distributions import fan, histogram, survival
+from ._paths import mesh, paths
+from ._studies import convergence
+
+__all__ = ["convergence", "fan", "histogram", "mesh", "paths", "survival"]

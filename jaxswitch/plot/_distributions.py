@@ -1,0 +1,92 @@
+"""The law of a batch."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+
+from .._path.solution import Solution, Status
+from . import _select
+from ._style import DASHES, axes, colour, literal
+
+
+def fan(
+    solution: Solution,
+    *,
+    component: int = 0,
+    levels: Sequence[float] = (0.5, 0.8, 0.95),
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the median over time, within central bands that hold these shares of the paths."""
+    batch = _select.whole(solution)
+    ts, ys, _ = _select.saved(batch, component)
+    if (ts != ts[0]).any():
+        raise ValueError("A fan chart needs times that all paths share. Give save_at an array.")
+    if not all(0 < level < 1 for level in levels):
+        raise ValueError(f"levels must lie between 0 and 1, but they are {levels}.")
+    ax = axes(ax)
+    for i, level in enumerate(sorted(levels, reverse=True)):
+        low, high = np.quantile(ys, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        shade = 0.15 + 0.4 * i / len(levels)
+        ax.fill_between(ts[0], low, high, color=colour(0), alpha=shade, lw=0, label=f"{level:.0%}")
+    ax.plot(ts[0], np.median(ys, axis=0), color="black", label="median")
+    ax.set(xlabel="t", ylabel=_select.label(batch, component))
+    ax.legend(frameon=False)
+    return ax
+
+
+def histogram(
+    values: Solution | ArrayLike,
+    *,
+    component: int = 0,
+    bins: int = 40,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the density of a batch's final states, or of any samples, and mark the mean.
+
+    Call it again with the same axes to compare several.
+    """
+    samples = _select.whole(values).y if isinstance(values, Solution) else values
+    samples = _select.one_component(samples, 1, component)
+    if not np.isfinite(samples).all():
+        raise ValueError("The samples contain NaN or infinite values.")
+    ax = axes(ax)
+    index, mean = len(ax.lines), samples.mean(dtype=float)
+    style = {"color": colour(index), "linestyle": DASHES[index % len(DASHES)]}
+    density, edges = np.histogram(samples, bins, density=True)
+    ax.stairs(density, edges, fill=True, alpha=0.25, color=colour(index))
+    ax.stairs(density, edges, **style)
+    ax.axvline(mean, label=f"mean {mean:.5g}" + (f", {literal(label)}" if label else ""), **style)
+    ax.set(xlabel="y", ylabel="density")
+    ax.legend(frameon=False)
+    return ax
+
+
+def survival(solution: Solution, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the share of paths that are not yet stopped or absorbed, with its 95% band.
+
+    It is the Kaplan–Meier estimate, so paths may end at different `t1`.
+    """
+    batch = _select.whole(solution)
+    absorbed = np.asarray(batch.absorbed_at).reshape(len(batch.t), -1).min(axis=1)
+    times = np.minimum(absorbed, batch.t)
+    met = (absorbed < np.inf) | (np.asarray(batch.status) == Status.STOPPED)
+    order = np.lexsort((~met, times))
+    at_risk, met = np.arange(len(times), 0, -1.0), met[order]
+    share = np.cumprod(np.r_[1, 1 - met / at_risk])
+    greenwood = np.cumsum(np.r_[0, met / (at_risk * np.maximum(at_risk - 1, 1))])
+    margin = 1.96 * share * np.sqrt(greenwood)
+    start = min(0, times.min()) if batch.ts is None else min(batch.ts.min(), times.min())
+    times, ax = np.r_[start, times[order]], axes(ax)
+    index = len(ax.lines)
+    band = np.clip([share - margin, share + margin], 0, 1)
+    ax.fill_between(times, band[0], band[1], step="post", color=colour(index), alpha=0.2, lw=0)
+    style = {"color": colour(index), "linestyle": DASHES[index % len(DASHES)]}
+    (line,) = ax.step(times, share, where="post", **style)
+    ax.set(xlabel="t", ylabel="share surviving", ylim=(0, 1.02))
+    if label:
+        line.set_label(f" {literal(label)}")  # Matplotlib would hide a label that starts with _.
+        ax.legend(frameon=False)
+    return ax

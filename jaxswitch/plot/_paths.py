@@ -1,0 +1,51 @@
+"""Single paths and their meshes."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._path.solution import Solution
+from .._path.tables import as_batch
+from . import _select
+from ._style import DASHES, axes, colour
+
+
+def paths(
+    solution: Solution, *, component: int = 0, max_paths: int = 10, ax: Axes | None = None
+) -> Axes:
+    """Draw the first `max_paths` paths, with a colour and a dash for each regime.
+
+    With `save_at="mesh"` the changes of regime fall exactly on the switches.
+    """
+    batch = as_batch(solution)
+    ts, ys, regimes = (x[:max_paths] for x in _select.saved(batch, component))
+    ax = axes(ax)
+    starts = (ts[:, :-1] < np.asarray(batch.t)[:max_paths, None]) & (regimes[:, :-1] >= 0)
+    for regime in np.unique(regimes[:, :-1][starts]):
+        # One line for each regime, broken wherever a path is in another.
+        inside = np.pad(starts & (regimes[:, :-1] == regime), ((0, 0), (0, 1)))
+        keep = inside | np.roll(inside, 1, axis=1)
+        points = np.stack([ts, ys], axis=-1)[keep]
+        line = np.insert(points, np.flatnonzero(~inside[keep]) + 1, np.nan, axis=0)
+        style = {"color": colour(regime), "linestyle": DASHES[regime % len(DASHES)]}
+        ax.plot(*line.T, linewidth=1.2, label=f"regime {regime}", **style)
+    ax.set(xlabel="t", ylabel=_select.label(batch, component))
+    if starts.any():
+        ax.legend(frameon=False)
+    return ax
+
+
+def mesh(solution: Solution, *, path: int = 0, ax: Axes | None = None) -> Axes:
+    """Draw the length of every step of one path, with its switches and backstop steps marked."""
+    batch = as_batch(solution)
+    if batch.used_backstop is None:
+        raise ValueError("This plot needs the mesh. Solve with save_at='mesh'.")
+    ts, _, regimes = (x[path, : batch.num_steps[path] + 1] for x in _select.saved(batch, 0))
+    steps, backstop = np.diff(ts), np.asarray(batch.used_backstop)[path, : len(ts) - 1]
+    ax = axes(ax)
+    ax.plot(ts[:-1][~backstop], steps[~backstop], ".", color=colour(0), ms=4, label="main scheme")
+    ax.plot(ts[:-1][backstop], steps[backstop], "x", color=colour(5), label="backstop")
+    switches, height = ts[1:][np.diff(regimes) != 0], ax.get_xaxis_transform()
+    ax.vlines(switches, 0, 1, "0.5", "dotted", "switch", transform=height, linewidth=1)
+    ax.set(xlabel="t", ylabel="step", yscale="log")
+    ax.legend(framealpha=0.9, edgecolor="none")
+    return ax
