@@ -45,9 +45,10 @@ def collect(
                 summaries.append((len(numbers), label))
             numbers.append(number)
             picked.append(pick(cells if len(cells) >= width else [*cells, *[""] * width]))
-    if count := _closing_summaries(summaries, len(numbers)):
+    totals = _closing_summaries(summaries, picked)
+    if count := len(numbers[totals]):
         left_out["summary row"] = count
-        del numbers[-count:], picked[-count:]
+        del numbers[totals], picked[totals]
     columns = [
         Column(header.names[index], list(map(itemgetter(i), picked)), numbers)
         for i, index in enumerate(indices)
@@ -72,12 +73,14 @@ def _is_units(cells: Sequence[Any], header: Header, indices: Sequence[int]) -> b
     return sum(not re.search(r"\d", word) for word in words) > 1
 
 
-def _closing_summaries(summaries: list[tuple[int, str]], rows: int) -> int:
-    """How many of the last rows are totals. A label that recurs is a name or a category."""
-    uses = Counter(label for _, label in summaries)
-    count = 0
-    for position, label in reversed(summaries):
-        if position != rows - count - 1 or uses[label] > 1:
-            break
-        count += 1
-    return count
+def _closing_summaries(summaries: list[tuple[int, str]], picked: list[tuple[Any, ...]]) -> slice:
+    """The totals below the data and above any notes. A label that recurs is a name."""
+    end = len(picked)
+    labels, uses = dict(summaries), Counter(label for _, label in summaries)
+    while end and end - 1 not in labels and not any(map(is_numeric, picked[end - 1])):
+        end -= 1
+    start = end
+    while start - 1 in labels and uses[labels[start - 1]] == 1:
+        start -= 1
+    # Without a mean or a total above it, SD may be someone's initials.
+    return slice(start + (start < end and labels[start] == "sd"), end)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
-from .cells import Column, option, warn
+from .cells import Column, option, quoted, warn
 from .numbers import IF_MISSING
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -56,6 +56,13 @@ def parse_dates(column: Column, order: str | None) -> Shaped[np.ndarray, " rows"
 
     examples = {date: cell for cell, (date, _, _) in reversed(parts.items())}
     days = _settle(column, dict(reversed(examples.items())), order)
+    if any(re.match(r"\d\d?\W\d", date) for date in days) and any(
+        isinstance(cell, datetime.date) for cell in cells
+    ):
+        warn(
+            f"Column {quoted(column.name)} mixes date cells with dates kept as text. A spreadsheet "
+            "does that when it expects another order: check that it did not swap days and months."
+        )
     iso.update({cell: f"{days[date]}T{clock}{zone}" for cell, (date, clock, zone) in parts.items()})
     stamps: Any = pd.to_datetime(list(iso.values()), format="ISO8601", utc=True, errors="coerce")
     if stamps.hasnans:

@@ -24,8 +24,6 @@ def read_delimited(data: bytes, wanted: Sequence[Any], encoding: str | None) -> 
     content = text.encode(errors="replace")
     separator, header = _layout(content, wanted)
     advice = f" The file is not UTF-8: if those look wrong, {_NAME_THE_ENCODING}" if guessed else ""
-    if _has_row_names(content, header):
-        header = header._replace(cells=["", *header.cells])
     indices = positions(header.names, wanted, advice)
     rows = dropwhile(lambda row: row[0] <= header.row, _rows(content, separator))
     columns, left_out = collect(_aligned(rows, header, separator), header, indices)
@@ -77,12 +75,14 @@ def _layout(content: bytes, wanted: Sequence[Any]) -> tuple[str, Header]:
         with suppress(ValueError):
             top.extend(islice(_rows(content, separator), bool(declared), SEARCHED_ROWS))
         if header := find_header(top, wanted):
+            if _has_row_names(content, header):
+                header = header._replace(cells=["", *header.cells], fits=True)
             width = len(header.cells)
             even = 2 * sum(len(row) - width in (0, 1) for row in header.below) > len(header.below)
             # Spaces also occur inside names and cells, so they separate only as a last resort.
             if separator != " " or even or declared:
                 complete = has_all(header, wanted)
-                split = width > 1 and even and (separator != " " or not _others(header))
+                split = width > 1 and even and (separator != " " or not _has_separators(header))
                 rank = (header.matches, complete and header.fits, split, separator != " ", width)
                 options.append((rank, separator, header))
     if not options:
@@ -92,7 +92,7 @@ def _layout(content: bytes, wanted: Sequence[Any]) -> tuple[str, Header]:
     return max(options, key=lambda found: found[0])[1:]
 
 
-def _others(header: Header) -> bool:
+def _has_separators(header: Header) -> bool:
     return any(mark in name for name in header.names for mark in _SEPARATORS)
 
 

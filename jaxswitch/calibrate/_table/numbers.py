@@ -33,6 +33,8 @@ def is_number(cell: Any) -> bool:
 
 def parse_numbers(column: Column, table: Table, decimal: str | None) -> Float[np.ndarray, " rows"]:
     """The column's numbers, with NaN where they are missing."""
+    if decimal != "," and (plain := _plain_numbers(column.cells)) is not None:
+        return plain
     cells = column.distinct()
     texts = {cell: _plain(cell) for cell in cells if isinstance(cell, str)}
     mark = decimal or _decimal_mark(column, texts, table)
@@ -53,6 +55,25 @@ def parse_numbers(column: Column, table: Table, decimal: str | None) -> Float[np
         if math.isinf(parsed[cell]):
             raise column.error(cell, f"is not finite. {IF_MISSING}")
     return column.mapped(parsed, np.float64)
+
+
+def _plain_numbers(cells: list[Any]) -> Float[np.ndarray, " rows"] | None:
+    """The usual column in bulk: floats alone, or unambiguous text that needs no rewriting."""
+    kinds = set(map(type, cells)) - {type(None)}
+    if kinds == {str}:
+        texts = list(filter(None, cells))
+        if re.search(r"[^-+.0-9eE]", "".join(texts)):
+            return None
+        dotted = (text for text in texts if "." in text)
+        if any(map(_EITHER, texts)) and all(map(_EITHER, dotted)):
+            return None
+    elif not kinds <= {int, float}:
+        return None
+    try:
+        numbers = np.array(cells, dtype=object).astype(np.float64)
+    except ValueError:
+        return None
+    return None if np.isinf(numbers).any() else numbers
 
 
 def _plain(text: str) -> str:

@@ -1,8 +1,10 @@
 """From a file or a DataFrame to observations."""
 
+import dataclasses
 import datetime
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -72,12 +74,16 @@ def read_table(
     if not values:
         raise ValueError("value must name at least one column.")
     wanted = [*values, *(name for name in (time, id) if name is not None)]
-    table = _load(path, wanted, encoding, sheet)
+    table = _load(path, wanted, len(values), encoding, sheet)
     if not table.columns[0].cells:
         raise ValueError("There are no observations: the table has column names but no rows.")
 
     is_missing = _missing_test(_as_list(missing))
     columns = [column.without(is_missing) for column in table.columns]
+    if id is not None:
+        # An id such as 1.2 is no evidence for a decimal point.
+        labels = table.columns[-1].cells[:100]
+        table = dataclasses.replace(table, context=[c for c in table.context if c not in labels])
     measured = columns[: len(values)]
     y = np.column_stack([parse_numbers(column, table, decimal) for column in measured])
     ids = None if id is None else parse_ids(columns[-1], table.guessed_encoding)
@@ -97,7 +103,9 @@ def _as_list(items: Any) -> list[Any]:
     return [items] if np.ndim(items) == 0 else list(items)
 
 
-def _load(path: Any, wanted: list[Any], encoding: str | None, sheet: str | None) -> Table:
+def _load(
+    path: Any, wanted: list[Any], values: int, encoding: str | None, sheet: str | None
+) -> Table:
     if isinstance(path, pd.DataFrame):
         return _from_frame(path, wanted)
     if not isinstance(path, str | os.PathLike):
@@ -107,7 +115,7 @@ def _load(path: Any, wanted: list[Any], encoding: str | None, sheet: str | None)
         # Importing openpyxl takes longer than reading most CSV files.
         from .workbook import read_workbook
 
-        return read_workbook(data, wanted, sheet)
+        return read_workbook(data, wanted, values, sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(
             "The file is an old .xls workbook, or has a password. Save it as plain xlsx or CSV."
@@ -159,12 +167,18 @@ def _without_notes(clock: Column, y: Float[np.ndarray, "rows d"]) -> Column:
 def _parse_times(
     column: Column, table: Table, decimal: str | None, date_order: str | None
 ) -> Shaped[np.ndarray, " rows"]:
+    if isinstance(next(filter(None, column.cells), None), datetime.date | datetime.timedelta):
+        native = pd.Series(column.cells)
+        if native.dtype.kind in "mM":
+            return native.to_numpy()
     top = column.distinct()[:1000]
-    if top and all(isinstance(cell, datetime.timedelta) for cell in column.distinct()):
-        return pd.to_timedelta(pd.Series(column.cells)).to_numpy()
-    if 2 * sum(map(is_number, top)) >= len(top) and not are_compact_dates(top):
-        return parse_numbers(column, table, decimal)
-    return parse_dates(column, date_order)
+    # The majority decides, so that an error names the odd cell and not the sound ones.
+    votes = Counter(is_number(cell) for cell in top if re.search(r"\d", str(cell)))
+    if votes and (not votes.most_common(1)[0][0] or are_compact_dates(top)):
+        return parse_dates(column, date_order)
+    if len(top) > 2 and all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", str(c)) for c in top):
+        warn(f"Times like {top[0]} were read as numbers. If they are months, write 2024-01.")
+    return parse_numbers(column, table, decimal)
 
 
 def _row_times(

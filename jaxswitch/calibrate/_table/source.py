@@ -6,7 +6,6 @@ import io
 import os
 import re
 import zlib
-from pathlib import Path
 from typing import Any
 
 from ..._core.files import printable
@@ -46,7 +45,7 @@ def read_bytes(path: str | os.PathLike) -> bytes:
             check_size(size=os.fstat(file.fileno()).st_size)
             data = _bounded(file)
     except OSError as error:
-        remote = re.match(r"\w{2,}://", str(path)) and not Path(path).exists()
+        remote = re.match(r"\w{2,}://", str(path))
         why = "only local files are read, so download it first" if remote else error.strerror
         raise type(error)(f"Cannot read {printable(path)}: {why}.") from None
     if not data.startswith(b"\x1f\x8b"):

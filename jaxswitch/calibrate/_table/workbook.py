@@ -2,20 +2,25 @@
 
 import contextlib
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import openpyxl
+from openpyxl.utils import column_index_from_string
 
 from .body import collect
 from .cells import Row, Table, listed, option, quoted, shown
 from .header import Header, find_header, has_all, positions
 from .source import UNSUPPORTED, check_size
 
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,9}):[A-Z]{1,3}(\d{1,9})"')
 
-def read_workbook(data: bytes, wanted: Sequence[Any], sheet: str | None) -> Table:
+
+def read_workbook(data: bytes, wanted: Sequence[Any], values: int, sheet: str | None) -> Table:
+    """The wanted columns, of which the first `values` are measurements."""
     with _damage_reported(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
     if not any(member.filename.startswith("xl/") for member in members):
@@ -33,6 +38,7 @@ def read_workbook(data: bytes, wanted: Sequence[Any], sheet: str | None) -> Tabl
             chosen, header = _choose(book.worksheets, wanted, sheet)
             indices = positions(header.names, wanted, f" That is sheet {quoted(chosen.title)}.")
             rows = (row for row in _rows(chosen) if row[0] > header.row)
+            rows = _filled_down(rows, _merged_ranges(chosen), indices[values:])
             columns, left_out = collect(rows, header, indices)
     return Table(columns, [cell for row in header.below for cell in row], left_out=left_out)
 
@@ -55,6 +61,31 @@ def _rows(sheet: Any) -> Iterator[Row]:
             while cells and cells[-1] is None:
                 cells.pop()
             yield number, ["" if c is None else str(c) if type(c) is bool else c for c in cells]
+
+
+def _merged_ranges(sheet: Any) -> dict[tuple[int, int], int]:
+    """The last row of each merged range, by its first row and its column from 0."""
+    # openpyxl parses these only when it holds every cell in memory.
+    with _damage_reported(), sheet._get_source() as source:
+        return {
+            (int(top), column_index_from_string(letters.decode()) - 1): int(bottom)
+            for letters, top, bottom in _MERGED.findall(source.read())
+        }
+
+
+def _filled_down(
+    rows: Iterable[Row], merged: dict[tuple[int, int], int], indices: Sequence[int]
+) -> Iterator[Row]:
+    """The rows, with an id or a time that is merged over several rows given to each of them."""
+    spans: dict[int, tuple[int, Any]] = {}
+    for number, cells in rows:
+        for index in indices if merged and cells else ():
+            cells = [*cells, *[""] * (index + 1 - len(cells))]
+            if (number, index) in merged:
+                spans[index] = merged[number, index], cells[index]
+            elif index in spans and number <= spans[index][0]:
+                cells[index] = spans[index][1]
+        yield number, cells
 
 
 def _choose(sheets: Sequence[Any], wanted: Sequence[Any], name: str | None) -> tuple[Any, Header]:
