@@ -1,0 +1,212 @@
+"""Maximum likelihood: try several starts, descend from the best, and measure the curvature."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from . import _filter, _starts, _uncertainty
+from ._descent import Basis, Descent, Run, whiten
+from ._layout import Pieces, Series
+from ._likelihood import MAX_SUBSTEPS, SUBSTEPS, UNRESOLVED, Likelihood
+from ._space import Decoder, Space, Vector
+from ._uncertainty import Optimum, Square
+
+# Beyond this many parameters, as in a network, their information matrix is not worth its cost.
+MAX_DENSE = 64
+# On more than three times this many rows, the starts compete on a sample of this size.
+_SAMPLE = 4096
+# Individuals that make it safe to let each one's scores be correlated.
+_CLUSTERS = 30
+
+
+def _loss(u: Array, decoder: Decoder, pieces: Pieces, transition: str, substeps: int) -> tuple:
+    total, record = _filter.run(decoder(u), pieces, transition, substeps)
+    return -total, record.terms
+
+
+_loss_and_gradient = eqx.filter_jit(jax.value_and_grad(_loss, has_aux=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Surface:
+    """Minus the log-likelihood. Scores and curvature are differences of the one compiled program."""
+
+    space: Space
+    likelihood: Likelihood
+    substeps: int
+
+    def evaluate(self, u: Vector) -> tuple[float, Vector, Array]:
+        (loss, terms), gradient = _loss_and_gradient(u, *self._arguments())
+        loss, gradient = float(loss), np.asarray(gradient)
+        return loss if abs(loss) < 1e25 and np.isfinite(gradient).all() else np.inf, gradient, terms
+
+    def objective(self, u: Vector) -> tuple[float, Vector]:
+        return self.evaluate(u)[:2]
+
+    def traced(self, u: Array) -> Array:
+        return _loss(u, *self._arguments())[0]
+
+    def _arguments(self) -> tuple:
+        return self.space.decoder, self.likelihood.pieces, self.likelihood.transition, self.substeps
+
+    def information(self, u: Vector) -> Square:
+        """The scores' outer product, roughly. Constrained coordinates get a weak prior."""
+        terms, scores = np.asarray(self.evaluate(u)[2]), []
+        for i, axis in enumerate(np.eye(len(u))):
+            step, change = 1e-7 * (1 if self.space.bounded[i] else abs(u[i]) or 1), terms
+            for _ in range(5):  # A parameter's value need not be a guide to its scale.
+                change = np.asarray(self.evaluate(u + step * axis)[2]) - terms
+                size = np.abs(change).max() / max(1, np.abs(terms).max())
+                if 1e-11 < size < 1e-3 or self.space.bounded[i]:
+                    break
+                step *= 1e4 if size <= 1e-11 else 1e-4
+            scores.append(np.nan_to_num(change.ravel() / step, posinf=0, neginf=0))
+        return np.inner(scores, scores) + np.diag(0.25 * self.space.bounded)
+
+    def basis(self, u: Vector) -> Basis | None:
+        return whiten(self.information(u), 1e-10) if len(u) <= MAX_DENSE else None
+
+    def curvature(self, u: Vector) -> tuple[Square, Float[np.ndarray, "free rows"]]:
+        """The Hessian, and each row's score."""
+        sizes, rows, scores = np.sqrt(np.diag(self.information(u))), [], []
+        for axis, step in zip(np.eye(len(u)), 3e-4 / np.where(sizes > 0, sizes, 1), strict=True):
+            (_, g1, t1), (_, g0, t0) = (self.evaluate(u + s * step * axis) for s in (1, -1))
+            rows.append((g1 - g0) / (2 * step))
+            scores.append(self.likelihood.by_row(np.asarray(t1) - np.asarray(t0)) / (2 * step))
+        return (np.array(rows) + np.array(rows).T) / 2, np.array(scores)
+
+
+def maximise(
+    space: Space,
+    likelihood: Likelihood,
+    candidates: Sequence[Vector],
+    starts: int,
+    descent: Descent,
+    substeps: int | None,
+    rng: np.random.Generator,
+) -> tuple[Optimum, int]:
+    """The optimum, and the sub-steps that it took to resolve the gaps there."""
+    surface = scout = _Surface(space, likelihood, substeps or SUBSTEPS)
+    if starts > 1 and len(likelihood.series) > 3 * _SAMPLE:
+        sample = likelihood.series.thinned(_SAMPLE)
+        small = Likelihood.of(space.decoder.template, sample, likelihood.transition)
+        scout = dataclasses.replace(surface, likelihood=small)
+    runs = _explore(scout, candidates, starts, descent, rng)
+    if scout is not surface:
+        runs = _finite_runs(surface, [run.u for run in runs])[:1] or _finite_runs(surface, candidates)
+    run = min((_descend(surface, run, descent) for run in runs[:2]), key=lambda run: run.loss)
+
+    warnings = []
+    while substeps is None:
+        count = likelihood.enough_substeps(space.setup(run.u), surface.substeps)
+        warnings = [UNRESOLVED] * (count > MAX_SUBSTEPS)
+        if count == surface.substeps or warnings:
+            break
+        surface = dataclasses.replace(surface, substeps=count)
+        run = _descend(surface, run, descent)
+    optimum = _assess(surface, run._replace(u=space.in_order(run.u)), descent)
+    return optimum._replace(warnings=optimum.warnings + warnings), surface.substeps
+
+
+def _finite_runs(surface: _Surface, points: Sequence[Vector]) -> list[Run]:
+    runs = (Run(u, [surface.objective(u)[0]]) for u in points)
+    return sorted((run for run in runs if run.loss < np.inf), key=lambda run: run.loss)
+
+
+def _explore(
+    surface: _Surface, candidates: Sequence[Vector], starts: int, descent: Descent, rng: np.random.Generator
+) -> list[Run]:
+    """A short descent from each start. The distinct ones come back, the best first."""
+    runs = _finite_runs(surface, candidates)[:starts]
+    if not runs:
+        raise ValueError(
+            "The likelihood or its gradient is not finite at the starting values. Start where the "
+            "drift and the diffusion are defined and the diffusion is not 0 at the observed values. "
+            "A state with fewer sources of noise than components needs noise_sd > 0."
+        )
+    if starts == 1:
+        return runs
+
+    def short(run: Run) -> Run:
+        for steps in (8, 22):
+            run = descent.lbfgs(surface.objective, run, surface.basis(run.u), steps, 1e-3)
+        return run
+
+    # A user's optimiser starts from the winner's starting point, so that it does the descent.
+    scouted = [(short(run), run) for run in runs]
+    space, series = surface.space, surface.likelihood.series
+    if starts > len(runs):
+        centre, scale = min(scouted, key=lambda pair: pair[0].loss)[0].u, np.ones(len(space))
+        if len(space) <= MAX_DENSE:
+            sizes = np.sqrt(np.diag(surface.information(centre)) / len(series))
+            scale = np.divide(1, sizes, out=np.zeros(len(space)), where=sizes > 0)
+        points = [_starts.scattered(space, series, centre, scale, rng) for _ in range(starts - len(runs))]
+        scouted += [(short(run), run) for run in _finite_runs(surface, points)]
+    scouted.sort(key=lambda pair: pair[0].loss)
+    if descent.optimizer is not None:
+        return [scouted[0][1]]
+    best, *others = (run for run, _ in scouted)
+    return [best, *(run for run in others if 0.01 < run.loss - best.loss < 3)]
+
+
+def _descend(surface: _Surface, run: Run, descent: Descent) -> Run:
+    if descent.optimizer is not None:
+        basis, rows = surface.basis(run.u), len(surface.likelihood.series)
+        return descent.custom(surface.objective, surface.traced, run, basis, rows, 1e-9)
+    steps = 40 if len(run.u) <= MAX_DENSE else descent.max_steps
+    while True:
+        before = surface.objective(run.u)[0]
+        run = descent.lbfgs(surface.objective, run, surface.basis(run.u), steps, 1e-9)
+        if not before - run.loss > 1e-4:
+            return run
+
+
+def _assess(surface: _Surface, run: Run, descent: Descent) -> Optimum:
+    space, series, (loss, gradient) = surface.space, surface.likelihood.series, surface.objective(run.u)
+    if len(space) > MAX_DENSE:
+        none, converged = np.zeros(len(space), bool), len(run.losses) <= descent.max_steps
+        message = f"With over {MAX_DENSE} free parameters, there are no standard errors."
+        unfinished = ["The descent did not converge within max_steps."] * (not converged)
+        return Optimum(run.u, run.losses, None, none, none, converged, [message, *unfinished])
+    hessian, scores = surface.curvature(run.u)
+    optimum = _uncertainty.assess(
+        space,
+        run.u,
+        run.losses,
+        lambda u: surface.objective(u)[0],
+        gradient,
+        hessian,
+        scores @ scores.T,
+        _meat(series, scores),
+    )
+    if not space.exchangeable():
+        return optimum
+    u, directions = _uncertainty.tie_regimes(space, run.u)
+    for tied in _finite_runs(surface, [u]):
+        for _ in range(2):
+            basis = directions @ whiten(directions.T @ surface.information(tied.u) @ directions)
+            tied = descent.unlimited().lbfgs(surface.objective, tied, basis, 20, 1e-3)
+        gain, extra = tied.loss - loss, len(space) - directions.shape[1]
+        if gain < extra * np.log(n_terms(series, space)) / 2:
+            evidence = f"they raise the log-likelihood by {gain:.2f}, and BIC prefers one regime"
+            optimum = _uncertainty.without_regimes(space, optimum, evidence)
+    return optimum
+
+
+def n_terms(series: Series, space: Space) -> int:
+    """How many observations add a term to the likelihood."""
+    return len(series) - int(series.first.sum()) * (space.decoder.template.noise_sd is None)
+
+
+def _meat(series: Series, scores: Float[np.ndarray, "free rows"]) -> Square:
+    """The variance of the total score. In a long series the rows' scores are uncorrelated."""
+    starts = np.flatnonzero(series.first)
+    sizes = np.diff(starts, append=len(series))
+    if (sizes > 1).sum() >= _CLUSTERS and sizes.max() <= len(series) / 10:
+        scores = np.add.reduceat(scores, starts, axis=1)
+    count = int(scores.any(axis=0).sum())
+    return scores @ scores.T * count / max(count - len(scores), 1)

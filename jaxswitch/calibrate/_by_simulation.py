@@ -1,0 +1,243 @@
+"""The simulated method of moments, with common random numbers.
+
+Each individual is simulated whole, several times. The loss is the distance between the observed
+and the simulated statistics, in the metric of their covariance.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.stats import chi2
+
+from .._bounds import bounds_of
+from .._mesh import Mesh, RobustMesh
+from .._path.path import run_path
+from .._path.problem import prepare
+from . import _uncertainty
+from ._descent import Descent, Run, whiten
+from ._features import Design
+from ._filter import Setup
+from ._space import Decoder, Space, Vector
+from ._uncertainty import Optimum
+
+_STEPS_PER_GAP = 50
+_CHUNK = 512
+# With this many individuals for each statistic, the data can supply the statistics' covariance.
+_ENOUGH = 10
+
+
+class Summary(NamedTuple):
+    """The simulated statistics at one point."""
+
+    misfit: Float[np.ndarray, "individuals n"]  # Simulated less observed.
+    jacobian: Float[np.ndarray, "n free"]
+    covariance: Float[np.ndarray, "n n"]  # Of the total misfit, if the model is true.
+    unstable: Any
+
+
+def _simulate(
+    setup: Setup, design: Design, mesh: Mesh | None, n_paths: int, key: PRNGKeyArray
+) -> tuple[Array, Array, Array]:
+    """Simulated data sets, each path's chain's log-likelihood, and whether any path is unstable."""
+    (count, visits, d), shape = design.values.shape, setup.shape
+    start_key, error_key, path_key = jax.random.split(key, 3)
+    y0 = jnp.broadcast_to(design.values[:, 0], (n_paths, count, d))
+    if setup.initial is not None:
+        draws = jax.random.normal(start_key, y0.shape)
+        y0 = setup.initial.mean.reshape(d) + draws @ setup.initial.factor().T
+    y0 = y0.reshape(-1, *shape)
+    if (bounds := bounds_of(setup.model, shape, y0.dtype)) is not None and not design.conditional:
+        y0 = bounds.clip(y0, 1e-6)
+    regime0 = "stationary" if setup.regime0 is None else setup.regime0
+    stretches = max(visits - 1, 1)
+
+    def path(inputs: tuple) -> tuple[Array, Array, Array]:
+        y0, i, key = inputs
+        t0, times = design.t0[i], design.times[i]
+        span = jnp.where(times[-1] > t0, times[-1] - t0, design.typical_gap)
+        h_max = span / (_STEPS_PER_GAP * stretches)
+        own = RobustMesh(h_max, rho=50, change=0.02, scale=jnp.linalg.norm(design.spread))
+        options: dict[str, Any] = dict(t0=t0, regime0=regime0, save_at=times, throw=False)
+        problem = prepare(setup.model, y0, times[-1], None, mesh=mesh or own, **options)
+        solution, _, chain = run_path(problem.but(scored=setup.n_regimes > 1), key)
+        assert solution.ys is not None
+        return solution.ys, jnp.zeros(()) if chain is None else chain, solution.unstable
+
+    # Whole chunks, since a remainder would be compiled as a second loop.
+    total = n_paths * count
+    chunks = -(-total // _CHUNK)
+    index = jnp.arange(chunks * -(-total // chunks)).reshape(chunks, -1) % total
+    inputs = y0[index], index % count, jax.random.split(path_key, total)[index]
+    outputs = lax.map(jax.vmap(path), inputs)
+    ys, chain, unstable = (x.reshape(index.size, -1)[:total] for x in outputs)
+    ys = ys.reshape(n_paths, count, visits, d)
+    if setup.noise_sd is not None:
+        ys += setup.noise_sd.reshape(d) * jax.random.normal(error_key, ys.shape)
+    return ys, chain.reshape(n_paths, count, 1), unstable.any()
+
+
+@eqx.filter_jit
+def _summarise(
+    u: Array, decoder: Decoder, design: Design, mesh: Mesh | None, n_paths: int, key: PRNGKeyArray
+) -> Summary:
+    switching = decoder.template.n_regimes > 1
+
+    def total(u: Array) -> tuple[Array, tuple]:
+        ys, chain, unstable = _simulate(decoder(u), design, mesh, n_paths, key)
+        features = design.features(ys, switching)
+        mean = features.mean(axis=0)
+        offsets = lax.stop_gradient(features - mean)
+        # This is 0. Its derivative is the likelihood-ratio term, with the individual's other paths
+        # as the baseline.
+        ratio = (offsets * (chain - lax.stop_gradient(chain))).sum(axis=(0, 1)) / (n_paths - 1)
+        return mean.sum(axis=0) + ratio, (mean, offsets.reshape(-1, mean.shape[-1]), unstable)
+
+    jacobian, (mean, offsets, unstable) = jax.jacfwd(total, has_aux=True)(u)
+    covariance = offsets.T @ offsets * (1 + 1 / n_paths) / (n_paths - 1)
+    return Summary(mean - design.features(design.values, switching), jacobian, covariance, unstable)  # pyright: ignore
+
+
+@dataclasses.dataclass(frozen=True)
+class _Distance:
+    space: Space
+    design: Design
+    mesh: Mesh | None
+    n_paths: int
+    key: PRNGKeyArray
+    cache: dict[bytes, Summary] = dataclasses.field(default_factory=dict)
+
+    def raw(self, u: Vector) -> Summary:
+        arguments = self.space.decoder, self.design, self.mesh, self.n_paths, self.key
+        return jax.tree.map(np.asarray, _summarise(u, *arguments))
+
+    def summary(self, u: Vector) -> Summary:
+        if u.tobytes() not in self.cache:
+            if len(self.cache) > 8:
+                del self.cache[next(iter(self.cache))]
+            summary = self.raw(u)
+            if np.isfinite(summary.misfit).all() and not np.isfinite(summary.jacobian).all():
+                summary = summary._replace(jacobian=self._differences(u))
+            self.cache[u.tobytes()] = summary
+        return self.cache[u.tobytes()]
+
+    def _differences(self, u: Vector) -> np.ndarray:
+        """Absorbed paths have no pathwise derivative, but differences with a common key do."""
+        steps = np.where(self.space.bounded | (u == 0), 0.05, 0.05 * np.abs(u))
+        sums = [[self.raw(u + s * step).misfit.sum(axis=0) for step in np.diag(steps)] for s in (1, -1)]
+        return np.subtract(*sums).T / (2 * steps)
+
+    def metric(self, u: Vector) -> np.ndarray:
+        """Rows that turn the total misfit into independent standard normals."""
+        covariance = self.summary(u).covariance
+        sizes = np.sqrt(np.diag(covariance))
+        inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 1e-6)
+        variances, axes = np.linalg.eigh(covariance * np.outer(inverse, inverse))
+        kept = variances > 1e-8
+        return (axes[:, kept] / np.sqrt(variances[kept])).T * inverse
+
+    def objective(self, metric: np.ndarray, u: Vector) -> tuple[float, Vector]:
+        summary = self.summary(u)
+        misfit = metric @ summary.misfit.sum(axis=0)
+        loss, gradient = misfit @ misfit / 2, misfit @ metric @ summary.jacobian
+        return loss if np.isfinite(loss) and np.isfinite(gradient).all() else np.inf, gradient
+
+    def start(self, u: Vector) -> Run:
+        usable = np.isfinite(self.summary(u).covariance).all()
+        metric = self.metric(u) if usable else np.zeros(0)
+        return Run(u, [self.objective(metric, u)[0] if len(metric) else np.inf])
+
+
+def minimise(
+    space: Space,
+    design: Design,
+    candidates: Sequence[Vector],
+    starts: int,
+    descent: Descent,
+    mesh: Mesh | None,
+    n_paths: int | None,
+    key: PRNGKeyArray,
+) -> Optimum:
+    """Descend from the `starts` most promising candidates."""
+    count, setup = len(design.values), space.decoder.template
+    n_paths = n_paths or int(np.clip(16_000 // design.seen.sum(), 8, 64))
+    features = jax.eval_shape(lambda: design.features(design.values, setup.n_regimes > 1)).shape[-1]
+    if len(space) > features:
+        raise ValueError(
+            f"The simulation method matches {features} statistics of these data, too few for "
+            f"{len(space)} free parameters. Free fewer, or use method='likelihood'."
+        )
+    n_paths = max(n_paths, -(-_ENOUGH * features // count) + 1)
+    distance = _Distance(space, design, mesh, n_paths, key)
+    runs = sorted(map(distance.start, candidates), key=lambda run: run.loss)
+    runs = [_descend(distance, run, descent) for run in runs[:starts] if run.loss < np.inf]
+    if not runs:
+        raise ValueError(
+            "At the starting values, simulated paths fail or have no noise. Start closer to the "
+            "data, and try the model in jsw.simulate, which says why a path fails."
+        )
+    run = min(runs, key=lambda run: run.loss)
+    return _assess(distance, run._replace(u=space.in_order(run.u)), descent)
+
+
+def _descend(distance: _Distance, run: Run, descent: Descent, within: Any = None) -> Run:
+    """Gauss–Newton rounds, each in the metric of the point that it starts from."""
+    directions = np.eye(len(run.u)) if within is None else within
+    prior = np.diag(0.25 * distance.space.bounded)
+    for _ in range(30):
+        metric = distance.metric(run.u)
+        slopes, objective = metric @ distance.summary(run.u).jacobian, functools.partial(distance.objective, metric)
+        basis = directions @ whiten(directions.T @ (slopes.T @ slopes + prior) @ directions, 1e-10)
+        before = run.u
+        if descent.optimizer is None or within is not None:
+            run = descent.lbfgs(objective, run, basis, 3, 2e-3, trials=5)
+        else:
+            rows = int(distance.design.seen.sum())
+            run = descent.custom(objective, None, run, basis, rows, 2e-3)
+        if np.linalg.norm(slopes @ (run.u - before)) < 0.1:
+            break
+    return Run(run.u, [*run.losses, distance.start(run.u).loss])
+
+
+def _assess(distance: _Distance, run: Run, descent: Descent) -> Optimum:
+    space, summary, metric = distance.space, distance.summary(run.u), distance.metric(run.u)
+    slopes, misfit = metric @ summary.jacobian, summary.misfit @ metric.T
+    information = meat = slopes.T @ slopes
+    if len(misfit) >= _ENOUGH * len(metric):
+        scores = (misfit - misfit.mean(axis=0)) @ slopes
+        meat = scores.T @ scores
+
+    def loss(u: Vector) -> float:
+        if u.max(where=space.bounded, initial=-np.inf) > run.u[space.bounded].max(initial=0) + 5:
+            return np.inf  # Paths with a vast rate or noise would take for ever.
+        return float(np.sum((metric @ distance.raw(u).misfit.sum(axis=0)) ** 2) / 2)
+
+    # The gradient in the rates is itself an estimate, so it vanishes only to within its noise.
+    gradient = distance.objective(metric, run.u)[1]
+    optimum = _uncertainty.assess(
+        space, run.u, run.losses, loss, gradient, information, information, meat, tolerance=0.125
+    )
+    spare = len(metric) - len(space)
+    if spare > 0 and optimum.converged and chi2.sf(2 * run.loss, spare) < 1e-4:
+        optimum.warnings.append(
+            f"The fitted model does not reproduce the data: the statistics miss by χ² = "
+            f"{2 * run.loss:.0f} on {spare} degrees of freedom. It may lack measurement error or a "
+            "regime, or the first values may not be normal."
+        )
+    if summary.unstable:
+        optimum.warnings.append("Some simulated paths are unstable. Pass a finer mesh.")
+    if space.exchangeable():
+        u, directions = _uncertainty.tie_regimes(space, run.u)
+        if (tied := distance.start(u)).loss < np.inf:
+            gain = _descend(distance, tied, descent.unlimited(), directions).loss - run.loss
+            if 2 * gain < (len(space) - directions.shape[1]) * np.log(distance.design.seen.sum()):
+                evidence = "a single regime matches the statistics about as well"
+                optimum = _uncertainty.without_regimes(space, optimum, evidence)
+    return optimum

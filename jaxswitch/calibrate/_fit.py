@@ -1,0 +1,223 @@
+"""`fit`: check the request, run a method, and put the result together."""
+
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import ArrayLike, PRNGKeyArray
+from tqdm import tqdm
+
+from .._core.arrays import as_count
+from .._core.tracing import is_eager
+from .._mesh import Mesh
+from .._model import SwitchingSDE
+from .._random.draws import as_key
+from . import _by_likelihood, _by_simulation, _remarks, _starts
+from ._builtin import Builtin, recognise
+from ._descent import Descent
+from ._features import Design
+from ._layout import Series, as_series
+from ._likelihood import Likelihood, Transition
+from ._observations import Observations
+from ._result import Fit, assemble
+from ._setup import POPULATION, as_initial, initial_from, is_noisy, make_setup
+from ._space import Space, Vector, leaves_of, make_space
+
+
+class FitWarning(UserWarning):
+    """A fit finished, but there is a reason to doubt some of it. `Fit.warnings` keeps the text."""
+
+
+def fit(
+    model: SwitchingSDE,
+    data: Observations,
+    free: Sequence[str] | None = None,
+    method: Literal["likelihood", "simulation"] = "likelihood",
+    transition: Transition = "moments",
+    *,
+    shared: Sequence[str] = (),
+    constraints: Mapping[str, Any] | None = None,
+    noise_sd: ArrayLike | Literal["fit"] = 0.0,
+    initial: Any = None,
+    regime0: Any = "stationary",
+    t0: float | None = None,
+    key: PRNGKeyArray | None = None,
+    starts: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 1000,
+    substeps: int | None = None,
+    n_paths: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a model to data by gradient descent, with the regimes hidden. It computes in float64.
+
+    Args:
+        model: The equation. It supplies the fixed values and one starting point.
+        data: The observations.
+        free: What to fit: keys of `params` (`"params"` if it is not a dictionary), `"generator"`,
+            `"noise_sd"`, `"initial"`, or `"drift"` and `"diffusion"` if they are Equinox modules.
+            The default is all of the model. A rate of 0 stays 0.
+        method: `"likelihood"`, or `"simulation"`, which matches moments through the simulator.
+        transition: As in `log_likelihood`.
+        shared: Free parameters that take one value in all regimes.
+        constraints: For a name, `"positive"`, `"negative"`, `"real"` or `(lower, upper)`, with
+            `None` for an open end. Built-in models bring their own, which these override.
+        noise_sd: The standard deviation of measurement error, or `"fit"`. If `free` names it, a
+            number is its starting value.
+        initial: `(mean, sd)` of the true first state, for data with measurement error and for
+            snapshots. By default it is fitted. A given one is fixed, unless `free` names it.
+        regime0: The regime at the start, as in `jsw.solve`.
+        t0: For the simulation method, a time at which all individuals start from `initial`. For
+            snapshots (nobody is seen twice) the default is the earliest time.
+        key: Seeds the random starts and the simulations. The default is `jax.random.key(0)`.
+        starts: How many starting points to descend from. With one regime the default is 1, and
+            with more it is 8 for the likelihood and 2 for simulation.
+        optimizer: Any Optax optimiser, in place of L-BFGS. It sees the loss per row, in rescaled
+            and unconstrained coordinates.
+        max_steps: The most steps of descent from one start.
+        substeps: As in `log_likelihood`.
+        n_paths: The simulated paths for each individual. The default is at least 8.
+        mesh: The simulator's mesh. The default is adaptive, with at least 50 steps a visit.
+        progress: Whether to show a bar. By default, long fits do in a terminal or notebook.
+
+    Example:
+        ```python
+        from jaxswitch import calibrate
+
+        model, times = jsw.models.gbm(mu=0.05, sigma=0.3), jnp.linspace(0, 10, 201)
+        path = jsw.solve(model, 100.0, 10.0, key=jax.random.key(0), save_at=times)
+        print(calibrate.fit(model, calibrate.Observations(times, path.ys)).summary())
+        ```
+    """
+    if not is_eager():
+        raise ValueError("fit cannot run under jit, vmap or grad. calibrate.log_likelihood can.")
+    if method not in ("likelihood", "simulation"):
+        raise ValueError(f"method must be 'likelihood' or 'simulation', not {method!r}.")
+    simulating, dtype = method == "simulation", jnp.result_type(float)
+    others = {"substeps": substeps} if simulating else {"t0": t0, "n_paths": n_paths, "mesh": mesh}
+    for name in (name for name, value in others.items() if value is not None):
+        raise ValueError(f"{name} does not apply to method={method!r}.")
+    key = jax.random.key(0) if key is None else as_key(key)
+
+    with jax.enable_x64(True), _bar(progress) as bar:
+        space, series, t0 = _pose(
+            model, data, free, shared, constraints, noise_sd, initial, regime0, t0, simulating
+        )
+        setup, builtin = space.decoder.template, recognise(model)
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        default_starts = 1 if setup.n_regimes == 1 else 2 if simulating else 8
+        starts = default_starts if starts is None else as_count("starts", starts)
+        descent = Descent(optimizer, as_count("max_steps", max_steps), space.bounded, bar)
+        candidates, record = _candidates(space, series, builtin), None
+        if simulating:
+            design = Design.of(series, setup.initial is None, t0)
+            scale = np.abs(centre := candidates[0])
+            while len(candidates) < starts:
+                candidates.append(_starts.scattered(space, series, centre, scale, rng))
+            n_paths = None if n_paths is None else as_count("n_paths", n_paths, 2)
+            optimum = _by_simulation.minimise(
+                space, design, candidates, starts, descent, mesh, n_paths, key
+            )
+        else:
+            likelihood = Likelihood.of(setup, series, transition)
+            substeps = None if substeps is None else as_count("substeps", substeps)
+            optimum, substeps = _by_likelihood.maximise(
+                space, likelihood, candidates, starts, descent, substeps, rng
+            )
+            record = likelihood.record(space.setup(optimum.u), substeps)
+        optimum.warnings.extend(_remarks.remarks(space, optimum, series, record, builtin))
+        result = assemble(space, optimum, data, series, record, transition, substeps, t0, dtype)
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def _pose(
+    model: SwitchingSDE,
+    data: Observations,
+    free: Sequence[str] | None,
+    shared: Sequence[str],
+    constraints: Mapping[str, Any] | None,
+    noise_sd: Any,
+    initial: Any,
+    regime0: Any,
+    t0: float | None,
+    simulating: bool,
+) -> tuple[Space, Series, float | None]:
+    """What is free, the rows to use, and the common starting time if there is one."""
+    free, shared = _names(free), _names(shared) or []
+    if isinstance(noise_sd, str) and noise_sd != "fit":
+        raise ValueError(f"noise_sd must be a number or 'fit', not {noise_sd!r}.")
+    fits_noise = isinstance(noise_sd, str) or "noise_sd" in (free or ())
+    given_noise = not isinstance(noise_sd, str) and is_noisy(noise_sd)
+    series = as_series(data, fits_noise or given_noise)
+    if not given_noise:
+        noise_sd = _starts.noise_guess(series) if fits_noise else None
+    t0 = _check_design(series, t0, simulating)
+
+    law, extra = None, ["noise_sd"] * fits_noise
+    if noise_sd is None and t0 is None:
+        if initial is not None or "initial" in (free or ()):
+            raise ValueError("initial needs noise_sd: without error, the first state is known.")
+    elif initial is not None:
+        law = as_initial(initial, series.shape)
+    else:
+        values, times = series.values[series.first], series.times[series.first]
+        values = values if t0 is None else values[times <= np.quantile(times, 0.2)]
+        law = initial_from(values, series, 0.0 if noise_sd is None else noise_sd)
+        extra += ["initial"] * bool(series.first.sum() >= POPULATION)
+
+    setup, builtin = make_setup(model, series, noise_sd, law, regime0), recognise(model)
+    if free is None:
+        groups = [x.group for x in leaves_of(setup) if x.group not in ("noise_sd", "initial")]
+        groups.sort(key=lambda name: name == "generator")
+        free = [*(builtin.parameters if builtin else ()), *groups]
+    limits = dict.fromkeys(builtin.positive if builtin else (), "positive") | dict(constraints or {})
+    return make_space(setup, [*free, *extra], shared, limits), series, t0
+
+
+def _check_design(series: Series, t0: float | None, simulating: bool) -> float | None:
+    if not np.ptp(series.values, axis=0).all():
+        raise ValueError("The values never vary, so there is nothing to fit.")
+    if not series.gaps.any():
+        if not simulating:
+            raise ValueError(
+                "No individual is seen at two different times, so the likelihood has no changes to "
+                "learn from. Check the id column, or fit snapshots with method='simulation'."
+            )
+        t0 = series.times.min() if t0 is None else t0
+    if t0 is not None and not (-np.inf < t0 <= series.times.min() and t0 < series.times.max()):
+        raise ValueError(
+            f"Paths start at t0 = {t0:g}, so no observation may be earlier and some must be later. "
+            f"The times run from {series.times.min():g} to {series.times.max():g}."
+        )
+    return None if t0 is None else float(t0)
+
+
+def _candidates(space: Space, series: Series, builtin: Builtin | None) -> list[Vector]:
+    given, estimated = space.encode({}), _starts.from_data(space, series, builtin)
+    if np.isfinite(given).all():
+        return [*estimated, given]
+    if not estimated:
+        i = int(np.argmin(np.isfinite(given)))
+        raise ValueError(
+            f"{space.labels[i]} must start strictly between its bounds, {space.lower[i]:g} and "
+            f"{space.upper[i]:g}. Change its value, or leave it out of free."
+        )
+    return estimated
+
+
+def _names(names: Sequence[str] | None) -> list[str] | None:
+    return None if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def _bar(progress: bool | None) -> tqdm:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown, asked = watched if progress is None else progress, bool(progress)
+    return tqdm(desc="fit", unit=" steps", disable=not shown, delay=1 - asked, leave=asked)

@@ -1,0 +1,54 @@
+"""Signs that the model, or the way it was observed, does not suit the data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ._builtin import Builtin
+from ._layout import Series
+from ._likelihood import Record, bound_problem
+from ._space import Space
+from ._uncertainty import Optimum, listed
+
+
+def remarks(
+    space: Space, optimum: Optimum, series: Series, record: Record | None, builtin: Builtin | None
+) -> Iterator[str]:
+    setup = space.setup(optimum.u)
+    if repeats := len(series.source) - len(series):
+        yield (
+            f"{repeats:,} repeated measurements at one time were averaged with the others at that "
+            "time. To learn the measurement error from them, fit noise_sd."
+        )
+    if record is not None and (problem := bound_problem(setup, series, record)) is not None:
+        if problem[1]:
+            raise ValueError(problem[0])
+        yield problem[0]
+    if record is not None and setup.noise_sd is None:
+        yield from _rebounds(series, record)
+    if builtin is not None and builtin.name == "telomere" and optimum.covariance is not None:
+        c = space.coordinates("c")
+        c = c[~space.bounded[c] & ~optimum.undetermined[c]]
+        margin = 1.96 * np.sqrt(np.diag(optimum.covariance)[c])
+        if len(vague := c[np.abs(optimum.u[c]) < margin]):
+            yield f"The data cannot determine the sign of {listed(space, vague)}: its 95% interval includes 0."
+        if len(negative := c[optimum.u[c] <= -margin]):
+            yield (
+                f"{listed(space, negative)} is negative, which is a steady gain in length. That "
+                "usually means measurement error is being read as breaks: check noise_sd."
+            )
+
+
+def _rebounds(series: Series, record: Record) -> Iterator[str]:
+    """An error of measurement enters two successive changes, with opposite signs."""
+    pairs = np.flatnonzero(~series.first[1:] & ~series.first[:-1])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        misses = np.tanh((series.values - record.mean) / np.sqrt(record.variance))
+    if len(pairs) < 20:
+        return
+    products = misses[pairs] * misses[pairs + 1]
+    if (products.sum(axis=0) < -3 * np.linalg.norm(products, axis=0)).any():
+        yield (
+            "Changes tend to be reversed at the next visit, which suggests measurement error. "
+            "Ignoring it biases the estimates: fit noise_sd."
+        )

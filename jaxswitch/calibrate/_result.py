@@ -1,0 +1,260 @@
+"""What `fit` returns."""
+
+import dataclasses
+import functools
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from scipy.linalg import expm
+from scipy.special import ndtri
+
+from .._batch.simulate import simulate
+from .._bounds import bounds_of
+from .._core.arrays import as_count
+from .._model import SwitchingSDE
+from .._path.problem import PerPath
+from .._path.solution import Solution
+from .._random.draws import as_key
+from . import _storage, _summary
+from ._filter import Setup
+from ._layout import Series, as_series
+from ._likelihood import SUBSTEPS, Likelihood, Record
+from ._observations import Observations
+from ._setup import as_initial, describe_initial, in_precision, make_setup
+from ._space import Space, leaves_of
+from ._uncertainty import Optimum, standard_errors
+
+Named = dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model.
+
+    Attributes:
+        model: The model with the fitted values, in the caller's precision.
+        params: The model's parameters by name, and whatever else was free: `"generator"`,
+            `"noise_sd"`, `"initial_mean"` and `"initial_sd"`.
+        stderr: Their sandwich standard errors: 0 if fixed, infinite if not identified, and NaN on
+            a bound.
+        noise_sd: The standard deviation of measurement error.
+        initial: The `"mean"` and `"sd"` of the true first state, or None if it was conditioned on.
+        log_likelihood: The maximum, or None for the simulation method.
+        converged: Whether the descent ended at a minimum.
+        warnings: Reasons to doubt the fit.
+        loss: The loss at each step of the winning descent.
+        method: `"likelihood"` or `"simulation"`.
+        n_params: The number of free parameters.
+        n_observations: The number of observations, less those that were conditioned on.
+        data: The observations.
+    """
+
+    model: SwitchingSDE
+    params: Named
+    stderr: Named
+    noise_sd: np.ndarray
+    initial: Named | None
+    log_likelihood: float | None
+    converged: bool
+    warnings: tuple[str, ...]
+    loss: Float[np.ndarray, " steps"]
+    method: str
+    n_params: int
+    n_observations: int
+    data: Observations | None
+    _limits: dict[str, np.ndarray]  # For each free array, its entries' lower and upper bounds.
+    _options: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion. Compare only fits that agree on whether there is measurement error."""
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion, on the same terms."""
+        return self._criterion(float(np.log(self.n_observations)))
+
+    def _criterion(self, penalty: float) -> float | None:
+        best = self.log_likelihood
+        return None if best is None else penalty * self.n_params - 2 * best
+
+    def interval(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Each parameter's confidence interval. It is normal on a scale that has no bounds."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
+        z, ends = ndtri((1 + level) / 2), {}
+        for name, x in self.params.items():
+            limits = self._limits.get(name, (-np.inf, np.inf))
+            ends[name] = tuple(_moved(x, s * z * self.stderr[name], *limits) for s in (-1, 1))
+        return ends
+
+    def summary(self) -> str:
+        """The estimates, their errors and any warnings, as a table."""
+        return _summary.summary(self)
+
+    def regime_probabilities(self, *, smoothed: bool = True) -> Float[np.ndarray, "rows regimes"]:
+        """The regime's law at each row of `data`: given all of the data, or only those up to it."""
+        with jax.enable_x64(True):
+            setup, likelihood, record = self._filtered
+            laws = likelihood.smoothed(setup, self._substeps) if smoothed else record.regime
+        return laws[likelihood.series.source]
+
+    def predicted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation of each row of `data`, given the earlier ones."""
+        _, likelihood, record = self._filtered
+        series, sd = likelihood.series, np.sqrt(record.variance + self.noise_sd.reshape(-1) ** 2)
+        return record.mean[series.source].reshape(-1, *series.shape), sd[series.source].reshape(-1, *series.shape)
+
+    def forecast_regimes(self, times: ArrayLike, *, id: Any = None) -> Float[np.ndarray, "... regimes"]:
+        """The regime's law at `times`, none of them before the last observation of individual `id`."""
+        setup, likelihood, record = self._filtered
+        if callable(setup.model.generator):
+            raise ValueError("These rates vary. Count the regimes of the paths from forecast().")
+        row = self._last_row(id)
+        ahead = np.asarray(times, float) - likelihood.series.times[row]
+        if not (ahead >= 0).all():
+            raise ValueError(f"A forecast starts at the last observation, {likelihood.series.times[row]:g}.")
+        return record.regime[row] @ expm(np.multiply.outer(ahead, np.asarray(setup.model.generator)))
+
+    def forecast(
+        self, t1: ArrayLike, *, key: PRNGKeyArray, n_paths: int, id: Any = None, **options: Any
+    ) -> Solution:
+        """Simulate the true state onwards from an individual's last observation until `t1`.
+
+        The paths start from the filter's law of the regime and the state. They leave out the
+        uncertainty in the parameters. `options` are those of `jsw.simulate`.
+        """
+        (_, likelihood, record), row = self._filtered, self._last_row(id)
+        series, n_paths = likelihood.series, as_count("n_paths", n_paths)
+        y0, regime0 = series.values[row].reshape(series.shape), record.regime[row]
+        if record.state is not None:
+            rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+            regimes = rng.choice(len(regime0), n_paths, p=regime0 / regime0.sum())
+            mean, cov = (np.moveaxis(x[row], -1, 0) for x in record.state)
+            draws = np.stack([rng.multivariate_normal(*law, n_paths) for law in zip(mean, cov, strict=True)])
+            y0 = draws[regimes, np.arange(n_paths)].reshape(n_paths, *series.shape)
+            if (bounds := bounds_of(self.model, series.shape, np.float64)) is not None:
+                y0 = y0.clip(bounds.lower, bounds.upper)
+            y0, regime0 = PerPath(y0), PerPath(regimes)
+        options |= {"t0": series.times[row], "regime0": regime0}
+        return simulate(self.model, y0, t1, key=key, n_paths=n_paths, **options)
+
+    def to_json(self) -> str:
+        """The text that `save` writes and `jaxswitch fit --json` prints."""
+        return _storage.to_json(self)
+
+    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the fit, without its data, as versioned JSON."""
+        _storage.save(self, path, overwrite)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike,
+        model: SwitchingSDE | None = None,
+        data: Observations | None = None,
+    ) -> "Fit":
+        """Read a saved fit.
+
+        Args:
+            path: The file.
+            model: The model that was fitted, unless it is built in: a file holds no code.
+            data: Observations for regime probabilities, forecasts and plots.
+        """
+        return cls(**_storage.read(path, model), data=data)
+
+    @property
+    def _substeps(self) -> int:
+        return self._options["substeps"] or SUBSTEPS
+
+    @functools.cached_property
+    def _filtered(self) -> tuple[Setup, Likelihood, Record]:
+        if self.data is None:
+            raise ValueError("A saved fit holds no data. Load it with Fit.load(path, data=...).")
+        noisy = bool(self.noise_sd.any())
+        series = as_series(self.data, noisy)
+        if series.shape != self.noise_sd.shape:
+            raise ValueError(
+                f"The fit is to values of shape {self.noise_sd.shape}, but these have {series.shape}."
+            )
+        with jax.enable_x64(True):
+            noise, law = (self.noise_sd, as_initial(self.initial, series.shape)) if noisy else (None, None)
+            setup = make_setup(self.model, series, noise, law, self._options["regime0"])
+            likelihood = Likelihood.of(setup, series, self._options["transition"])
+            return setup, likelihood, likelihood.record(setup, self._substeps)
+
+    def _last_row(self, id: Any) -> int:
+        assert self.data is not None
+        labels = list(self.data.labels)
+        if id is None and len(labels) > 1 or id is not None and id not in labels:
+            raise ValueError(f"id must name one of the {len(labels):,} individuals, such as {labels[0]}.")
+        last = np.searchsorted(self.data.individual, 0 if id is None else labels.index(id), "right") - 1
+        return int(self._filtered[1].series.source[last])
+
+
+def _moved(x: np.ndarray, step: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
+    """`x` after what would be `step`, taken on the scale that the descent used."""
+    up, down = x - lower, upper - x
+    with np.errstate(all="ignore"):
+        odds = up / down * np.exp(step * (1 / up + 1 / down))
+        one_sided = np.where(up < np.inf, lower + up * np.exp(step / up), upper - down * np.exp(-step / down))
+        bounded = np.where(up + down < np.inf, lower + (upper - lower) / (1 + 1 / odds), one_sided)
+    return np.where(step == 0, x, np.where(np.minimum(up, down) < np.inf, bounded, x + step))
+
+
+def assemble(
+    space: Space,
+    optimum: Optimum,
+    data: Observations,
+    series: Series,
+    record: Record | None,
+    transition: str,
+    substeps: int | None,
+    t0: float | None,
+    dtype: Any,
+) -> Fit:
+    """The result of a descent. `record` is None for the simulation method."""
+    setup, errors = space.setup(optimum.u), standard_errors(space, optimum)
+    errors.pop("initial_shear", None)
+    arrays, own = jax.tree.leaves(setup), ("generator", "noise_sd", "initial", "drift", "diffusion")
+    named = {x.name: np.asarray(arrays[x.index]) for x in leaves_of(setup)}
+    fixed = [x.name for x in leaves_of(setup) if x.group not in own]
+    params = {name: named[name] for name in [*errors, *fixed]}
+    lower, upper = space.spread_out(space.lower, -np.inf), space.spread_out(space.upper, np.inf)
+    if "generator" in upper:
+        np.fill_diagonal(upper["generator"], 0)
+    regime0 = "stationary" if setup.regime0 is None else np.asarray(setup.regime0).tolist()
+    return Fit(
+        model=in_precision(setup.model, dtype),
+        params=params,
+        stderr={name: errors.get(name, np.zeros(x.shape)) for name, x in params.items()},
+        noise_sd=np.asarray(jnp.zeros(series.shape) if setup.noise_sd is None else setup.noise_sd),
+        initial=describe_initial(setup.initial),
+        log_likelihood=None if record is None else float(record.terms.sum()),
+        converged=optimum.converged,
+        warnings=tuple(optimum.warnings),
+        loss=np.array(optimum.losses),
+        method="simulation" if record is None else "likelihood",
+        n_params=len(space),
+        n_observations=len(series) - int(series.first.sum()) * (setup.initial is None),
+        data=data,
+        _limits={name: np.stack([lower[name], upper[name]]) for name in errors},
+        _options={
+            "transition": transition,
+            "substeps": substeps,
+            "regime0": regime0,
+            "t0": t0,
+            "regimes": setup.n_regimes,
+            "rows": len(data),
+            "individuals": int(series.first.sum()),
+            "per_regime": [x.name for x in leaves_of(setup) if x.per_regime],
+        },
+    )

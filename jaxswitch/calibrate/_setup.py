@@ -1,0 +1,119 @@
+"""A model and the way it is observed, checked and put in one form."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._bounds import bounds_of
+from .._chain import as_start
+from .._coefficients import noise_shape
+from .._core.arrays import as_numbers
+from .._core.tracing import concrete
+from .._model import SwitchingSDE, check_regimes, count_regimes
+from ._filter import Initial, Setup
+from ._layout import Series
+
+T = TypeVar("T")
+# With fewer individuals than this, the first values say too little about a population.
+POPULATION = 5
+
+
+def in_precision(tree: T, dtype: Any) -> T:
+    """`tree`, with its floating-point arrays in `dtype`."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def is_noisy(noise_sd: Any) -> bool:
+    known = concrete(as_numbers("noise_sd", noise_sd))
+    if known is not None and not ((known >= 0) & (known < np.inf)).all():
+        raise ValueError(f"noise_sd must be finite and not negative, but it is {noise_sd}.")
+    return known is None or bool(known.any())
+
+
+def make_setup(
+    model: SwitchingSDE, series: Series, noise_sd: Any, initial: Initial | None, regime0: Any
+) -> Setup:
+    """`noise_sd` is None for exact measurements."""
+    if not isinstance(model, SwitchingSDE):
+        raise TypeError(f"model must be a jsw.SwitchingSDE, such as jsw.models.ou(), not {model!r}.")
+    model, y = in_precision(model, float), jnp.zeros(series.shape)
+    count = count_regimes(model, y)
+    check_regimes(model, count)
+    noise_shape(model, y)
+    start = as_start(0 if count == 1 else regime0, count, model.generator)
+    if start is not None:
+        start = jnp.asarray(start if start.ndim else jnp.arange(count) == start, float)
+    bounds = bounds_of(model, series.shape, np.float64)
+    if bounds is not None and noise_sd is None:
+        values = series.values.reshape(-1, *series.shape)
+        for value in values[bounds.outside(values)][:1]:
+            raise ValueError(
+                f"The value {value:g} is outside the model's bounds, lower = {model.lower} and "
+                f"upper = {model.upper}. Check the data, or allow measurement error with noise_sd."
+            )
+    noise = None if noise_sd is None else per_component("noise_sd", noise_sd, series.shape)
+    return Setup(model, noise, initial, start, series.shape, count)
+
+
+def per_component(name: str, value: Any, shape: tuple[int, ...]) -> jax.Array:
+    array = as_numbers(name, value)
+    if array.shape not in ((), shape):
+        raise ValueError(f"{name} has shape {array.shape}, but each observation has shape {shape}.")
+    return jnp.broadcast_to(jnp.asarray(array, float), shape)
+
+
+def as_initial(initial: Any, shape: tuple[int, ...]) -> Initial:
+    """Check a user's `initial`."""
+    if isinstance(initial, tuple | list) and len(initial) == 2:
+        initial = {"mean": initial[0], "sd": initial[1]}
+    if not isinstance(initial, Mapping) or set(initial) - {"correlation"} != {"mean", "sd"}:
+        raise ValueError(
+            "initial must be (mean, sd), or a dictionary with 'mean', 'sd' and perhaps "
+            f"'correlation', but it is {initial!r}."
+        )
+    mean, sd = (per_component(f"initial {name}", initial[name], shape) for name in ("mean", "sd"))
+    known = concrete((mean, sd))
+    if known is not None and not (np.isfinite(known).all() and (known[1] >= 0).all()):
+        raise ValueError(f"initial needs a finite mean and sd, with sd ≥ 0, but it is {initial}.")
+    d = int(np.prod(shape))
+    correlation = np.asarray(initial.get("correlation", np.eye(d)), float)
+    if correlation.shape != (d, d) or not np.linalg.eigvalsh(correlation).min() > 0:
+        raise ValueError(f"initial's correlation must be a positive definite {d}×{d} matrix.")
+    return Initial(mean, sd, _shear(correlation))
+
+
+def initial_from(values: Float[np.ndarray, "rows d"], series: Series, noise_sd: Any) -> Initial:
+    """The law that these first values suggest. For just a few, it is wide and says little."""
+    d, shape = values.shape[1], series.shape
+    error = per_component("noise_sd", noise_sd, shape).reshape(d) ** 2
+    correlation = np.eye(d)
+    if len(values) < POPULATION:
+        variance = series.values.var(axis=0) + error
+    else:
+        variance = jnp.maximum(values.var(axis=0) - error, 0.05 * values.var(axis=0))
+        if values.std(axis=0).all():
+            correlation = 0.99 * np.atleast_2d(np.corrcoef(values.T)) + 0.01 * correlation
+    mean = jnp.asarray(values.mean(axis=0)).reshape(shape)
+    return Initial(mean, jnp.sqrt(variance).reshape(shape), _shear(correlation))
+
+
+def describe_initial(initial: Initial | None) -> dict[str, np.ndarray] | None:
+    """The form that users give and get."""
+    if initial is None:
+        return None
+    law = {"mean": np.asarray(initial.mean), "sd": np.asarray(initial.sd)}
+    if len(initial.shear) > 1:
+        rows = np.eye(len(initial.shear)) + np.asarray(initial.shear)
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        law["correlation"] = rows @ rows.T
+    return law
+
+
+def _shear(correlation: np.ndarray) -> jax.Array:
+    factor = np.linalg.cholesky(correlation)
+    return jnp.asarray(np.tril(factor / np.diag(factor)[:, None], -1))
