@@ -1,0 +1,30 @@
+"""Run by test_devices.py as one of two processes, each with two virtual devices."""
+
+import sys
+
+import jax
+import numpy as np
+
+import jaxswitch as jsw
+
+
+def results(devices):
+    key, starts = jax.random.key(0), jsw.PerPath(np.linspace(1, 2, 1001))
+    options = dict(key=key, n_paths=1001, mesh=jsw.FixedMesh(0.1), devices=devices)
+
+    def mean(x):
+        model = jsw.models.gbm(x[:2], generator=x[2] * np.array([[-1, 1], [1, -1]]))
+        return jsw.expectation(lambda path: path.y, model, starts, 1, **options).mean
+
+    value, slope = jax.jit(jax.value_and_grad(mean))(np.array([0.5, -0.5, 1.0]))
+    return np.r_[jsw.simulate(jsw.models.gbm(), starts, 1, **options).y, value, slope]
+
+
+if __name__ == "__main__":
+    port, process, output = sys.argv[1:]
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2)
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address)
+    assert jax.device_count() == 4
+    np.save(output, results(jax.devices()))
