@@ -34,7 +34,10 @@ def with_diagonal(generator):
 
 def gbm_moment(power, mu, sigma, generator, law, x0, t):
     growth = power * jnp.asarray(mu) + power * (power - 1) * jnp.asarray(sigma) ** 2 / 2
-    return x0**power * (jnp.asarray(law) @ expm(t * (with_diagonal(generator) + jnp.diag(growth)))).sum()
+    return (
+        x0**power
+        * (jnp.asarray(law) @ expm(t * (with_diagonal(generator) + jnp.diag(growth)))).sum()
+    )
 
 
 def telomere_moments(c, a, generator, law, b=0.5, t=30.0):

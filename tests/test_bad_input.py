@@ -52,7 +52,10 @@ def test_a_bad_model_is_refused(options, message):
         ({"regime0": 2}, "out of range"),
         ({"regime0": jsw.PerPath([0, -1, 0])}, "out of range"),
         ({"regime0": [0.5, 0.6]}, "sum to 1"),
-        ({"regime0": "stationary", "model": jsw.models.gbm(generator=np.zeros((2, 2)))}, "more than"),
+        (
+            {"regime0": "stationary", "model": jsw.models.gbm(generator=np.zeros((2, 2)))},
+            "more than",
+        ),
         ({"save_at": [0.5, 0.2]}, "sorted"),
         ({"save_at": [0.5, 1.2]}, r"outside \[t0, t1\]"),
         ({"save_at": [np.nan]}, "NaN"),
@@ -67,7 +70,10 @@ def test_a_bad_model_is_refused(options, message):
         ({"model": model(), "y0": [1, 2]}, r"shape \(2,\).*ambiguous"),
         ({"model": model(lambda t, y, p: y[0], noise="scalar"), "y0": [1, 2]}, r"\(\), .* \(2,\)"),
         ({"model": model(noise="general"), "y0": [1, 2]}, "d×m"),
-        ({"model": model(noise="diagonal"), "y0": [1, 2], "scheme": jsw.Taylor15()}, "jsw.Milstein"),
+        (
+            {"model": model(noise="diagonal"), "y0": [1, 2], "scheme": jsw.Taylor15()},
+            "jsw.Milstein",
+        ),
         ({"model": brownian_motion(lower=2.0)}, "outside the model's bounds"),
         ({"stop": lambda t, y, regime: y > 2}, "one number that falls to 0"),
     ],
@@ -79,7 +85,11 @@ def test_a_bad_call_is_refused(options, message):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"key": 0}, "jax.random.key"), ({"scheme": jsw.Milstein}, r"Milstein\(\)"), ({"dt": 1}, "dt")],
+    [
+        ({"key": 0}, "jax.random.key"),
+        ({"scheme": jsw.Milstein}, r"Milstein\(\)"),
+        ({"dt": 1}, "dt"),
+    ],
 )
 def test_a_wrong_type_is_refused(options, message):
     with pytest.raises(TypeError, match=message):

@@ -23,7 +23,9 @@ def test_holding_times_are_exponential_and_independent_of_the_noise():
     holds = jax.vmap(first_time)(jnp.arange(N))
     assert stats.kstest(holds, stats.expon(scale=1 / 3).cdf).pvalue > 1e-3
     model = brownian_motion(generator=GENERATOR)
-    paths = jsw.simulate(model, 0.0, 0.3, key=KEY, n_paths=N, regime0=[1, 0, 0], mesh=jsw.FixedMesh(1))
+    paths = jsw.simulate(
+        model, 0.0, 0.3, key=KEY, n_paths=N, regime0=[1, 0, 0], mesh=jsw.FixedMesh(1)
+    )
     np.testing.assert_array_equal(paths.num_switches > 0, holds <= 0.3)
     assert_mean(paths.y * (holds - 1 / 3), 0)
     assert_mean((paths.y**2 - 0.3) * (holds - 1 / 3), 0)

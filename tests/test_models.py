@@ -23,7 +23,9 @@ def test_telomere_moments_from_every_regime(b):
         np.testing.assert_allclose([exact[0], exact[1] ** 0.5], [mean, deviation], atol=1e-3)
         assert mean_length(model, law, (1000, 1000), 30) == pytest.approx(mean, abs=1e-4)
         # Four standard errors are 1.5 bp, and the two drifts differ by 3.8.
-        y = jsw.simulate(model, 1000, 30, key=KEY, n_paths=20_000, regime0=regime, mesh=PAPER_MESH).y
+        y = jsw.simulate(
+            model, 1000, 30, key=KEY, n_paths=20_000, regime0=regime, mesh=PAPER_MESH
+        ).y
         assert_mean(np.c_[y, (y - mean) ** 2], exact)
 
 
@@ -71,7 +73,9 @@ def test_cir_moments(sigma):
     model = jsw.models.cir(sigma=sigma)
     p, y = model.params, jsw.simulate(model, 0.05, 1, key=KEY, n_paths=20_000).y
     level = p["kappa"] * p["theta"]
-    exact = affine_moments(model.generator, level, -p["kappa"], np.zeros(2), p["sigma"] ** 2, 0.05, 1)
+    exact = affine_moments(
+        model.generator, level, -p["kappa"], np.zeros(2), p["sigma"] ** 2, 0.05, 1
+    )
     assert_mean(np.c_[y, y**2], exact)
 
 
@@ -86,7 +90,9 @@ def test_sis_has_its_stationary_density():
     beta, gamma, sigma = 3.0, 1.0, 1.0
     x = np.linspace(1e-4, 1 - 1e-4, 20_001)
     variance = (sigma * x * (1 - x)) ** 2
-    potential = integrate.cumulative_trapezoid(2 * x * (beta * (1 - x) - gamma) / variance, x, initial=0)
+    potential = integrate.cumulative_trapezoid(
+        2 * x * (beta * (1 - x) - gamma) / variance, x, initial=0
+    )
     density = np.exp(potential - potential.max()) / variance
     model, mesh = jsw.models.sis(beta, gamma, sigma), jsw.RobustMesh(0.004)
     y = jsw.simulate(model, 0.5, 8, key=KEY, n_paths=8000, mesh=mesh).y

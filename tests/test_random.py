@@ -34,7 +34,9 @@ def test_normals_are_the_exact_quantiles_for_every_kind_of_word():
 
 @pytest.mark.parametrize("size", [3, 7])
 def test_normals_are_independent_across_components_and_steps(size):
-    z = jax.vmap(lambda i: draws.normal(SEED, draws.Stream.NOISE, 0, i, (size,)))(jnp.arange(50_000))
+    z = jax.vmap(lambda i: draws.normal(SEED, draws.Stream.NOISE, 0, i, (size,)))(
+        jnp.arange(50_000)
+    )
     z = np.hstack([z[::2], z[1::2]])
     assert_mean(z[:, :, None] * z[:, None], np.eye(2 * size), errors=4.5)
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-3
@@ -47,7 +49,9 @@ def assert_levy_law(area, h):
 
 def test_levy_areas_have_the_right_law():
     def one(i):
-        return increments.stretch(increments.unit(SEED, (0, i), (3,), "space-space", 5), jnp.array(0.3))
+        return increments.stretch(
+            increments.unit(SEED, (0, i), (3,), "space-space", 5), jnp.array(0.3)
+        )
 
     dw = jax.jit(jax.vmap(one))(jnp.arange(100_000))
     assert_levy_law(dw.area[:, 0, 1], 0.3)

@@ -41,7 +41,9 @@ def paths():
         return chain, noise, gbm, exact_gl(ts, chain, noise)
 
     chain, noise, *exact = jax.jit(jax.vmap(one))(keys)
-    return dict(chain=jsw.PerPath(chain), brownian=jsw.PerPath(noise), save_at=ts, n_paths=192), exact
+    return dict(
+        chain=jsw.PerPath(chain), brownian=jsw.PerPath(noise), save_at=ts, n_paths=192
+    ), exact
 
 
 @pytest.mark.parametrize("kind", SCHEMES)
@@ -57,16 +59,25 @@ def test_strong_order_on_gbm_and_ginzburg_landau(kind, paths):
             mesh = jsw.FixedMesh(h)
             ys = jsw.simulate(model, 1, 1, key=KEY, mesh=mesh, scheme=scheme, **options).ys
             errors.append(np.sqrt(np.mean((ys - truth) ** 2, axis=0).max()))
-        assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(scheme.order, abs=0.15)
+        assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(
+            scheme.order, abs=0.15
+        )
 
 
 @pytest.mark.parametrize("kind", SCHEMES)
 def test_stratonovich_gbm_has_the_ito_mean(kind):
     """One step's mean, by quadrature over its noise."""
     model = jsw.SwitchingSDE(
-        lambda t, y, p: (0.3 - 0.8**2 / 2) * y, lambda t, y, p: 0.8 * y, ONE_REGIME, calculus="stratonovich"
+        lambda t, y, p: (0.3 - 0.8**2 / 2) * y,
+        lambda t, y, p: 0.8 * y,
+        ONE_REGIME,
+        calculus="stratonovich",
     )
-    sde, h, (z, weights) = in_regime(model, 0), jnp.array(1e-3), np.polynomial.hermite_e.hermegauss(6)
+    sde, h, (z, weights) = (
+        in_regime(model, 0),
+        jnp.array(1e-3),
+        np.polynomial.hermite_e.hermegauss(6),
+    )
 
     def step(w):
         return build(kind).step(sde, jnp.array(0.0), jnp.array(2.0), Increment(h, w, h * w / 2))
@@ -88,9 +99,13 @@ def test_milstein_needs_the_levy_areas_on_noncommutative_noise():
         return p * jnp.array([[y[1], 0.0], [0.0, y[0]]])
 
     def order(noise):
-        model = jsw.SwitchingSDE(lambda t, y, p: -y / 4, crossed, two_regimes(), [0.5, 0.8], noise=noise)
+        model = jsw.SwitchingSDE(
+            lambda t, y, p: -y / 4, crossed, two_regimes(), [0.5, 0.8], noise=noise
+        )
         steps, mesh = 2.0 ** -np.array([3, 5, 7]), jsw.FixedMesh(1)
-        return jsw.convergence_study(model, [1, 1], 1, key=KEY, n_paths=192, h_max=steps, mesh=mesh).order
+        return jsw.convergence_study(
+            model, [1, 1], 1, key=KEY, n_paths=192, h_max=steps, mesh=mesh
+        ).order
 
     assert order("general") == pytest.approx(1, abs=0.15)
     with pytest.warns(jsw.AccuracyWarning, match="declared diagonal or commutative"):
@@ -111,7 +126,9 @@ def test_order_one_and_a_half_with_additive_noise_in_a_system():
         [1.0, 2.0],
     )
     options = dict(key=KEY, n_paths=128, h_max=2.0 ** -np.array([4, 5, 6]), scheme=jsw.Taylor15())
-    order = jsw.convergence_study(model, [1, 0], 1, mesh=jsw.AdaptiveMesh(1, k=2, rho=2), **options).order
+    order = jsw.convergence_study(
+        model, [1, 0], 1, mesh=jsw.AdaptiveMesh(1, k=2, rho=2), **options
+    ).order
     assert 1.35 < order < 2.15  # The drift's own error, of order 2, fades only on finer meshes.
 
 
@@ -160,7 +177,25 @@ def test_a_failed_solve_sets_the_status_and_an_explicit_backstop_works():
 @pytest.mark.parametrize("kind", [jsw.TamedEuler, jsw.ProjectedEuler, jsw.TruncatedEuler])
 def test_stabilised_schemes_warn_of_the_wrong_units(kind):
     model = jsw.models.gbm(-0.1, 0.0)
-    run = lambda scale: jsw.solve(model, 1000, 1, key=KEY, mesh=jsw.FixedMesh(0.01), scheme=kind(scale))  # noqa: E731
+    run = lambda scale: jsw.solve(
+        model, 1000, 1, key=KEY, mesh=jsw.FixedMesh(0.01), scheme=kind(scale)
+    )  # noqa: E731
     assert run(1000.0).y == pytest.approx(904.8, abs=0.2)
     with pytest.warns(jsw.AccuracyWarning, match="`scale`"):
         run(1.0)
+
+
+def test_a_users_scheme_and_mesh_rule():
+    class Midpoint(jsw.Scheme):
+        order = 0.5
+
+        def step(self, sde, t, y, dw):
+            half = y + dw.h / 2 * sde.drift(t, y)
+            return y + dw.h * sde.drift(t + dw.h / 2, half) + sde.noise(t, y, dw)
+
+    class Halved(jsw.Mesh):
+        def propose(self, sde, t, y):
+            return self.h_max / 2
+
+    path = jsw.solve(jsw.models.gbm(1.0, 0.0), 1, 1, key=KEY, scheme=Midpoint(), mesh=Halved(0.2))
+    assert path.num_steps == 10 and path.y == pytest.approx(1.105**10, rel=1e-12)

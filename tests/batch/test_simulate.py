@@ -35,7 +35,9 @@ def test_one_path_that_blows_up_leaves_the_others_alone():
     with pytest.raises(RuntimeError, match="1 of 1,000 paths failed.*throw=False"):
         jsw.simulate(cubic(), jsw.PerPath(starts), 1, key=KEY, n_paths=1000, mesh=MESH)
     with pytest.warns(jsw.AccuracyWarning, match="1 of 1,000"):
-        paths = jsw.simulate(cubic(), jsw.PerPath(starts), 1, key=KEY, n_paths=1000, mesh=MESH, throw=False)
+        paths = jsw.simulate(
+            cubic(), jsw.PerPath(starts), 1, key=KEY, n_paths=1000, mesh=MESH, throw=False
+        )
     assert np.flatnonzero(~paths.ok).tolist() == [17]
     np.testing.assert_array_equal(paths.y[paths.ok], healthy.y[paths.ok])
 
@@ -88,6 +90,8 @@ def test_the_batch_and_its_gradient_export_for_cuda(x64):
 
     with jax.enable_x64(x64):
         for function in (mean, jax.grad(mean)):
-            exported = jax.export.export(jax.jit(function), platforms=["cuda"])(jsw.models.telomere().params)
+            exported = jax.export.export(jax.jit(function), platforms=["cuda"])(
+                jsw.models.telomere().params
+            )
             assert exported.out_avals[0].dtype == (np.float64 if x64 else np.float32)
             assert "callback" not in exported.mlir_module()

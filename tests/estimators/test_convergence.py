@@ -17,7 +17,9 @@ def test_the_order_its_interval_and_the_cost_against_an_exact_solution():
     model = jsw.models.gbm(MU, SIGMA, two_regimes())
     study = jsw.convergence_study(model, 1, 1, key=KEY, n_paths=192, h_max=STEPS, exact=exact)
     assert study.order == pytest.approx(1, abs=0.15)
-    assert study.order - 0.2 < study.interval[0] < study.order < study.interval[1] < study.order + 0.2
+    assert (
+        study.order - 0.2 < study.interval[0] < study.order < study.interval[1] < study.order + 0.2
+    )
     assert (study.cost >= 1 / STEPS).all() and (study.backstop_share < 0.01).all()
     assert f"order {study.order:.2f}" in repr(study)
     assert jsw.plot.convergence(study, against="cost").get_xscale() == "log"

@@ -28,7 +28,9 @@ def test_it_is_the_mean_of_simulates_paths_eagerly_and_under_jit():
         for name, x in jax.vmap(fn)(paths).items():
             x = np.asarray(x, float)
             np.testing.assert_allclose(estimate.mean[name], x.mean(0), rtol=1e-12)
-            np.testing.assert_allclose(estimate.stderr[name], x.std(0, ddof=1) / 1001**0.5, rtol=1e-10)
+            np.testing.assert_allclose(
+                estimate.stderr[name], x.std(0, ddof=1) / 1001**0.5, rtol=1e-10
+            )
     assert "['switched'] 0.3" in repr(estimate) and "1,001 paths" in repr(estimate)
 
 
@@ -55,7 +57,9 @@ def test_merged_moments_are_those_of_the_whole(groups):
         total = part if total is None else moments.merge(np, total, part)
     x = np.concatenate(groups)
     exact = x.mean(), len(x) * x.var(), (x - x.mean()) @ np.sin(x)
-    np.testing.assert_allclose([total.mean, total.squares, total.cross], exact, rtol=1e-9, atol=1e-8)
+    np.testing.assert_allclose(
+        [total.mean, total.squares, total.cross], exact, rtol=1e-9, atol=1e-8
+    )
 
 
 def _drift(t, y, p):
@@ -71,7 +75,11 @@ def call(path):
 
 
 MARKET = jsw.SwitchingSDE(
-    _drift, _diffusion, two_regimes(0.5, 0.5), {"rate": [0.04, 0.06], "sigma": [0.25, 0.35]}, noise="scalar"
+    _drift,
+    _diffusion,
+    two_regimes(0.5, 0.5),
+    {"rate": [0.04, 0.06], "sigma": [0.25, 0.35]},
+    noise="scalar",
 )
 
 

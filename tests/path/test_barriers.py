@@ -69,7 +69,9 @@ def test_a_switching_gbm_barrier_matches_its_pde():
     ]
     operator = linalg.block_diag(*blocks) + np.kron(model.generator, np.eye(n))
     surviving = np.interp(0, x[1:-1], linalg.expm(operator).sum(1)[:n])
-    paths = jsw.simulate(model, 1, 1, key=KEY, n_paths=N, mesh=jsw.FixedMesh(0.02), stop=barrier(1.3))
+    paths = jsw.simulate(
+        model, 1, 1, key=KEY, n_paths=N, mesh=jsw.FixedMesh(0.02), stop=barrier(1.3)
+    )
     assert_mean(paths.stop_index < 0, surviving)
 
 
@@ -103,5 +105,7 @@ def test_coefficients_never_see_a_state_outside_the_bounds():
     )
     # With rho = 1 every step goes through the backstop's iterations.
     for rho in (1, 10):
-        paths = jsw.simulate(model, 0.01, 1, key=KEY, n_paths=500, mesh=jsw.RobustMesh(0.01, rho=rho))
+        paths = jsw.simulate(
+            model, 0.01, 1, key=KEY, n_paths=500, mesh=jsw.RobustMesh(0.01, rho=rho)
+        )
         assert paths.ok.all() and paths.y.min() == 0

@@ -21,7 +21,9 @@ MESH = jsw.FixedMesh(0.05)
 
 def test_telomere_mean_and_variance_in_every_parameter():
     model, law = jsw.models.telomere(), np.full(4, 0.25)
-    exact = jax.jacfwd(lambda p: telomere_moments(**p, generator=model.generator, law=law))(model.params)
+    exact = jax.jacfwd(lambda p: telomere_moments(**p, generator=model.generator, law=law))(
+        model.params
+    )
 
     def moments(params, key):
         options = dict(key=key, n_paths=4480, regime0=law, mesh=jsw.AdaptiveMesh(0.6, k=10))
@@ -77,7 +79,9 @@ def test_a_network_and_a_closure_in_both_modes_through_the_backstop():
         drift = lambda t, y, p: eqx.combine(weights, rest)(y) - y**3  # noqa: E731
         model = jsw.SwitchingSDE(drift, lambda t, y, p: sigma * y, two_regimes(), noise="diagonal")
         # With rho = 1 the backstop takes every step, on a mesh that differences cannot move.
-        options = dict(key=KEY, n_paths=3, mesh=jsw.AdaptiveMesh(0.1, k=1, rho=1), save_at=[0.31, 0.33])
+        options = dict(
+            key=KEY, n_paths=3, mesh=jsw.AdaptiveMesh(0.1, k=1, rho=1), save_at=[0.31, 0.33]
+        )
         paths = jsw.simulate(model.freeze_generator(), y0, 1, **options)
         return jnp.sum(paths.y**2) + jnp.sum(jnp.sin(paths.ys))
 
@@ -99,7 +103,9 @@ def test_paths_of_different_lengths_near_a_square_roots_zero():
 
     x, ends, keys = jnp.array([1.0, 0.01, 0.6]), jnp.linspace(0, 3, 40), jax.random.split(KEY, 40)
     batch = jax.vmap(final, (None, 0, 0))
-    values, slopes = jax.jit(jax.vmap(lambda v: jax.jvp(lambda x: batch(x, ends, keys), (x,), (v,))))(jnp.eye(3))
+    values, slopes = jax.jit(
+        jax.vmap(lambda v: jax.jvp(lambda x: batch(x, ends, keys), (x,), (v,)))
+    )(jnp.eye(3))
     assert (values == 0).any() and np.isfinite(slopes).all()
     each = jax.jit(jax.vmap(jax.grad(final), (None, 0, 0)))(x, ends, keys)
     np.testing.assert_allclose(each, slopes.T, rtol=1e-8, atol=1e-12)
@@ -135,7 +141,10 @@ def reverse_count(blocks):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (lambda x: {"model": jsw.models.gbm(generator=x * two_regimes())}, "expectation.*freeze_gen"),
+        (
+            lambda x: {"model": jsw.models.gbm(generator=x * two_regimes())},
+            "expectation.*freeze_gen",
+        ),
         (lambda x: {"regime0": [x, 1 - x]}, "regime0's probabilities"),
         (lambda x: {"t1": x}, "no derivative in t1"),
         (lambda x: {"t0": x}, "no derivative in t0"),

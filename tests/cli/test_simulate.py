@@ -1,0 +1,124 @@
+import errno
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from reference import KEY
+
+import jaxswitch as jsw
+from jaxswitch import _resume, _storage
+
+LONG = "simulate gbm --paths 2000 --chunk-size 500 --save-at 0.5 --out run.npz"
+MODEL = """
+import jaxswitch as jsw
+
+def decay(rate=1.0):
+    print("building")
+    return jsw.SwitchingSDE(lambda t, y, p: -p * y, lambda t, y, p: 0 * y, [[0.0]], rate)
+
+broken = jsw.SwitchingSDE(lambda t, y, p: undefined, lambda t, y, p: y, [[0.0]])
+"""
+
+
+def expected(n_paths=2000):
+    return jsw.simulate(jsw.models.gbm(), 1, 1, key=KEY, n_paths=n_paths, save_at=[0.5])
+
+
+def test_a_model_from_a_file(run):
+    Path("mine.py").write_text(MODEL)
+    result = json.loads(run("simulate mine.py:decay --param rate=2 --y0 3 --t1 1 --json").out)
+    assert result["mean"] == pytest.approx(3 * 0.998**1000) and result["num_failed"] == 0
+    assert "mine.py, line 8: NameError" in run("simulate mine.py:broken --y0 3 --t1 1", 2).err
+    assert "['broken']" in run("simulate mine.py:other --y0 3 --t1 1", 2).err
+
+
+@pytest.mark.parametrize("name", jsw.models.__all__)
+def test_every_built_in_model_runs(run, name):
+    assert run(f"simulate {name} --paths 8").out.startswith("Solution of 8 paths: 8 OK")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("heston", "Unknown model"),
+        ("none.py:model", "none.py"),
+        ("gbm --t1 -1", "before t0"),
+        ("gbm --y0 one", "--y0 must be numbers"),
+        ("gbm --param rate=1", "It has mu, sigma, generator"),
+        ("gbm --mesh fixed", "needs --h-max"),
+        ("gbm --out run.txt", ".npz or .csv"),
+        ("gbm --out none/run.npz", "no folder"),
+        ("gbm --paths 2e9 --out run.npz", "too large"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_line(run, flags, message):
+    printed = run(f"simulate {flags}", 2)
+    assert message in printed.err and printed.err.count("\n") == 1 and not printed.out
+    assert not list(Path().iterdir())
+
+
+def test_csv_holds_every_digit_and_failed_paths_are_not_hidden(run):
+    command = LONG.replace("npz", "csv")
+    run(command)
+    np.testing.assert_allclose(
+        np.genfromtxt("run.csv", delimiter=",", names=True)["y"], expected().ys[:, 0], rtol=1e-13
+    )
+    assert "--overwrite" in run(command, 2).err
+    assert "MAX_STEPS" in run(f"{LONG} --max-steps 5", 1).err
+    result = json.loads(run(f"{LONG} --max-steps 5 --keep-failed --json").out)
+    assert (result["mean"], result["num_failed"]) == (None, 2000)
+
+
+@pytest.mark.parametrize(
+    ("fault", "code"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space"), 2)]
+)
+def test_a_run_resumes_after_an_interrupt_or_a_full_disk(run, monkeypatch, fault, code):
+    savez, written = np.savez, []
+
+    def failing(file, **arrays):
+        written.append(file)
+        if len(written) > 2:
+            file.write(b"half")
+            raise fault
+        savez(file, **arrays)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_storage.np, "savez", failing)
+        assert "Run it again" in run(LONG, code).err
+    assert not Path("run.npz").exists() and len(list(Path("run.npz.partial").iterdir())) == 3
+    for other in ("--seed 1", "--param mu=0.04,0.07", "--float32"):
+        assert "other settings" in run(f"{LONG} {other}", 2).err
+
+    gather, starts = _resume.gather, []
+    monkeypatch.setattr(
+        _resume, "gather", lambda *a, **k: starts.append(a[2][0]) or gather(*a, **k)
+    )
+    run(LONG)
+    solution, settings = jsw.load("run.npz")
+    assert starts == [1000, 1500] and settings["seed"] == 0 and not Path("run.npz.partial").exists()
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-13), solution, expected())
+
+
+def test_a_run_resumes_after_a_kill(run):
+    command = LONG.replace("2000", "60000")
+    process = subprocess.Popen([sys.executable, "-m", "jaxswitch", *command.split()])
+    while process.poll() is None and not list(Path().glob("*.partial/paths-*")):
+        time.sleep(0.005)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL and not Path("run.npz").exists()
+    run(command)
+    np.testing.assert_allclose(jsw.load("run.npz")[0].ys, expected(60_000).ys, rtol=1e-13)
+
+
+def test_convergence_prints_the_order_and_draws_it(run):
+    flags = "--param sigma=0.5,0.8 --paths 192 --h-max 0.0625 0.015625 0.00390625 --out order.png"
+    assert json.loads(run(f"convergence gbm {flags} --json").out)["order"] == pytest.approx(
+        1, abs=0.15
+    )
+    assert Path("order.png").read_bytes().startswith(b"\x89PNG")
