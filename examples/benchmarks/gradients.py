@@ -1,0 +1,98 @@
+"""What derivatives cost on the telomere task. Every entry is jitted and has one core."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+if hasattr(os, "sched_setaffinity"):  # Before JAX starts its threads.
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import tasks
+import with_jax
+from timing import best, header, race, result
+
+import jaxswitch as jsw
+
+N = 3584
+# Regimes that are alike switch all the same, and let the answers be compared with Diffrax's.
+PARAMS = {"c": jnp.full(4, 4.5), "a": jnp.full(4, 0.22e-6)}
+
+
+def simulated(params: Any, h_max: float = 0.03, n: int = N) -> jax.Array:
+    return tasks.telomere(params=params, h_max=h_max).simulate(n).y.mean()
+
+
+def expected(params: Any, h_max: float = 0.03, n: int = N) -> jax.Array:
+    model, y0, t1, mesh = tasks.telomere(params=params, h_max=h_max)
+    return jsw.expectation(lambda s: s.y, model, y0, t1, key=tasks.KEY, n_paths=n, mesh=mesh).mean
+
+
+def by_diffrax(steps: int, noise: Callable, adjoint: Any) -> Callable[[], Any]:
+    task, keys = tasks.telomere(), jax.random.split(tasks.KEY, N).reshape(-1, 448)
+
+    def chunk(keys: jax.Array) -> Any:
+        def mean(params: Any) -> jax.Array:
+            path = jax.vmap(lambda key: with_jax.milstein(task, params, steps, noise(key), adjoint))
+            return path(keys).mean()
+
+        return jax.grad(mean)(jax.tree.map(lambda x: x[0], PARAMS))
+
+    return partial(jax.jit(lambda keys: jax.tree.map(jnp.mean, jax.lax.map(chunk, keys))), keys)
+
+
+def times() -> None:
+    header(f"Derivatives, {N:,} paths")
+    steps = int(tasks.telomere(params=PARAMS).simulate(N).num_steps.mean())
+    ts = np.linspace(0, 30, steps + 1)
+
+    def drawn_ahead(key: jax.Array) -> Any:
+        w = jnp.cumsum(jax.random.normal(key, ts.shape)) * ts[1] ** 0.5
+        return diffrax.LinearInterpolation(jnp.asarray(ts), w)
+
+    def tree(key: jax.Array) -> Any:
+        return diffrax.VirtualBrownianTree(0, 30, ts[1], (), key)
+
+    ours = {
+        "simulation": simulated,
+        "forward mode": lambda p: jax.jvp(simulated, (p,), (p,)),
+        "reverse mode": jax.value_and_grad(simulated),
+        "reverse mode of expectation": jax.value_and_grad(expected),
+    }
+    runs = {name: partial(jax.jit(function), PARAMS) for name, function in ours.items()}
+    checkpoints = diffrax.RecursiveCheckpointAdjoint(steps + 1)  # Enough to recompute nothing.
+    runs["Diffrax reverse, noise drawn ahead"] = by_diffrax(steps, drawn_ahead, checkpoints)
+    runs["Diffrax reverse, Brownian tree"] = by_diffrax(steps, tree, checkpoints)
+    timings = race(runs, rounds=3)
+    theirs = timings["Diffrax reverse, noise drawn ahead"].value
+    for name, slopes in timings["reverse mode"].value[1].items():
+        print(f"  d/d{name}: {slopes.sum():.5g}, and by Diffrax {theirs[name]:.5g}")
+    np.testing.assert_allclose(timings["reverse mode"].value[1]["c"].sum(), theirs["c"], rtol=0.01)
+    base, reverse = timings["simulation"].seconds, timings["reverse mode"].seconds
+    result("Forward mode over simulation", timings["forward mode"].seconds / base, "at most 2")
+    result("Reverse mode over simulation", reverse / base, "at most 6")
+    with_rates = timings["reverse mode of expectation"].seconds
+    result("Reverse mode of expectation over simulation", with_rates / base, "at most 6")
+    result("Reverse mode faster than Diffrax's by", best(timings, "Diffrax") / reverse, "3")
+
+
+def memory() -> None:
+    header("Working memory of reverse mode, as XLA allots it")
+
+    def size(mean: Callable, **options: Any) -> float:
+        compiled = jax.jit(jax.grad(partial(mean, **options))).lower(PARAMS).compile()
+        return compiled.memory_analysis().temp_size_in_bytes / 2**20
+
+    base, streamed = size(simulated), size(expected)
+    print(f"  simulate {base:.1f} MiB, expectation {streamed:.1f} MiB")
+    result("Ten times the steps", size(simulated, h_max=0.003) / base, "at most 2")
+    result("expectation with 100 times the paths", size(expected, n=100 * N) / streamed, "flat")
+
+
+if __name__ == "__main__":
+    times()
+    memory()

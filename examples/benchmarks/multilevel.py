@@ -1,0 +1,52 @@
+"""Multilevel Monte Carlo against a single level whose mesh is just fine enough."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from tasks import KEY
+from timing import header, race, result
+
+import jaxswitch as jsw
+
+# The state is the price and the integral of the interest rate.
+MARKET = jsw.SwitchingSDE(
+    lambda t, y, p: p["rate"] * jnp.array([y[0], 1.0]),
+    lambda t, y, p: jnp.array([p["sigma"] * y[0], 0.0]),
+    [[-0.5, 0.5], [0.5, -0.5]],
+    {"rate": [0.04, 0.06], "sigma": [0.25, 0.35]},
+    noise="scalar",
+)
+
+
+def call(path: jsw.Solution) -> Any:
+    return jnp.exp(-path.y[1]) * jnp.maximum(path.y[0] - 100, 0)
+
+
+def compare(title: str, rmse: float, mesh: Any, *problem: Any) -> None:
+    """`mesh(h)` is the kind of mesh that both use."""
+    header(f"{title}, rmse = {rmse:g}")
+    estimate = partial(jsw.expectation, *problem, key=KEY, progress=False)
+    multilevel = partial(estimate, rmse=rmse, mesh=mesh(0.25))
+    pilot = multilevel()
+    print(pilot)
+    # The single level is told its bias, c·h, and gets the cheapest split of the squared error.
+    c = abs(float(pilot.levels.mean[2:].sum() / (pilot.levels.h_max[1] - pilot.levels.h_max[-1])))
+    steps = math.ceil(c * 3**0.5 / rmse)
+    variance = float(estimate(n_paths=10**5, mesh=mesh(1 / steps)).stderr) ** 2 * 10**5
+    n_paths = math.ceil(variance / (rmse**2 - (c / steps) ** 2))
+    print(f"  the single level has h_max = 1/{steps} and {n_paths:,} paths")
+    single = partial(estimate, n_paths=n_paths, mesh=mesh(1 / steps))
+    timings = race({"multilevel": multilevel, "single level": single}, rounds=2)
+    many, one = timings.values()
+    np.testing.assert_allclose(many.value.mean, one.value.mean, atol=4 * 2**0.5 * rmse)
+    result("Fewer steps by", one.value.num_steps / many.value.num_steps, "none")
+    result("Faster by", one.seconds / many.seconds, "5")
+
+
+if __name__ == "__main__":
+    compare("The switching call", 0.005, jsw.FixedMesh, call, MARKET, [100.0, 0.0], 1.0)
+    epidemic = jsw.models.sis(beta=[5.0, 3.0], sigma=[0.3, 0.2])
+    compare("A growing SIS epidemic", 1e-4, jsw.FixedMesh, lambda path: path.y, epidemic, 0.02, 1.0)

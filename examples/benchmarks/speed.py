@@ -1,0 +1,78 @@
+"""`simulate` against Numba, Diffrax and a plain JAX loop, and what its options cost."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import tasks
+import with_jax
+import with_numba
+from timing import best, check_agreement, header, in_new_process, layouts, race, result
+
+MANY, FEW = 32_768, 8192
+KEYS = jax.random.split(tasks.KEY, FEW)
+
+
+def ends(task: tasks.Task, n: int, **options: object) -> jax.Array:
+    return task.simulate(n, **options).y
+
+
+def against(title: str, task: tasks.Task, n: int, rivals: dict, target: str) -> None:
+    header(f"{title}, {n:,} paths")
+    timings = race({"jaxswitch": partial(ends, task, n)} | rivals, rounds=5 if n == MANY else 3)
+    check_agreement({name: timing.value for name, timing in timings.items()})
+    ours, steps = timings.pop("jaxswitch").seconds, float(task.simulate(n).num_steps.sum())
+    print(f"  jaxswitch takes {1e9 * ours / steps:.1f} ns a step, and {steps / n:.0f} steps a path")
+    result(f"{title}, faster by", best(timings, "") / ours, target)
+
+
+def baselines() -> None:
+    task, prey = tasks.telomere(), tasks.lotka_volterra()
+    numba = {"Numba": partial(with_numba.telomere, task, MANY)}
+    against("Telomere against Numba", task, MANY, numba, "3")
+    numba = {"Numba": partial(with_numba.lotka_volterra, prey, MANY)}
+    against("Lotka–Volterra against Numba", prey, MANY, numba, "2")
+
+    # jaxswitch goes on switching, between regimes that are alike, so that the answers compare.
+    alike = tasks.telomere(params={"c": [4.5] * 4, "a": [0.22e-6] * 4})
+    steps = int(alike.simulate(FEW).num_steps.mean())
+    diffrax = layouts("Diffrax", partial(with_jax.fastest_milstein, alike, steps), KEYS)
+    against("Telomere against Diffrax", alike, FEW, diffrax, "3")
+
+    for rate, target in ((0.1, "10"), (10.0, "3")):
+        task = tasks.telomere(rate)
+        plain = layouts("plain loop", partial(with_jax.plain_loop, task), KEYS)
+        against(f"Telomere at rate {rate:g} against vmap(while_loop)", task, FEW, plain, target)
+
+
+def options() -> None:
+    header(f"Options on the telomere task, {MANY:,} paths")
+    task, ts = tasks.telomere(), np.linspace(0.3, 30, 100)
+    variants = {
+        "saving at 100 times": (partial(ends, task, MANY, save_at=ts), "at most 2"),
+        "absorbing at 0": (partial(ends, tasks.telomere(lower=0.0), MANY), "at most 1.25"),
+        "ten times the paths": (partial(ends, task, 10 * MANY), "at most 11"),
+        "ten times the steps": (partial(ends, tasks.telomere(h_max=0.003), MANY), "at most 11"),
+        "the default mesh": (partial(ends, task, MANY, mesh=None), "none"),
+    }
+    timings = race({"plain": partial(ends, task, MANY)} | {k: v[0] for k, v in variants.items()})
+    check_agreement({name: timing.value for name, timing in timings.items()})
+    for name, (_, target) in variants.items():
+        result(f"Time with {name}", timings[name].seconds / timings["plain"].seconds, target)
+
+
+def compilation() -> None:
+    header("The first call in a new process, less the second (the median of three)")
+    for name in ("telomere", "lotka_volterra"):
+        code = (
+            f"import tasks, timing; task = tasks.{name}(); run = lambda: task.simulate({FEW})\n"
+            "print(timing.once(run)[0] - timing.once(run)[0])"
+        )
+        seconds = np.median([in_new_process(code) for _ in range(3)])
+        result(f"Compiling {name}", seconds, "at most 3", " s")
+
+
+if __name__ == "__main__":
+    baselines()
+    options()
+    compilation()
