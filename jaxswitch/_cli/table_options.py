@@ -34,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--missing",
         action="append",
         metavar="TEXT",
-        help="one more cell that stands for a missing value, such as -999; may be repeated",
+        help="one more cell that stands for a missing value, such as -999, or COL=TEXT for one "
+        "column; may be repeated",
     )
     add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")

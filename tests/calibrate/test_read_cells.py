@@ -68,7 +68,11 @@ def test_an_open_decimal_mark_is_never_chosen_silently():
     assert values(["1,234"], decimal=",") == [1.234]
 
 
-@pytest.mark.parametrize("cell", ["1,5", "10²", "1_0", "5%", "<0.1", "inf", "1e999", "#DIV/0!"])
+@pytest.mark.parametrize(
+    "cell",
+    ["1,5", "10²", "1_0", "5%", "<0.1", "inf", "1e999", "#DIV/0!", [1], 10**400],
+    ids=lambda cell: str(cell)[:9],
+)
 def test_a_bad_cell_gives_its_row(cell):
     with pytest.raises(ValueError, match="Row 2, column 'y'"):
         values(["0.5", "0.25", cell])
@@ -76,6 +80,7 @@ def test_a_bad_cell_gives_its_row(cell):
 
 def test_declared_missing_values():
     assert values(["-999", "-999.0", "Lost", "2", -999.0], missing=[-999, "lost"]) == [2]
+    assert values(["-99,90", "2,5"], missing=-99.9) == [2.5]
 
 
 @given(
@@ -83,6 +88,7 @@ def test_declared_missing_values():
     style=st.sampled_from(
         ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%Y/%m/%d %H:%M", "%d-%b-%y", "%Y%m%d"]
         + ["%A, %B %d, %Y", "%m/%d/%Y %I:%M:%S %p", "%Y-%m", "%b %Y", "%Y-%m-%dT%H:%M:%S.%fZ"]
+        + ["%d%b%Y", "%d%m%Y", "%m%d%Y", "%Y%m%d%H%M", "%Y%m%dT%H%M%SZ", "%Ym%m"]
     ),
 )
 def test_dates_agree_with_strptime(dates, style):
@@ -96,7 +102,9 @@ def test_dates_agree_with_strptime(dates, style):
     ("cells", "gap"),
     [
         (["01/01/2024", "02/02/2024"], 32),
-        (["2024Q1", "2024-Q2"], 91),
+        (["2024Q1", "Q2 2024"], 91),
+        ([31012024, 1022024], 1),
+        (["0 days", "1 days 06:00:00"], 1.25),
         (["2024-01-31", "1st Feb 2024"], 1),
         (["2024-03-31T00:00+01:00", "2024-03-31T13:00+02:00"], 0.5),
         ([datetime.timedelta(0), datetime.timedelta(hours=6)], 0.25),
@@ -134,6 +142,13 @@ def test_doubtful_times_are_announced():
         days(["1-Jul-54", "1-Jul-80", "1-Jul-10"])
     with pytest.warns(UserWarning, match="months"):
         days([202311, 202312, 202401])
+    with pytest.warns(UserWarning, match="seasons"):
+        days(["2010/11", "2011/12"])
+    with pytest.warns(UserWarning, match="with the year"):
+        days(["30.05", "05.06", "12.06"])
+    with pytest.warns(UserWarning, match="--date-order"):
+        days([240131, 240201, 240215])
+    assert days([240131, 240201], date_order="ymd").tolist() == [0, 1]
 
 
 def test_ids():

@@ -84,9 +84,53 @@ def test_rows_that_are_not_data_are_counted(read):
     assert data.left_out == dict.fromkeys(once, 1) | {"missing value": 2, "summary row": 2}
 
 
-@pytest.mark.parametrize("last", ["SD,1,2\n", "Sum,1,2\nSum,2,3\n"])
+@pytest.mark.parametrize("last", ["SD,1,2\n", "Max,1,2\nMax,2,3\n"])
 def test_an_individual_is_not_taken_for_a_total(read, last):
     assert len(read(CLEAN + last)) == 3 + last.count("\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "reason", "count"),
+    [
+        (CLEAN + "N,3,3\nMean (all):,1,2\nMin,1,2\nMax,1,2\n", "summary row", 4),
+        (CLEAN + "# Zo,6,1\n#second season, new kit, see notes, above\n", "comment", 2),
+        ((CLEAN + "# Zo,6,1\n").replace(",", " "), "comment", 1),
+        (CLEAN + HEADER.upper(), "repeated header", 1),
+    ],
+)
+def test_more_rows_that_are_not_data(read, content, reason, count):
+    data = read(content)
+    assert rows(data) == ROWS and data.left_out == {reason: count}
+
+
+def test_a_hash_may_begin_every_id(read):
+    assert read(HEADER + "# 1,1,2\n#2,1,2\n").labels.tolist() == ["# 1", "#2"]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (HEADER + "A Total,1,2\n" + BODY, {}, "Row 2 looks like a summary"),
+        (CLEAN + "\nbird,2020,2021\n", {}, "Row 6 looks like the header"),
+        (CLEAN + "#Zo,1,2\n", {}, "Row 5 begins with '#'"),
+        ("bird,day,length,mass\na,1,2,3\na,2,3\n", {}, "Row 3 is short"),
+        ("length\n1\n2\n3\n4\n10\n", {"time": None, "id": None}, "Row 6 holds the sum"),
+        (CLEAN + "a,1,-999\n", {}, "Row 5.*--missing '-999'"),
+        (CLEAN + "a,9999,1\n", {}, "column 'day'.*--missing 9999"),
+        (CLEAN, {"missing": 30}, "column 'day'.*length=30"),
+        (HEADER + "a,1,2\n,2,3\nb,1,2\n,2,3\n", {}, "fill it down"),
+        (HEADER + "9.85121E+14,1,2\n", {}, "rounded by a spreadsheet"),
+        (workbook(data=[*SHEET, ("a", 1, "=1+1")]), {}, "cell C5"),
+    ],
+    ids=lambda item: item[:20] if isinstance(item, str) else "",
+)
+def test_doubtful_rows_are_announced(read, content, options, message):
+    with pytest.warns(UserWarning, match=message):
+        read(content, **options)
+
+
+def test_a_missing_code_may_apply_to_one_column(read):
+    assert rows(read(HEADER + "0,0,1\n0,1,0.0\n", missing="Length=0")) == [(0, 0, 1)]
 
 
 def test_without_time_a_missing_value_keeps_its_place(read):
@@ -143,6 +187,11 @@ def test_dates_in_a_workbook(read):
         (CLEAN + "a,1,6100,5\n", {}, "Row 5 has 4 cells"),
         ("bird,day,length,note\na,1,2,\na,2,3,5,\n", {}, "Row 3 has 5 cells"),
         ('bird,day,length,note\na,1,2,"\na,2,3,"\na,3,4,\n', {}, "Row 2.*quote"),
+        (CLEAN + "a,1,61\0\0.5\n", {}, "Row 5, column 'length'"),
+        ("length\n1\n#DIV/0!\n2\n", {"time": None, "id": None}, "Row 3, column 'length'"),
+        ("bird,day,length (base pairs)\n" + BODY, {}, "Did you mean 'length .base"),
+        (workbook(data=[[line] for line in CLEAN.split()]), {}, "one cell"),
+        ('[{"bird": "a", "day": 1, "length": 2}]', {}, "not CSV"),
         (HEADER, {}, "no rows"),
         ("\n", {}, "empty"),
         (CLEAN, {"encoding": "klingon"}, "not a text encoding"),

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,12 +35,6 @@ class Column:
 
     def mapped(self, parsed: Mapping[Any, Any], dtype: Any) -> Shaped[np.ndarray, " rows"]:
         return np.array(list(map(parsed.get, self.cells)), dtype=dtype)
-
-    def without(self, is_missing: Callable[[Any], bool]) -> "Column":
-        """The column with its text trimmed, and None for each missing cell."""
-        trimmed = (cell.strip() if isinstance(cell, str) else cell for cell in self.cells)
-        cells = [None if cell is None or is_missing(cell) else cell for cell in trimmed]
-        return Column(self.name, cells, self.rows)
 
     def error(self, cell: Any, problem: str) -> ValueError:
         row = self.rows[self.cells.index(cell)]

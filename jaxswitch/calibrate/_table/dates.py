@@ -28,9 +28,25 @@ _CLOCK = re.compile(
     r"(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII).fullmatch
-_COMPACT = re.compile(r"(19\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:\.0)?").fullmatch
+_YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
+_COMPACT = re.compile(rf"({_YEAR})({_MONTH})({_DAY})").fullmatch
+# A spreadsheet drops the leading zero of 01022024.
+_YEAR_LAST = re.compile(rf"(\d\d?)(\d\d)({_YEAR})").fullmatch
+_STAMP = re.compile(
+    rf"({_YEAR}{_MONTH}{_DAY})[t _]?([01]\d|2[0-3])([0-5]\d)([0-5]\d)?(z?)"
+).fullmatch
+_DURATION = re.compile(
+    r"(-?\d{1,9}(?:\.\d+)?) days?(?:,? \+?(\d\d?):(\d\d):(\d\d(?:\.\d+)?))?"
+).fullmatch
+_LOOKALIKES = {
+    rf"{_YEAR}[.,]?{_MONTH}": "If they are months, write 2024-01.",
+    rf"{_DAY}\.{_MONTH}": "If they are dates, write them with the year.",
+    rf"\d\d{_MONTH}{_DAY}|{_DAY}{_MONTH}\d\d|{_MONTH}{_DAY}\d\d": (
+        f"If they are dates, give their order with {option('date_order', *ORDERS)}."
+    ),
+}
 _DECOR = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)(?:st|nd|rd|th)\b")
-_BAD = f"is not a number or a date. {IF_MISSING}"
+_BAD = f"is not a number or a full date such as 2024-01-31. {IF_MISSING}"
 
 
 class _Day(NamedTuple):
@@ -41,8 +57,34 @@ class _Day(NamedTuple):
 
 def are_compact_dates(cells: list[Any]) -> bool:
     """Whether whole numbers spell dates, like 20240131. By chance, few in that range do."""
-    eight = all(re.fullmatch(r"\d{8}(\.0)?", str(cell)) for cell in cells)
-    return eight and sum(_COMPACT(str(cell)) is not None for cell in cells) > 0.7 * len(cells)
+    texts = [str(cell).removesuffix(".0") for cell in cells]
+    if not all(re.fullmatch(r"\d{7,8}|\d{12}|\d{14}", text) for text in texts):
+        return False
+    dates = sum(any(_read(_split(text)[0], order) for order in ORDERS) for text in texts)
+    return dates > 0.7 * len(cells)
+
+
+def warn_of_lookalikes(cells: list[Any]) -> None:
+    """Warn about times that are read as numbers, but could all be dates."""
+    for pattern, advice in _LOOKALIKES.items():
+        if len(cells) > 2 and all(re.fullmatch(pattern, str(cell)) for cell in cells):
+            warn(f"Times like {cells[0]} were read as numbers. {advice}")
+            return
+
+
+def are_durations(cells: list[Any]) -> bool:
+    return bool(cells) and 2 * sum(bool(_DURATION(str(cell))) for cell in cells) > len(cells)
+
+
+def parse_durations(column: Column) -> Shaped[np.ndarray, " rows"]:
+    """Durations as pandas and R write them, such as "5 days 12:00:00", in days."""
+    days = {}
+    for cell in column.distinct():
+        if (match := _DURATION(str(cell))) is None:
+            raise column.error(cell, f"is not a duration such as '5 days'. {IF_MISSING}")
+        whole, hours, minutes, seconds = map(float, match.groups("0"))
+        days[cell] = whole + (3600 * hours + 60 * minutes + seconds) / 86400
+    return column.mapped(days, np.float64)
 
 
 def parse_dates(column: Column, order: str | None) -> Shaped[np.ndarray, " rows"]:
@@ -63,6 +105,9 @@ def parse_dates(column: Column, order: str | None) -> Shaped[np.ndarray, " rows"
             f"Column {quoted(column.name)} mixes date cells with dates kept as text. A spreadsheet "
             "does that when it expects another order: check that it did not swap days and months."
         )
+    seasons = [re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", date) for date in days]
+    if len(seasons) > 1 and all(m and int(m[2]) == int(m[1]) + 1 for m in seasons):
+        warn(f"Times like {quoted(cells[0])} were read as months. For seasons, give one year.")
     iso.update({cell: f"{days[date]}T{clock}{zone}" for cell, (date, clock, zone) in parts.items()})
     stamps: Any = pd.to_datetime(list(iso.values()), format="ISO8601", utc=True, errors="coerce")
     if stamps.hasnans:
@@ -74,6 +119,10 @@ def parse_dates(column: Column, order: str | None) -> Shaped[np.ndarray, " rows"
 def _split(text: str) -> tuple[str, str, str]:
     """The date as it is written, then the time of day and the zone as ISO 8601 has them."""
     text = unicodedata.normalize("NFKC", text).lower()
+    text = text.removesuffix(".0")
+    if stamp := _STAMP(text):
+        date, hour, minute, second, zone = stamp.groups("00")
+        return date, f"{hour}:{minute}:{second}", zone.upper()
     clock = _CLOCK.search(text)
     if clock is None:
         return text, "00:00:00", ""
@@ -89,8 +138,14 @@ def _read(date: str, order: str) -> _Day | None:
     """The day that a date names. The order applies only where its spelling leaves it open."""
     if compact := _COMPACT(date):
         return _valid(*compact.groups())
-    if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])", date):
-        return _valid(quarter[1], str(3 * int(quarter[2]) - 2), "1")
+    if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])|q([1-4])[- /]?(\d{4})", date):
+        month = 3 * int(quarter[2] or quarter[3]) - 2
+        return _valid(quarter[1] or quarter[4], str(month), "1")
+    # Stata and SAS write 2024m1 and 31jan2024.
+    date = re.sub(r"^(\d{4})m(?=\d)", r"\1-", date)
+    date = re.sub(r"^(\d\d?)([a-z]{3})(?=\d)", r"\1-\2-", date)
+    if digits := re.fullmatch(r"(\d\d)(\d\d)(\d\d)", date) or _YEAR_LAST(date):
+        date = "-".join(digits.groups())
     fields = re.split(r"[-/.,\s年月日]+", _DECOR.sub("", date).rstrip(".日月"))
     named = [i for i, field in enumerate(fields) if field in _MONTHS]
     fields = [_MONTHS.get(field, field) for field in fields]

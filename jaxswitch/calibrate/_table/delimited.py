@@ -10,8 +10,17 @@ from typing import Any
 
 from .body import collect
 from .cells import Row, Table, option
-from .header import SEARCHED_ROWS, Header, filled, find_header, has_all, is_numeric, positions
-from .source import check_size, decode
+from .header import (
+    SEARCHED_ROWS,
+    Header,
+    filled,
+    find_header,
+    has_all,
+    is_comment,
+    is_numeric,
+    positions,
+)
+from .source import UNSUPPORTED, check_size, decode
 
 _SEPARATORS = ",;\t| "
 _NAME_THE_ENCODING = f"name its encoding, as in {option('encoding', 'cp1251')}."
@@ -19,6 +28,8 @@ _NAME_THE_ENCODING = f"name its encoding, as in {option('encoding', 'cp1251')}."
 
 def read_delimited(data: bytes, wanted: Sequence[Any], encoding: str | None) -> Table:
     text, guessed = decode(data, encoding)
+    if re.match(r'\s*(<[!?]|<html|<table|[\[{][\s\[{]*"[^"\n]*"\s*:)', text, re.IGNORECASE):
+        raise ValueError(UNSUPPORTED)
     check_size(rows=text.count("\n") - 1)
     # StringIO would hold four bytes for each character.
     content = text.encode(errors="replace")
@@ -26,7 +37,7 @@ def read_delimited(data: bytes, wanted: Sequence[Any], encoding: str | None) -> 
     advice = f" The file is not UTF-8: if those look wrong, {_NAME_THE_ENCODING}" if guessed else ""
     indices = positions(header.names, wanted, advice)
     rows = dropwhile(lambda row: row[0] <= header.row, _rows(content, separator))
-    columns, left_out = collect(_aligned(rows, header, separator), header, indices)
+    columns, left_out = collect(_aligned(rows, header, separator), header, indices, may_shift=True)
     context = [cell for row in header.below for cell in row]
     # One column shows no separator, so it says nothing about the decimal mark.
     return Table(columns, context, separator if len(header.cells) > 1 else None, left_out, guessed)
@@ -40,7 +51,7 @@ def _rows(content: bytes, separator: str) -> Iterator[Row]:
     # Spaces alone must not pass for the "" that marks a missing value.
     lines = ("\n" if line.isspace() else line for line in _lines(content))
     if separator == " ":
-        lines = (line.strip().removeprefix("# ").replace("\t", " ") + "\n" for line in lines)
+        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = 1
     try:
@@ -75,6 +86,9 @@ def _layout(content: bytes, wanted: Sequence[Any]) -> tuple[str, Header]:
         with suppress(ValueError):
             top.extend(islice(_rows(content, separator), bool(declared), SEARCHED_ROWS))
         if header := find_header(top, wanted):
+            if separator == " " and header.cells[0] == "#":
+                # NumPy's savetxt writes the names as a comment.
+                header = header._replace(cells=header.cells[1:])
             if _has_row_names(content, header):
                 header = header._replace(cells=["", *header.cells], fits=True)
             width = len(header.cells)
@@ -111,7 +125,7 @@ def _aligned(rows: Iterable[Row], header: Header, separator: str) -> Iterator[Ro
     padded = min(map(len, header.below), default=width)
     for row in rows:
         number, cells = row
-        if len(cells) != width and filled(cells):
+        if len(cells) != width and filled(cells) and not _is_remark(cells, header):
             if separator == " ":
                 shifted = cells != ["```"]
             else:
@@ -124,3 +138,7 @@ def _aligned(rows: Iterable[Row], header: Header, separator: str) -> Iterator[Ro
                     f"around any cell that contains {separator!r}."
                 )
         yield row
+
+
+def _is_remark(cells: Sequence[str], header: Header) -> bool:
+    return is_comment(cells) and header.has_comments

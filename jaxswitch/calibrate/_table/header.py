@@ -12,6 +12,7 @@ from .cells import Row, listed, quoted
 
 SEARCHED_ROWS = 1000
 _NUMERIC = re.compile(r"\s*[-+−]?[.,]?\d[\d\s.,:/eET+-]*")
+_SHEET_ERROR = re.compile(r"#n/a|#[a-z/0]+[!?]|#{3,}").fullmatch
 
 
 class Header(NamedTuple):
@@ -27,6 +28,11 @@ class Header(NamedTuple):
     def names(self) -> list[str]:
         return [str(cell).strip() for cell in self.cells]
 
+    @property
+    def has_comments(self) -> bool:
+        """Whether "#" marks a comment. Where every row begins with it, it is part of a name."""
+        return not all(str(row[0]).lstrip().startswith("#") for row in self.below)
+
 
 def filled(cells: Sequence[Any]) -> list[Any]:
     return [cell for cell in cells if str(cell).strip()]
@@ -37,14 +43,22 @@ def is_numeric(cell: Any) -> bool:
     return not isinstance(cell, str) or _NUMERIC.fullmatch(cell) is not None
 
 
+def is_comment(cells: Sequence[Any]) -> bool:
+    """Whether a row begins with "#" and a space, or with "#" and has no number. #7 may be an id."""
+    first = str(cells[0]).strip().lower()
+    if not first.startswith("#") or _SHEET_ERROR(first):
+        return False
+    return first[1:2] in ("", "#", " ") or not any(map(is_numeric, cells))
+
+
 def find_header(rows: Iterable[Row], wanted: Sequence[Any]) -> Header | None:
     """The first row with all the wanted names, or else the row most like a header."""
     top = [row for row in islice(rows, SEARCHED_ROWS) if filled(row[1])]
-    keys = set(map(_key, wanted))
+    keys = set(map(key, wanted))
     usual = Counter(len(cells) for _, cells in top).most_common(1)
     best, best_rank = None, ()
     for index, (number, cells) in enumerate(top):
-        matches = len(keys.intersection(map(_key, cells)))
+        matches = len(keys.intersection(map(key, cells)))
         below = [row for _, row in top[index + 1 : index + 51]]
         # A title may repeat a column's name, but the table under it is wider.
         fits = 2 * sum(len(filled(row)) <= len(cells) for row in below[:9]) >= len(below[:9])
@@ -59,7 +73,7 @@ def find_header(rows: Iterable[Row], wanted: Sequence[Any]) -> Header | None:
 
 
 def has_all(header: Header, wanted: Sequence[Any]) -> bool:
-    return header.matches == len(set(map(_key, wanted)))
+    return header.matches == len(set(map(key, wanted)))
 
 
 def positions(names: Sequence[Any], wanted: Sequence[Any], advice: str = "") -> list[int]:
@@ -76,7 +90,7 @@ def positions(names: Sequence[Any], wanted: Sequence[Any], advice: str = "") -> 
 
 def _position(names: Sequence[Any], name: Any, advice: str) -> int:
     found = [i for i, other in enumerate(names) if str(other) == str(name)]
-    found = found or [i for i, other in enumerate(names) if _key(other) == _key(name)]
+    found = found or [i for i, other in enumerate(names) if key(other) == key(name)]
     if len(found) == 1:
         return found[0]
     if found:
@@ -84,9 +98,13 @@ def _position(names: Sequence[Any], name: Any, advice: str) -> int:
             f"Columns {' and '.join(str(i + 1) for i in found[:9])} all match {quoted(name)}: "
             f"{listed([names[i] for i in found])}. Give the exact name, or rename one of them."
         )
-    real = {_key(other): other for other in filled(names)}
-    close = difflib.get_close_matches(_key(name), real, n=1)
-    if close:
+    real = {key(other): other for other in filled(names)}
+    # A name often has its unit after it, as in "length (bp)".
+    close = [other for other in real if re.split(r"[(\[]", other)[0] == key(name)]
+    close = close or difflib.get_close_matches(key(name), real, n=1)
+    if len(real) == 1 and key(name) in re.split("[,;|]", next(iter(real))):
+        advice = f" Each row is in one cell: split it into columns, and save again.{advice}"
+    elif close:
         advice = f" Did you mean {quoted(real[close[0]])}?{advice}"
     elif all(is_numeric(str(other)) for other in names):
         advice = f" The table needs a row of column names above its numbers.{advice}"
@@ -95,6 +113,6 @@ def _position(names: Sequence[Any], name: Any, advice: str) -> int:
     )
 
 
-def _key(name: Any) -> str:
+def key(name: Any) -> str:
     # NumPy's savetxt starts the header with '#'.
     return re.sub(r"^#|[\s_]", "", unicodedata.normalize("NFKC", str(name)).casefold())

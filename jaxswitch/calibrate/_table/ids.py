@@ -10,24 +10,35 @@ from jaxtyping import Shaped
 from .cells import Column, option, quoted, warn
 
 # 007 and 7 may be two birds, so only plainly written integers become numbers.
-_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0)?").fullmatch
+_INTEGER = re.compile(r"(?:0|-?[1-9][0-9]{0,17})(?:\.0)?").fullmatch
+_ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+[12]\d").fullmatch
 
 
 def parse_ids(column: Column, guessed_encoding: bool) -> Shaped[np.ndarray, " rows"]:
     """Integers if every id is one, so that text and spreadsheets sort alike; otherwise text."""
     names = {cell: unicodedata.normalize("NFC", str(cell)) for cell in column.distinct()}
-    integers = {cell: int(match[1]) for cell, name in names.items() if (match := _INTEGER(name))}
-    if len(integers) == len(names):
-        return column.mapped(integers, object)
+    blank = column.cells.count(None)
+    if 1 < len(names) == len(column.cells) - blank <= 2 * blank:
+        warn(
+            f"Each id in column {quoted(column.name)} is written once, and the rows with none are "
+            "left out. If they belong to the id above them, fill it down."
+        )
+    if all(map(_INTEGER, names.values())):
+        return column.mapped({cell: int(n.removesuffix(".0")) for cell, n in names.items()}, object)
 
     if guessed_encoding and (odd := [name for name in names.values() if not name.isascii()]):
         warn(
             f"The file is not UTF-8, so ids such as {quoted(odd[0])} were read as Windows-1252. "
             f"If that is wrong, name the encoding, as in {option('encoding', 'cp1251')}."
         )
+    if rounded := next(filter(_ROUNDED, names.values()), None):
+        warn(
+            f"Ids such as {quoted(rounded)} look rounded by a spreadsheet, which merges different "
+            "individuals. Export the column again as text."
+        )
     seen: dict[str, Any] = {}
     for name in names.values():
-        if (twin := seen.setdefault(name.casefold().replace(" ", "").lstrip("0"), name)) != name:
+        if (twin := seen.setdefault("".join(name.casefold().split()).lstrip("0"), name)) != name:
             warn(f"The ids {quoted(twin)} and {quoted(name)} are taken as different individuals.")
             break
     return column.mapped(names, object)

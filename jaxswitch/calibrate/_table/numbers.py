@@ -33,7 +33,7 @@ def is_number(cell: Any) -> bool:
 
 def parse_numbers(column: Column, table: Table, decimal: str | None) -> Float[np.ndarray, " rows"]:
     """The column's numbers, with NaN where they are missing."""
-    if decimal != "," and (plain := _plain_numbers(column.cells)) is not None:
+    if (plain := _plain_numbers(column.cells, decimal)) is not None:
         return plain
     cells = column.distinct()
     texts = {cell: _plain(cell) for cell in cells if isinstance(cell, str)}
@@ -46,7 +46,8 @@ def parse_numbers(column: Column, table: Table, decimal: str | None) -> Float[np
             bare = text.replace(other, "").replace(" ", "").replace("'", "")
             parsed[cell] = float(bare.replace(",", "."))
         elif text is None and is_number(cell) and not isinstance(cell, complex):
-            parsed[cell] = float(cell)
+            # float() raises on an integer that is too large, but not on its text.
+            parsed[cell] = float(str(cell) if type(cell) is int else cell)
         elif text is not None and is_number(cell):
             source = "was asked for" if decimal else "the other cells use"
             raise column.error(cell, f"does not have the decimal mark '{mark}' that {source}.")
@@ -57,21 +58,25 @@ def parse_numbers(column: Column, table: Table, decimal: str | None) -> Float[np
     return column.mapped(parsed, np.float64)
 
 
-def _plain_numbers(cells: list[Any]) -> Float[np.ndarray, " rows"] | None:
-    """The usual column in bulk: floats alone, or unambiguous text that needs no rewriting."""
+def _plain_numbers(cells: list[Any], decimal: str | None) -> Float[np.ndarray, " rows"] | None:
+    """The usual column in bulk: floats alone, or text with one mark that is surely decimal."""
     kinds = set(map(type, cells)) - {type(None)}
     if kinds == {str}:
         texts = list(filter(None, cells))
-        if re.search(r"[^-+.0-9eE]", "".join(texts)):
+        joined = "".join(texts)
+        mark = decimal or ("," if "," in joined else ".")
+        if re.search(rf"[^-+{mark}0-9eE]", joined):
             return None
-        dotted = (text for text in texts if "." in text)
-        if any(map(_EITHER, texts)) and all(map(_EITHER, dotted)):
+        marked = (text for text in texts if mark in text)
+        if not decimal and any(map(_EITHER, texts)) and all(map(_EITHER, marked)):
             return None
+        if mark == ",":
+            cells = [cell and cell.replace(",", ".") for cell in cells]
     elif not kinds <= {int, float}:
         return None
     try:
         numbers = np.array(cells, dtype=object).astype(np.float64)
-    except ValueError:
+    except (ValueError, OverflowError):
         return None
     return None if np.isinf(numbers).any() else numbers
 

@@ -5,7 +5,7 @@ import datetime
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -13,11 +13,19 @@ import pandas as pd
 from jaxtyping import Float, Shaped
 
 from .._observations import Observations
-from .cells import MISSING, Column, Table, option, quoted, warn
-from .dates import ORDERS, are_compact_dates, parse_dates
+from .cells import Column, Table, option, quoted, shown, warn
+from .dates import (
+    ORDERS,
+    are_compact_dates,
+    are_durations,
+    parse_dates,
+    parse_durations,
+    warn_of_lookalikes,
+)
 from .delimited import read_delimited
 from .header import positions
 from .ids import parse_ids
+from .missing import warn_of_codes, without_missing
 from .numbers import is_number, parse_numbers
 from .source import read_bytes
 
@@ -58,7 +66,8 @@ def read_table(
         id: The column that names the individual. Without it, the rows are one series.
         date_order: The order of day, month and year in dates such as 01/02/2024.
         decimal: The decimal mark in numbers such as 1,234.
-        missing: More cells that stand for a missing value, such as -999.
+        missing: More cells that stand for a missing value, such as -999. "length=0" applies
+            to that column only.
         encoding: The code page of a text file that is not Unicode, such as "cp1251".
         sheet: The name of a workbook's sheet.
 
@@ -78,17 +87,19 @@ def read_table(
     if not table.columns[0].cells:
         raise ValueError("There are no observations: the table has column names but no rows.")
 
-    is_missing = _missing_test(_as_list(missing))
-    columns = [column.without(is_missing) for column in table.columns]
+    columns = without_missing(table.columns, len(values), _as_list(missing))
     if id is not None:
         # An id such as 1.2 is no evidence for a decimal point.
         labels = table.columns[-1].cells[:100]
         table = dataclasses.replace(table, context=[c for c in table.context if c not in labels])
     measured = columns[: len(values)]
     y = np.column_stack([parse_numbers(column, table, decimal) for column in measured])
+    for column, numbers in zip(measured, y.T, strict=True):
+        warn_of_codes(column, numbers)
     ids = None if id is None else parse_ids(columns[-1], table.guessed_encoding)
     if time is None:
         times, time_name = _row_times(len(y), ids, table), "time"
+        _warn_of_total(measured[0], y[:, 0])
     else:
         clock = _without_notes(columns[len(values)], y)
         times, time_name = _parse_times(clock, table, decimal, date_order), clock.name
@@ -139,21 +150,11 @@ def _from_frame(frame: pd.DataFrame, wanted: list[Any]) -> Table:
         if isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.to_timestamp()
         cells = column.astype(object).where(column.notna(), None).tolist()
+        if column.dtype == object:
+            # A list cannot be hashed, and as text it is reported like any other bad cell.
+            cells = [cell if isinstance(cell, Hashable) else str(cell) for cell in cells]
         columns.append(Column(names[index], cells, frame.index))
     return Table(columns, [cell for column in columns for cell in column.cells[:50]])
-
-
-def _missing_test(extra: list[Any]) -> Callable[[Any], bool]:
-    words = MISSING | {str(item).strip().lower() for item in extra}
-    if not extra:
-        return lambda cell: isinstance(cell, str) and cell.lower() in words
-    # -999 also has to match -999.0 and -999,00, but 1 must not match 1,000.
-    codes = {_without_zero_decimals(word) for word in words}
-    return lambda cell: _without_zero_decimals(str(cell).lower()) in codes
-
-
-def _without_zero_decimals(text: str) -> str:
-    return re.sub(r"(?<=\d)(?:\.0+|,(?!000$)0+)$", "", text)
 
 
 def _without_notes(clock: Column, y: Float[np.ndarray, "rows d"]) -> Column:
@@ -172,13 +173,27 @@ def _parse_times(
         if native.dtype.kind in "mM":
             return native.to_numpy()
     top = column.distinct()[:1000]
+    if are_durations(top):
+        return parse_durations(column)
+    if date_order and top and all(re.fullmatch(r"\d{6}", str(cell)) for cell in top):
+        return parse_dates(column, date_order)
     # The majority decides, so that an error names the odd cell and not the sound ones.
     votes = Counter(is_number(cell) for cell in top if re.search(r"\d", str(cell)))
     if votes and (not votes.most_common(1)[0][0] or are_compact_dates(top)):
         return parse_dates(column, date_order)
-    if len(top) > 2 and all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", str(c)) for c in top):
-        warn(f"Times like {top[0]} were read as numbers. If they are months, write 2024-01.")
-    return parse_numbers(column, table, decimal)
+    warn_of_lookalikes(top)
+    times = parse_numbers(column, table, decimal)
+    warn_of_codes(column, times)
+    return times
+
+
+def _warn_of_total(column: Column, y: Float[np.ndarray, " rows"]) -> None:
+    """With no time column to lack, a closing total that has no label passes for a value."""
+    rows = np.flatnonzero(y > 0)
+    with np.errstate(over="ignore"):
+        if len(rows) > 4 and np.isclose(y[rows[-1]], np.nansum(y[: rows[-1]]), rtol=1e-6, atol=0):
+            row = shown(column.rows[rows[-1]])
+            warn(f"Row {row} holds the sum of the values above it. If it is a total, remove it.")
 
 
 def _row_times(

@@ -89,11 +89,20 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     start = text[:2000]
     if len(re.findall("[\x01-\x08\x0e-\x19]", start)) > 2 + len(start) / 100:
         raise ValueError(UNSUPPORTED)
-    for invisible in "\0\ufeff\u200b\u200e\u200f":
+    if "\0" in text:
+        text = re.sub("\0+", _padding_removed, text)
+    for invisible in "\ufeff\u200b\u200e\u200f":
         text = text.replace(invisible, "")
     # DOS programs end a file with Ctrl-Z, and Python's csv module doubles CR on Windows.
     text = text.removesuffix("\x1a").replace("\r\r\n", "\n")
     return text.replace("\r\n", "\n").replace("\r", "\n"), guessed > 0
+
+
+def _padding_removed(nulls: re.Match[str]) -> str:
+    """Null bytes inside a number stand for digits that were lost, so they stay as a fault."""
+    text, (start, end) = nulls.string, nulls.span()
+    around = text[start - 1 : start] + text[end : end + 1]
+    return "\0" if re.fullmatch(r"[\d.]{2}", around) else ""
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

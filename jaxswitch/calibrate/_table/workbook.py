@@ -12,11 +12,15 @@ import openpyxl
 from openpyxl.utils import column_index_from_string
 
 from .body import collect
-from .cells import Row, Table, listed, option, quoted, shown
+from .cells import Row, Table, listed, option, quoted, shown, warn
 from .header import Header, find_header, has_all, positions
 from .source import UNSUPPORTED, check_size
 
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,9}):[A-Z]{1,3}(\d{1,9})"')
+# A formula that was calculated and gave empty text has the type "str".
+_UNCALCULATED = re.compile(
+    rb'<c r="([A-Z]{1,3})(\d+)"(?: s="\d+")?(?: t="n")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+)
 
 
 def read_workbook(data: bytes, wanted: Sequence[Any], values: int, sheet: str | None) -> Table:
@@ -37,9 +41,13 @@ def read_workbook(data: bytes, wanted: Sequence[Any], values: int, sheet: str | 
         with contextlib.closing(book):
             chosen, header = _choose(book.worksheets, wanted, sheet)
             indices = positions(header.names, wanted, f" That is sheet {quoted(chosen.title)}.")
+            # openpyxl keeps merged ranges and formulas only when it holds every cell in memory.
+            with _damage_reported(), chosen._get_source() as source:
+                xml = source.read()
+            _check_formulas(xml, indices)
             rows = (row for row in _rows(chosen) if row[0] > header.row)
-            rows = _filled_down(rows, _merged_ranges(chosen), indices[values:])
-            columns, left_out = collect(rows, header, indices)
+            rows = _filled_down(rows, _merged_ranges(xml), indices[values:])
+            columns, left_out = collect(rows, header, indices, may_shift=False)
     return Table(columns, [cell for row in header.below for cell in row], left_out=left_out)
 
 
@@ -63,14 +71,22 @@ def _rows(sheet: Any) -> Iterator[Row]:
             yield number, ["" if c is None else str(c) if type(c) is bool else c for c in cells]
 
 
-def _merged_ranges(sheet: Any) -> dict[tuple[int, int], int]:
+def _merged_ranges(xml: bytes) -> dict[tuple[int, int], int]:
     """The last row of each merged range, by its first row and its column from 0."""
-    # openpyxl parses these only when it holds every cell in memory.
-    with _damage_reported(), sheet._get_source() as source:
-        return {
-            (int(top), column_index_from_string(letters.decode()) - 1): int(bottom)
-            for letters, top, bottom in _MERGED.findall(source.read())
-        }
+    return {
+        (int(top), column_index_from_string(letters.decode()) - 1): int(bottom)
+        for letters, top, bottom in _MERGED.findall(xml)
+    }
+
+
+def _check_formulas(xml: bytes, indices: Sequence[int]) -> None:
+    for cell in _UNCALCULATED.finditer(xml) if b"</f>" in xml else ():
+        if column_index_from_string(cell[1].decode()) - 1 in indices:
+            warn(
+                f"Formulas with no saved value, as in cell {(cell[1] + cell[2]).decode()}, were "
+                "taken as missing. Open the workbook in a spreadsheet and save it again."
+            )
+            return
 
 
 def _filled_down(
