@@ -14,8 +14,7 @@ stopped = jsw.simulate(model, 0.0, 1.0, stop=lambda t, y, regime: 1 - y, **optio
 watched = jsw.simulate(model, 0.0, 1.0, save_at=np.linspace(0, 1, 51), **options)
 
 exact = 2 * norm.cdf(-1)
-print(
-    f"exact                 {exact:.4f}, and the standard error is {(exact * (1 - exact) / N) ** 0.5:.4f}"
-)
+stderr = (exact * (1 - exact) / N) ** 0.5
+print(f"exact                 {exact:.4f}, and the standard error is {stderr:.4f}")
 print(f"stop=, on 50 steps    {(stopped.stop_index == 0).mean():.4f}")
 print(f"at mesh points only   {(watched.ys.max(axis=1) >= 1).mean():.4f}")

@@ -259,7 +259,8 @@ def sample_chain(
         raise ValueError("t0 and t1 must be single numbers.")
     check_span(*span, matrix.dtype)
     start = as_start(regime0, len(matrix), matrix)
-    inputs = (matrix, *(jnp.asarray(t, matrix.dtype) for t in span), start, draws.as_key(key))
+    first, last = (jnp.asarray(t, matrix.dtype) for t in span)
+    inputs = matrix, first, last, start, draws.as_key(key)
     if max_switches is not None:
         room = as_count("max_switches", max_switches, 0)
         check_memory("The chain", 12.0 * room, "Lower max_switches.")

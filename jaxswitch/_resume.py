@@ -57,7 +57,7 @@ class Checkpoints:
                 self.remove()
             raise
         solution = jax.tree.map(lambda *x: np.concatenate(x), *(part for part, _ in parts))
-        report(sum((counts for _, counts in parts[1:]), parts[0][1]), problem.throw)
+        report(np.sum([counts for _, counts in parts], axis=0), problem.throw)
         return solution
 
     def remove(self) -> None:
@@ -101,6 +101,6 @@ class Checkpoints:
         ]
         if changed:
             raise ValueError(
-                f"{self.folder} holds an unfinished run with other settings ({', '.join(changed)}). "
+                f"{self.folder} holds part of a run with other settings ({', '.join(changed)}). "
                 "Repeat its settings to resume it, choose another --out, or delete that folder."
             )

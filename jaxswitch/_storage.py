@@ -9,6 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ._core.arrays import check_memory
@@ -58,7 +59,7 @@ def save(
 
 def to_json(x: Any) -> Any:
     """What JSON stores for something that it does not know."""
-    if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
         return jax.random.key_data(x).tolist()
     if isinstance(x, jax.Array | np.ndarray | np.generic):
         return x.tolist()
@@ -88,9 +89,11 @@ def load(path: str | os.PathLike) -> tuple[Solution, dict[str, Any]]:
                 header = json.loads(_read(archive, "header").item())
                 _check_header(path, header)
                 stored = archive.namelist()
-                names = [n for n in _FIELDS if n not in _OPTIONAL or f"{n}.npy" in stored]
-                fields: dict[str, Any] = {name: _read(archive, name) for name in names}
-            solution = Solution(**dict.fromkeys(_OPTIONAL) | fields)
+                fields: dict[str, Any] = dict.fromkeys(_OPTIONAL)
+                for name in _FIELDS:
+                    if name not in _OPTIONAL or f"{name}.npy" in stored:
+                        fields[name] = _read(archive, name)
+            solution = Solution(**fields)
             _check_arrays(solution)
             return solution, header["settings"]
         except (zipfile.BadZipFile, zlib.error, *_DAMAGE) as error:

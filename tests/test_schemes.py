@@ -177,9 +177,10 @@ def test_a_failed_solve_sets_the_status_and_an_explicit_backstop_works():
 @pytest.mark.parametrize("kind", [jsw.TamedEuler, jsw.ProjectedEuler, jsw.TruncatedEuler])
 def test_stabilised_schemes_warn_of_the_wrong_units(kind):
     model = jsw.models.gbm(-0.1, 0.0)
-    run = lambda scale: jsw.solve(
-        model, 1000, 1, key=KEY, mesh=jsw.FixedMesh(0.01), scheme=kind(scale)
-    )  # noqa: E731
+
+    def run(scale):
+        return jsw.solve(model, 1000, 1, key=KEY, mesh=jsw.FixedMesh(0.01), scheme=kind(scale))
+
     assert run(1000.0).y == pytest.approx(904.8, abs=0.2)
     with pytest.warns(jsw.AccuracyWarning, match="`scale`"):
         run(1.0)

@@ -1,4 +1,4 @@
-"""The error as switching gets faster, on a mesh that lands on the switches and one that does not."""
+"""The error as switching gets faster, with and without landing on the switches."""
 
 from functools import partial
 

@@ -67,7 +67,7 @@ def run(program: Program, args: Arrays) -> Arrays:
 
 @custom_vmap
 def _batched_alike(outs: list[Array], args: list[Array]) -> list[Array]:
-    """`outs`, all batched if any argument is. JAX needs a function and its rule to agree on that."""
+    """`outs`, all batched if any argument is, since a function and its rule must agree on that."""
     return outs
 
 
@@ -224,7 +224,7 @@ def _batch(axis: Any, inputs: Arrays, dims: Axes, **params: Any) -> tuple[Arrays
         outs = _derivative.bind(*inputs, **params | {"program": program})
         return outs, [0] * len(outs)
     # Only the tangents vary, as in jacfwd, which requires the outputs to stay unbatched.
-    slopes = _pushforward(**params | {"with_value": False})
+    slopes = _pushforward(params["program"], moving, with_value=False)
     outs = run(params["program"], inputs[:n]) if params["with_value"] else []
     slopes = run(_vectorised(slopes, axes, axis.size), inputs)
     return [*outs, *slopes], [None] * len(outs) + [0] * len(slopes)
@@ -238,5 +238,5 @@ mlir.register_lowering(_derivative, mlir.lower_fun(_evaluate, multiple_results=T
 ad.primitive_jvps[_derivative] = _jvp
 ad.primitive_transposes[_derivative] = _transpose
 partial_eval.custom_partial_eval_rules[_derivative] = _split
-partial_eval.partial_eval_jaxpr_custom_rules[_derivative] = _split_equation
+partial_eval.partial_eval_jaxpr_custom_rules[_derivative] = _split_equation  # pyright: ignore
 batching.fancy_primitive_batchers[_derivative] = _batch

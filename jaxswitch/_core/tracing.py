@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.extend.core as jex
 import numpy as np
 from jax.custom_derivatives import SymbolicZero

@@ -104,8 +104,8 @@ def convergence_study(
 
     Example:
         ```python
-        study = jsw.convergence_study(jsw.models.gbm(), 1.0, 1.0, key=jax.random.key(0), n_paths=100)
-        study.order
+        model, key = jsw.models.gbm(), jax.random.key(0)
+        jsw.convergence_study(model, 1.0, 1.0, key=key, n_paths=100).order
         ```
     """
     if not is_eager():

@@ -184,7 +184,7 @@ def _estimate(levels: list[Totals], problem: Problem, failed: int, converged: bo
     counts, steps = np.array([[_count(level), level.steps] for level in levels]).T
     means, poison = by_level(lambda m: m.mean), np.nan if failed else 1
     errors = by_level(lambda m: m.variance / m.count)
-    h_max = np.asarray(problem.mesh.h_max) * 0.5 ** np.arange(len(levels))
+    h_max: Any = np.asarray(problem.mesh.h_max) * 0.5 ** np.arange(len(levels))
     estimate = Estimate(
         mean=jax.tree.map(lambda x: poison * x.sum(axis=0), means),
         stderr=jax.tree.map(lambda x: poison * np.sqrt(x.sum(axis=0)), errors),

@@ -86,7 +86,7 @@ class Barriers:
             near |= ~(end > 0) | (gap * end <= reach * variance)
         return near
 
-    def reflect(self, stride: Stride, stream: Stream, *address: Index | int) -> Y:
+    def reflect(self, stride: Stride, stream: Stream, address: tuple[Index, Index | int]) -> Y:
         """Push the state back by as far as the bridge's extreme went beyond a reflecting face."""
         y0, y = stride.state.now.y, stride.y
         for side in self.sides("reflect"):
@@ -183,7 +183,7 @@ class Barriers:
         a, c = starts[k], jnp.where(hit, 0, jnp.abs(crossings.ends))[k]
         span = jnp.minimum(crossings.times[k], stride.t) - since[0]
         u, kappa = (t - since[0]) / span, jnp.maximum(a * c / (variances[k] * span), 1e-6)
-        z = draws.normal(seed, Stream.SAVE_BARRIER, state.saved.count, 0, (4,)).astype(y.dtype)
+        z = draws.normal(seed, Stream.SAVE_BARRIER, state.saved.done, 0, (4,)).astype(y.dtype)
         cosine = jnp.maximum(1 + jnp.log1p(_uniform(z[3]) * jnp.expm1(-2 * kappa)) / kappa, -1)
         centre = jnp.stack([a * (1 - u) + u * c * cosine, u * c * jnp.sqrt(1 - cosine**2), 0 * a])
         gap = jnp.linalg.norm(centre + jnp.sqrt(variances[k] * span * u * (1 - u)) * z[:3])

@@ -84,7 +84,7 @@ def input_faults(problem: Problem, mesh: Mesh, bounds: Bounds | None, y0: Y) -> 
 
 
 def noise_is_misdeclared(problem: Problem, bounds: Bounds | None, y0: Y) -> Flag:
-    """Whether noise declared diagonal or commutative is not, at `y0` or beside it, in any regime."""
+    """Whether noise declared diagonal or commutative is not, at or near `y0`, in any regime."""
     model = problem.model
     matters = problem.scheme.order >= 1 or model.calculus == "stratonovich"
     if model.noise not in ("diagonal", "commutative") or not y0.ndim or not matters:

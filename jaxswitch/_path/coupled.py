@@ -57,7 +57,7 @@ def run_pair(problem: Problem, key: PRNGKeyArray, give_up: GiveUp) -> Outcome:
         )
 
         def advance(tick: _Tick, drawn: Increment | None) -> tuple[_Tick, list[tuple]]:
-            """Move on to the next mesh point of either path. Each path gets the arguments of a step."""
+            """Move to either path's next mesh point, and give each the arguments of a step."""
             here = [s._replace(now=now) for s, now in zip(states, tick.positions, strict=True)]
             steps: list[Step] = [methods[i].plan(legs[i], here[i]) for i in (0, 1)]
             ends = [jnp.where(here[i].running, steps[i].t_next, problem.t1) for i in (0, 1)]
@@ -74,13 +74,13 @@ def run_pair(problem: Problem, key: PRNGKeyArray, give_up: GiveUp) -> Outcome:
             pending = tuple(select(used[i], empty, tick.pending[i]) for i in (0, 1))
             return tick._replace(positions=tuple(positions), pending=pending)
 
-        def ordinary(before: _Tick, drawn: Increment | None) -> _Tick:
+        def ordinary(before: _Tick, drawn: Increment | None, own: Flag) -> _Tick:
             tick, arguments = advance(before, drawn)
             positions = [
                 method.ordinary_step(leg, here, step, lambda _, dw=dw: dw, due)
                 for method, (leg, here, step, dw, due) in zip(methods, arguments, strict=True)
             ]
-            return select(tick.step > before.step, stepped(tick, before, positions), before)
+            return select(own & (tick.step > before.step), stepped(tick, before, positions), before)
 
         before = pair.tick._replace(positions=tuple(state.now for state in states))
         before = repeat(ordinary, draw, before, pair.running)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -35,7 +36,8 @@ class Counted(Protocol):
 C = TypeVar("C", bound=Counted)
 S = TypeVar("S")
 Draw = Callable[[Index], PyTree]
-Ordinary = Callable[[C, PyTree], C]
+# From a position, the noise drawn, and whether that noise is this step's own: the next position.
+Ordinary = Callable[[C, PyTree, Flag], C]
 Repeat = Callable[[Ordinary, Draw, Any, Flag], Any]
 # A row to record, and its index. One past the end is dropped.
 Record = tuple[Index, PyTree]
@@ -89,17 +91,19 @@ def repeat_reversibly(ordinary: Ordinary[C], draw: Draw, start: C, running: Flag
 def _repeat(ordinary: Ordinary[C], draw: Draw, start: C, length: int) -> C:
     """Draw the noise for `length` steps at once, then take them.
 
-    A path that has to wait goes on waiting, so it never uses a draw that was meant for later.
+    A path that has to wait must go on waiting. Were it to try its step again with the next draw,
+    it would be choosing its noise, and would shy away from a barrier.
     """
 
-    def step(carry: PyTree, drawn: PyTree) -> tuple[PyTree, None]:
-        return _pack(ordinary(_unpack(carry), _unpack(drawn))), None
+    def step(carry: PyTree, item: tuple[Index, PyTree]) -> tuple[PyTree, None]:
+        now, (i, drawn) = _unpack(carry), item
+        return _pack(ordinary(now, _unpack(drawn), now.step - start.step == i)), None
 
     # A loop, not vmap, keeps the paths on the last axis, along which XLA vectorises.
     _, drawn = lax.scan(
         lambda i, _: (i + 1, _pack(draw(start.step + i))), jnp.int32(0), length=length
     )
-    return _unpack(lax.scan(step, _pack(start), drawn, length=length)[0])
+    return _unpack(lax.scan(step, _pack(start), (np.arange(length, dtype=np.int32), drawn))[0])
 
 
 class _Components(NamedTuple):

@@ -61,9 +61,9 @@ class Method:
         def draw(step: Index) -> Increment | None:
             return self.noise.draw(state.seed, (state.num_switches, step))
 
-        def ordinary(now: Position, drawn: Increment | None) -> Position:
+        def ordinary(now: Position, drawn: Increment | None, own: Flag) -> Position:
             here, noise = state._replace(now=now), functools.partial(self.noise.over, drawn, now.t)
-            return self.ordinary_step(leg, here, self.plan(leg, here), noise, state.running)
+            return self.ordinary_step(leg, here, self.plan(leg, here), noise, state.running & own)
 
         state = state._replace(now=repeat(ordinary, draw, state.now, state.running))
         step = self.plan(leg, state)
@@ -129,13 +129,13 @@ class Method:
         self, leg: Leg, state: State, step: Step, dw: Increment, enabled: Flag
     ) -> tuple[State, Record]:
         """Take any step: with the backstop, onto a barrier, past a save time, onto a switch."""
-        problem, barriers, now = self.problem, self.barriers, state.now
+        barriers, now = self.barriers, state.now
         state = self._checked(state, step)
         enabled &= state.running
 
         y = pin(self._take(leg, now, step, dw, enabled), state.idle)
         stride = Stride(state, leg.sde.diffusion(now.t, now.y), step.t_next, y)
-        stride = stride._replace(y=barriers.reflect(stride, Stream.REFLECT, *state.address))
+        stride = stride._replace(y=barriers.reflect(stride, Stream.REFLECT, state.address))
         after, crossings = self._land(stride, enabled)
 
         def interpolate(t: Time, previous: Time) -> tuple[Y, Bookmark]:
@@ -245,7 +245,7 @@ class Method:
         first = previous <= state.now.t
         part = self.noise.within(state, dw, (previous, jnp.where(first, 0, last.w)), t)
         y = self._take(leg, state.now, step, part, enabled)
-        y = barriers.reflect(stride._replace(t=t, y=y), Stream.SAVE_REFLECT, last.count, 0)
+        y = barriers.reflect(stride._replace(t=t, y=y), Stream.SAVE_REFLECT, (last.done, 0))
         if crossings is None or last.y is None:
             return barriers.clip(y), last._replace(w=part.w)
         since = previous, jnp.where(first, state.now.y, last.y)

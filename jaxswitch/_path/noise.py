@@ -52,7 +52,7 @@ class Fresh:
         h, (t_before, w_before) = t - state.now.t, since
         rest = whole.h - (t_before - state.now.t)
         u = jnp.clip((t - t_before) / jnp.where(rest > 0, rest, 1), 0, 1)
-        z = draws.normal(state.seed, draws.Stream.SAVE, state.saved.count, 0, self.shape)
+        z = draws.normal(state.seed, draws.Stream.SAVE, state.saved.done, 0, self.shape)
         w = w_before + u * (whole.w - w_before) + jnp.sqrt(jnp.abs(rest) * u * (1 - u)) * z
         # The areas take their mean given w. That error is of the scheme's order and is not carried.
         integral = None if whole.integral is None else h * w / 2

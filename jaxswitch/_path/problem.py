@@ -290,7 +290,7 @@ def _chain(chain: Any, lead: int, t0: Any, count: int, dtype: Any) -> ChainPath:
             raise ValueError("chain.times must be sorted.")
         if (known := concrete(t0)) is not None and (times[..., 0] != known.astype(dtype)).any():
             raise ValueError(f"chain.times must start at t0 = {t0}, not at {times[..., 0]}.")
-    return ChainPath(times, regimes.astype(np.int32))
+    return ChainPath._make((times, regimes.astype(np.int32)))
 
 
 def _brownian(path: Any, lead: int, n_paths: int | None) -> BrownianPath:

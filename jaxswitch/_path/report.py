@@ -52,7 +52,9 @@ _FAILURES = slice(Status.STOPPED + 1, len(Status))
 
 def tally(status: Any, doubts: Doubts, counted: Any = True) -> Tally:
     """Count the paths that `counted` marks. Under `vmap`, the counts cover every lane."""
-    count = total if isinstance(status, jax.core.Tracer) else np.count_nonzero
+    count = total
+    if concrete(status) is not None:  # NumPy has nothing to compile for a new size.
+        count, (status, doubts) = np.count_nonzero, jax.device_get((status, doubts))
     # Each flag is tied to the status, so that one which all lanes share is counted in each.
     counted = counted & (status >= 0)
     flags = [status == member.value for member in Status] + list(doubts)
@@ -107,14 +109,15 @@ def guard_derivative(values: T, y: Y, met: Flag, throw: bool) -> T:
 
     def refuse(count: np.ndarray) -> None:
         raise RuntimeError(
-            f"There is no pathwise derivative once a path is absorbed or stopped, and {count} were: "
-            "it would leave out how the chance of reaching the barrier changes. Use finite "
-            "differences with a common key, or boundary='reflect' or 'clip' if that suits the model."
+            f"There is no pathwise derivative once a path is absorbed or stopped, and {count} "
+            "were: it would leave out how the chance of reaching the barrier changes. Use finite "
+            "differences with a common key, or boundary='reflect' or 'clip' if that suits you."
         )
 
     @jax.custom_jvp
     def identity(values: T, y: Y, met: Flag) -> T:
-        return values
+        # Under vmap a value must vary over the same lanes as its tangent, which depends on `met`.
+        return jax.tree.map(lambda x: jnp.where(met, x, x), values)
 
     @identity.defjvp
     def _(primals: tuple[T, Y, Flag], tangents: tuple[T, Y, Any]) -> tuple[T, T]:

@@ -71,25 +71,25 @@ class AtTimes:
 
     def next_time(self, state: State) -> Time:
         assert state.saved is not None
-        return self._time(state.saved.count)
+        return self._time(state.saved.done)
 
     def save(
         self, state: State, step: Step, t_end: Time, interpolate: Interpolate
     ) -> tuple[Bookmark, Record, Flag]:
         assert state.saved is not None
-        count, t = state.saved.count, state.now.t
+        count, t = state.saved.done, state.now.t
         due = self._time(count) < t_end
         previous = jnp.where(count > 0, jnp.maximum(self._time(count - 1), t), t)
         y, bookmark = interpolate(jnp.where(due, self._time(count), previous), previous)
         record = jnp.where(due, count, len(self.ts) + 1), Saved(ys=y, regimes=state.regime)
-        return bookmark._replace(count=count + due), record, due & (self._time(count + 1) < t_end)
+        return bookmark._replace(done=count + due), record, due & (self._time(count + 1) < t_end)
 
     def finish(self, state: State, ok: Flag, saved: Saved) -> Saved:
         assert state.saved is not None and saved.ys is not None and saved.regimes is not None
         n = len(self.ts)
         held = jnp.where(ok, state.now.y, jnp.nan), jnp.where(ok, state.regime, -1)
         ys, regimes = (
-            _fill(rows[:n], state.saved.count, value)
+            _fill(rows[:n], state.saved.done, value)
             for rows, value in zip((saved.ys, saved.regimes), held, strict=True)
         )
         return Saved(self.ts, ys, regimes)

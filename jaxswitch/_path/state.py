@@ -26,7 +26,7 @@ class Position(NamedTuple):
 class Bookmark(NamedTuple):
     """The last time saved, from which the next one within the same step continues."""
 
-    count: Index
+    done: Index  # How many times have been saved.
     w: Float[Array, "*m"]  # W there, less W at the start of the step.
     y: Y | None
 

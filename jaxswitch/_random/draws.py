@@ -54,7 +54,7 @@ def threefry(seed: Seed, first: Bits, second: Bits) -> tuple[Bits, Bits]:
 def as_key(key: Any) -> PRNGKeyArray:
     """One typed key, from a typed or a legacy key."""
     dtype = getattr(key, "dtype", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         typed = key
     elif dtype == np.uint32 and key.ndim > 0:
         typed = jax.random.wrap_key_data(key)

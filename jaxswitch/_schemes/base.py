@@ -1,7 +1,7 @@
 """The interface of a scheme."""
 
 import abc
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 
@@ -33,7 +33,10 @@ class Scheme(eqx.Module):
         ```
     """
 
-    order: eqx.AbstractClassVar[float]
+    if TYPE_CHECKING:  # A type checker would take Equinox's marker for a field.
+        order: ClassVar[float]
+    else:
+        order: eqx.AbstractClassVar[float]
     explicit: ClassVar[bool] = True
 
     @abc.abstractmethod

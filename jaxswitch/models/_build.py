@@ -38,7 +38,7 @@ def build(
             )
         if name in nonnegative and (known := concrete(array)) is not None and (known < 0).any():
             raise ValueError(f"{name} must not be negative, but it is {known.tolist()}.")
-        array = jnp.asarray(array, float)
+        array = jnp.asarray(array.astype(float))
         if array.ndim > rank:
             count = len(array)
         params[name] = Shared(array) if array.ndim == rank > 0 else array

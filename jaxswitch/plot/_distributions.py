@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from .._path.solution import Solution, Status
 from . import _select
-from ._style import DASHES, axes, colour, literal
+from ._style import axes, colour, line_style, literal
 
 
 def fan(
@@ -54,7 +54,7 @@ def histogram(
         raise ValueError("The samples contain NaN or infinite values.")
     ax = axes(ax)
     index, mean = len(ax.lines), samples.mean(dtype=float)
-    style = {"color": colour(index), "linestyle": DASHES[index % len(DASHES)]}
+    style = line_style(index)
     density, edges = np.histogram(samples, bins, density=True)
     ax.stairs(density, edges, fill=True, alpha=0.25, color=colour(index))
     ax.stairs(density, edges, **style)
@@ -83,7 +83,7 @@ def survival(solution: Solution, *, label: str | None = None, ax: Axes | None = 
     index = len(ax.lines)
     band = np.clip([share - margin, share + margin], 0, 1)
     ax.fill_between(times, band[0], band[1], step="post", color=colour(index), alpha=0.2, lw=0)
-    style = {"color": colour(index), "linestyle": DASHES[index % len(DASHES)]}
+    style = line_style(index)
     (line,) = ax.step(times, share, where="post", **style)
     ax.set(xlabel="t", ylabel="share surviving", ylim=(0, 1.02))
     if label:

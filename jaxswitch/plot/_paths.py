@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from .._path.solution import Solution
 from .._path.tables import as_batch
 from . import _select
-from ._style import DASHES, axes, colour
+from ._style import axes, colour, line_style
 
 
 def paths(
@@ -26,8 +26,7 @@ def paths(
         keep = inside | np.roll(inside, 1, axis=1)
         points = np.stack([ts, ys], axis=-1)[keep]
         line = np.insert(points, np.flatnonzero(~inside[keep]) + 1, np.nan, axis=0)
-        style = {"color": colour(regime), "linestyle": DASHES[regime % len(DASHES)]}
-        ax.plot(*line.T, linewidth=1.2, label=f"regime {regime}", **style)
+        ax.plot(*line.T, linewidth=1.2, label=f"regime {regime}", **line_style(regime))
     ax.set(xlabel="t", ylabel=_select.label(batch, component))
     if starts.any():
         ax.legend(frameon=False)
@@ -45,7 +44,7 @@ def mesh(solution: Solution, *, path: int = 0, ax: Axes | None = None) -> Axes:
     ax.plot(ts[:-1][~backstop], steps[~backstop], ".", color=colour(0), ms=4, label="main scheme")
     ax.plot(ts[:-1][backstop], steps[backstop], "x", color=colour(5), label="backstop")
     switches, height = ts[1:][np.diff(regimes) != 0], ax.get_xaxis_transform()
-    ax.vlines(switches, 0, 1, "0.5", "dotted", "switch", transform=height, linewidth=1)
+    ax.vlines(switches, 0, 1, colors="0.5", linestyles=":", label="switch", transform=height, lw=1)
     ax.set(xlabel="t", ylabel="step", yscale="log")
     ax.legend(framealpha=0.9, edgecolor="none")
     return ax

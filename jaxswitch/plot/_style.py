@@ -1,5 +1,7 @@
 """What all the plots share."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 
 from .._core.files import printable
@@ -12,6 +14,11 @@ MARKERS = ("o", "s", "^", "D", "v", "P")
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """A colour and a dash, so that lines differ in print too."""
+    return {"color": colour(index), "linestyle": DASHES[index % len(DASHES)]}
 
 
 def axes(ax: Axes | None) -> Axes:
