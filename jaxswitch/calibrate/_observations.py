@@ -154,7 +154,7 @@ def _numbers(data: Any, name: str) -> Float[np.ndarray, "..."]:
         array = np.where(pd.isna(array), np.nan, array.astype(object))
     try:
         numbers = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(
             f"{name} must be numbers ({printable(error)[:120]}). calibrate.read_table reads "
             "numbers and dates that are written as text."

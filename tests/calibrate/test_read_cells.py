@@ -80,7 +80,7 @@ def test_a_bad_cell_gives_its_row(cell):
 
 def test_declared_missing_values():
     assert values(["-999", "-999.0", "Lost", "2", -999.0], missing=[-999, "lost"]) == [2]
-    assert values(["-99,90", "2,5"], missing=-99.9) == [2.5]
+    assert values(["-99,90", "-9.990e+01", "2,5"], missing=-99.9) == [2.5]
 
 
 @given(
@@ -158,5 +158,6 @@ def test_ids():
     assert labels(["10", " 2", 2.0]) == [2, 10]
     assert labels(["1.1", "1.10"]) == ["1.1", "1.10"]
     assert labels(["Zo\xeb", "Zoe\u0308 "]) == ["Zoë"]
-    with pytest.warns(UserWarning, match="different individuals"):
-        assert labels(["007", "7"]) == ["007", "7"]
+    for twins in (["007", "7"], ["A1", "A1*"], ["<b>A1</b>", "a 1"]):
+        with pytest.warns(UserWarning, match="different individuals"):
+            assert labels(twins) == twins

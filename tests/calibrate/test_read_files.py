@@ -103,6 +103,12 @@ def test_more_rows_that_are_not_data(read, content, reason, count):
     assert rows(data) == ROWS and data.left_out == {reason: count}
 
 
+def test_a_padded_title_is_not_the_header(read):
+    data = read("Length,,\n2024,,\n" + CLEAN, time=None, id=None)
+    assert data.values.tolist() == [5800.25, 6100.5, 7012]
+    assert read(",length\n0,5\n1,6\n", time=None, id=None).values.tolist() == [5, 6]
+
+
 def test_a_hash_may_begin_every_id(read):
     assert read(HEADER + "# 1,1,2\n#2,1,2\n").labels.tolist() == ["# 1", "#2"]
 
@@ -192,6 +198,7 @@ def test_dates_in_a_workbook(read):
         ("bird,day,length (base pairs)\n" + BODY, {}, "Did you mean 'length .base"),
         (workbook(data=[[line] for line in CLEAN.split()]), {}, "one cell"),
         ('[{"bird": "a", "day": 1, "length": 2}]', {}, "not CSV"),
+        ('"Title\n' + CLEAN.replace(",", ";"), {}, "quote"),
         (HEADER, {}, "no rows"),
         ("\n", {}, "empty"),
         (CLEAN, {"encoding": "klingon"}, "not a text encoding"),
@@ -250,7 +257,9 @@ def test_written_tables_are_read_back_exactly(read, table, separator, mark, enco
     file = io.StringIO()
     cells = [(who, day, f"{y:.17e}".replace(".", mark)) for who, day, y in table]
     csv.writer(file, delimiter=separator, quoting=quoting).writerows([SHEET[0], *cells])
-    assert rows(read(file.getvalue().encode(encoding))) == sorted(table)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*stands for a missing value")
+        assert rows(read(file.getvalue().encode(encoding))) == sorted(table)
 
 
 @given(st.sampled_from(list(FORMS)), st.integers(0, 10_000), st.binary(max_size=6))

@@ -35,6 +35,8 @@ def read_delimited(data: bytes, wanted: Sequence[Any], encoding: str | None) -> 
     content = text.encode(errors="replace")
     separator, header = _layout(content, wanted)
     advice = f" The file is not UTF-8: if those look wrong, {_NAME_THE_ENCODING}" if guessed else ""
+    if not header.below and any("\n" in name for name in header.names):
+        advice += f' Look for a quote (") in row {header.row} that is not closed.'
     indices = positions(header.names, wanted, advice)
     rows = dropwhile(lambda row: row[0] <= header.row, _rows(content, separator))
     columns, left_out = collect(_aligned(rows, header, separator), header, indices, may_shift=True)

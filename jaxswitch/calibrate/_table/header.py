@@ -62,6 +62,8 @@ def find_header(rows: Iterable[Row], wanted: Sequence[Any]) -> Header | None:
         below = [row for _, row in top[index + 1 : index + 51]]
         # A title may repeat a column's name, but the table under it is wider.
         fits = 2 * sum(len(filled(row)) <= len(cells) for row in below[:9]) >= len(below[:9])
+        if matches == len(keys) and _is_title(cells, below, keys):
+            continue
         header = Header(number, cells, below, matches, fits)
         if matches == len(keys) and fits:
             return header
@@ -70,6 +72,19 @@ def find_header(rows: Iterable[Row], wanted: Sequence[Any]) -> Header | None:
         if rank > best_rank:
             best, best_rank = header, rank
     return best
+
+
+def _is_title(cells: Sequence[Any], below: list[Sequence[Any]], keys: set[str]) -> bool:
+    """Whether a wider row with the same names comes before any data.
+
+    A spreadsheet pads a title with separators, which makes it as wide as its table.
+    """
+    width, numeric = len(filled(cells)), 0
+    for row in below:
+        if len(filled(row)) > width:
+            return numeric < 2 and keys.issubset(map(key, row))
+        numeric += any(map(is_numeric, filled(row)))
+    return False
 
 
 def has_all(header: Header, wanted: Sequence[Any]) -> bool:

@@ -11,6 +11,8 @@ from .cells import Column, option, quoted, warn
 
 # 007 and 7 may be two birds, so only plainly written integers become numbers.
 _INTEGER = re.compile(r"(?:0|-?[1-9][0-9]{0,17})(?:\.0)?").fullmatch
+# Spaces, footnote marks, and what pasting leaves: HTML and terminal colours.
+_DECOR = re.compile(r"[\s*?]|</?[a-z]{1,9}>|&nbsp;|\x1b\[[\d;]*m")
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+[12]\d").fullmatch
 
 
@@ -18,7 +20,7 @@ def parse_ids(column: Column, guessed_encoding: bool) -> Shaped[np.ndarray, " ro
     """Integers if every id is one, so that text and spreadsheets sort alike; otherwise text."""
     names = {cell: unicodedata.normalize("NFC", str(cell)) for cell in column.distinct()}
     blank = column.cells.count(None)
-    if 1 < len(names) == len(column.cells) - blank <= 2 * blank:
+    if blank > 1 and 1 < len(names) == len(column.cells) - blank <= 2 * blank:
         warn(
             f"Each id in column {quoted(column.name)} is written once, and the rows with none are "
             "left out. If they belong to the id above them, fill it down."
@@ -38,7 +40,7 @@ def parse_ids(column: Column, guessed_encoding: bool) -> Shaped[np.ndarray, " ro
         )
     seen: dict[str, Any] = {}
     for name in names.values():
-        if (twin := seen.setdefault("".join(name.casefold().split()).lstrip("0"), name)) != name:
+        if (twin := seen.setdefault(_DECOR.sub("", name.casefold()).lstrip("0"), name)) != name:
             warn(f"The ids {quoted(twin)} and {quoted(name)} are taken as different individuals.")
             break
     return column.mapped(names, object)

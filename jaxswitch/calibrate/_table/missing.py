@@ -63,7 +63,9 @@ def _without(column: Column, codes: set[str]) -> Column:
 
 
 def _code(cell: Any) -> str:
-    # -999 also has to match -999.0 and -999,00, and -99.9 -99,90, but 1 must not match 1,000.
+    # -999 also has to match -999.0, -999,00 and -9.99e+02, but 1 must not match 1,000.
     text = str(cell).strip().lower().replace("−", "-")
+    if re.fullmatch(r"-?\d[.,]\d+e\+?\d\d?", text):
+        text = str(float(text.replace(",", ".")))
     number = re.fullmatch(r"(-?\d+)(?:\.|,(?!\d{3}$))(\d+)", text)
     return f"{number[1]}.{number[2].rstrip('0')}".rstrip(".") if number else text
