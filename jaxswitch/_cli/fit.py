@@ -16,7 +16,13 @@ _MAX_REGIMES = 8
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     table_options.add_arguments(parser)
     add = parser.add_argument_group("the fit").add_argument
-    add("--model", required=True, choices=models.__all__, metavar="NAME", help=", ".join(models.__all__))
+    add(
+        "--model",
+        required=True,
+        choices=models.__all__,
+        metavar="NAME",
+        help=", ".join(models.__all__),
+    )
     add("--regimes", type=int, default=1, metavar="N", help="the number of regimes (default: 1)")
     add(
         "--noise-sd",
@@ -25,10 +31,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="measurement error: a number, 'fit', or 'auto' (default), which fits it to five or "
         "more individuals and keeps it if it is significant",
     )
-    add("--method", choices=("likelihood", "simulation"), default="likelihood", help="default: likelihood")
+    add(
+        "--method",
+        choices=("likelihood", "simulation"),
+        default="likelihood",
+        help="default: likelihood",
+    )
     add("--transition", choices=("moments", "euler"), default="moments", help="default: moments")
-    add("--fix", action="append", default=[], metavar="NAME=X", help="hold a parameter at X, or at X,Y,... by regime")
-    add("--shared", action="append", default=[], metavar="NAME", help="fit one value for all regimes")
+    add(
+        "--fix",
+        action="append",
+        default=[],
+        metavar="NAME=X",
+        help="hold a parameter at X, or at X,Y,... by regime",
+    )
+    add(
+        "--shared",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="fit one value for all regimes",
+    )
     add("--drift-factor", type=float, metavar="B", help="the telomere model's b (default: 0.5)")
     add("--starts", type=int, metavar="N", help="the number of starting points")
     add("--max-steps", type=int, default=1000, metavar="N", help="from each start (default: 1000)")
@@ -53,16 +76,24 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--drift-factor applies only to the telomere model.")
     if args.out is not None:
         check_target(args.out, args.overwrite)
-    noise_sd = args.noise_sd if args.noise_sd in ("auto", "fit") else _numbers("--noise-sd", args.noise_sd)
-    fixed = {name: _numbers("--fix", text) for name, _, text in (x.partition("=") for x in args.fix)}
+    noise_sd = (
+        args.noise_sd if args.noise_sd in ("auto", "fit") else _numbers("--noise-sd", args.noise_sd)
+    )
+    fixed = {
+        name: _numbers("--fix", text) for name, _, text in (x.partition("=") for x in args.fix)
+    }
     settings = {} if args.drift_factor is None else {"drift_factor": args.drift_factor}
     if (len(args.value) > 1) != (args.model == "lotka_volterra"):
-        raise ValueError("lotka_volterra takes a --value for each species, and the other models one.")
+        raise ValueError(
+            "lotka_volterra takes a --value for each species, and the other models one."
+        )
     model = with_regimes(args.model, args.regimes, len(args.value), fixed, **settings)
     data = table_options.read(args)
 
     options: dict[str, Any] = {
-        "free": [*(name for name in model.params if name not in fixed), "generator"] if fixed else None,
+        "free": [*(name for name in model.params if name not in fixed), "generator"]
+        if fixed
+        else None,
         "shared": args.shared,
         "method": args.method,
         "transition": args.transition,

@@ -75,7 +75,9 @@ _TABLE = (
     Builtin("ou", ("mu", "beta", "sigma"), ("sigma",), _ou_guess),
     Builtin("cir", ("theta", "kappa", "sigma"), ("theta", "kappa", "sigma"), _cir_guess),
     Builtin("ginzburg_landau", ("a", "b", "sigma"), ("b", "sigma"), _ginzburg_landau_guess),
-    Builtin("lotka_volterra", ("growth", "interaction", "sigma"), ("sigma",), _lotka_volterra_guess),
+    Builtin(
+        "lotka_volterra", ("growth", "interaction", "sigma"), ("sigma",), _lotka_volterra_guess
+    ),
     Builtin("sis", ("beta", "gamma", "sigma"), ("beta", "gamma", "sigma"), _sis_guess),
 )
 BUILTINS = {entry.name: entry for entry in _TABLE}
@@ -87,7 +89,9 @@ def recognise(model: SwitchingSDE) -> Builtin | None:
         entry = BUILTINS["telomere"]._replace(guess=lambda *xs: _telomere_guess(*xs, drift.factor))
     else:
         function = getattr(drift, "func", None)
-        entry = next((x for x in _TABLE if function is getattr(_classic, f"{x.name}_drift", 0)), None)
+        entry = next(
+            (x for x in _TABLE if function is getattr(_classic, f"{x.name}_drift", 0)), None
+        )
     if entry is None or not isinstance(model.params, dict):
         return None
     original = getattr(models, entry.name)()

@@ -1,17 +1,29 @@
 """Maximum likelihood: try several starts, descend from the best, and measure the curvature."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from . import _filter, _starts, _uncertainty
+from ._compiling import compiled
 from ._descent import Basis, Descent, Run, whiten
+from ._filter import Filtered
 from ._layout import Pieces, Series
-from ._likelihood import MAX_SUBSTEPS, SUBSTEPS, UNRESOLVED, Likelihood
+from ._likelihood import (
+    MAX_SUBSTEPS,
+    SUBSTEPS,
+    UNDEFINED,
+    UNRESOLVED,
+    Likelihood,
+    Record,
+    enough_substeps,
+)
+from ._limits import spill
+from ._moments import Substeps
 from ._space import Decoder, Space, Vector
 from ._uncertainty import Optimum, Square
 
@@ -21,14 +33,19 @@ MAX_DENSE = 64
 _SAMPLE = 4096
 # Individuals that make it safe to let each one's scores be correlated.
 _CLUSTERS = 30
+# Sub-steps that are enough to tell good starts from bad.
+_ROUGH = 2
 
 
-def _loss(u: Array, decoder: Decoder, pieces: Pieces, transition: str, substeps: int) -> tuple:
+def _loss(
+    u: Array, decoder: Decoder, pieces: Pieces, transition: str, substeps: Substeps
+) -> tuple[Array, Filtered]:
     total, record = _filter.run(decoder(u), pieces, transition, substeps)
-    return -total, record.terms
+    return -total, record
 
 
-_loss_and_gradient = eqx.filter_jit(jax.value_and_grad(_loss, has_aux=True))
+_loss_and_gradient = compiled(jax.value_and_grad(_loss, has_aux=True))
+_spill = compiled(spill)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,18 +57,46 @@ class _Surface:
     substeps: int
 
     def evaluate(self, u: Vector) -> tuple[float, Vector, Array]:
-        (loss, terms), gradient = _loss_and_gradient(u, *self._arguments())
+        (loss, record), gradient = _loss_and_gradient(u, *self._arguments())
         loss, gradient = float(loss), np.asarray(gradient)
-        return loss if abs(loss) < 1e25 and np.isfinite(gradient).all() else np.inf, gradient, terms
+        return (
+            loss if abs(loss) < 1e25 and np.isfinite(gradient).all() else np.inf,
+            gradient,
+            record.terms,
+        )
 
     def objective(self, u: Vector) -> tuple[float, Vector]:
         return self.evaluate(u)[:2]
+
+    def record(self, u: Vector) -> Record:
+        (_, raw), _ = _loss_and_gradient(u, *self._arguments())
+        return self.likelihood.by_rows(
+            raw, _spill(self.space.setup(u), self.likelihood.pieces, raw)
+        )
+
+    def finer(self, u: Vector) -> "_Surface":
+        """The surface with enough sub-steps at `u`."""
+
+        def terms(count: int) -> np.ndarray:
+            if Substeps.of(count).room > Substeps.of(self.substeps).room:
+                # Without the gradient, a new program compiles far sooner.
+                return self.likelihood.record(self.space.setup(u), count).terms
+            return self.likelihood.by_row(dataclasses.replace(self, substeps=count).evaluate(u)[2])
+
+        return dataclasses.replace(
+            self, substeps=enough_substeps(functools.cache(terms), self.substeps)
+        )
 
     def traced(self, u: Array) -> Array:
         return _loss(u, *self._arguments())[0]
 
     def _arguments(self) -> tuple:
-        return self.space.decoder, self.likelihood.pieces, self.likelihood.transition, self.substeps
+        return (
+            self.space.decoder,
+            self.likelihood.pieces,
+            self.likelihood.transition,
+            Substeps.of(self.substeps),
+        )
 
     def information(self, u: Vector) -> Square:
         """The scores' outer product, roughly. Constrained coordinates get a weak prior."""
@@ -88,28 +133,40 @@ def maximise(
     descent: Descent,
     substeps: int | None,
     rng: np.random.Generator,
-) -> tuple[Optimum, int]:
-    """The optimum, and the sub-steps that it took to resolve the gaps there."""
-    surface = scout = _Surface(space, likelihood, substeps or SUBSTEPS)
+) -> tuple[Optimum, Record, int]:
+    """The optimum, the filter's record there, and the sub-steps that resolve the gaps."""
+    surface = _Surface(space, likelihood, substeps or SUBSTEPS)
+    scout = rough = dataclasses.replace(surface, substeps=min(surface.substeps, _ROUGH))
     if starts > 1 and len(likelihood.series) > 3 * _SAMPLE:
         sample = likelihood.series.thinned(_SAMPLE)
         small = Likelihood.of(space.decoder.template, sample, likelihood.transition)
-        scout = dataclasses.replace(surface, likelihood=small)
+        scout = dataclasses.replace(rough, likelihood=small)
     runs = _explore(scout, candidates, starts, descent, rng)
-    if scout is not surface:
-        runs = _finite_runs(surface, [run.u for run in runs])[:1] or _finite_runs(surface, candidates)
-    run = min((_descend(surface, run, descent) for run in runs[:2]), key=lambda run: run.loss)
+    runs = _finite_runs(surface, [run.u for run in runs])[: 2 if scout is rough else 1]
+    runs = runs or _starting_runs(surface, candidates)[:1]
+    run = min((_descend(surface, run, descent) for run in runs), key=lambda run: run.loss)
 
     warnings = []
-    while substeps is None:
-        count = likelihood.enough_substeps(space.setup(run.u), surface.substeps)
-        warnings = [UNRESOLVED] * (count > MAX_SUBSTEPS)
-        if count == surface.substeps or warnings:
+    while substeps is None and likelihood.transition == "moments":
+        finer = surface.finer(run.u)
+        warnings = [UNRESOLVED] * (finer.substeps > MAX_SUBSTEPS)
+        if finer.substeps == surface.substeps or warnings:
             break
-        surface = dataclasses.replace(surface, substeps=count)
-        run = _descend(surface, run, descent)
+        surface = finer
+        run = _descend(
+            surface, Run(run.u, [*run.losses[:-1], surface.objective(run.u)[0]]), descent
+        )
     optimum = _assess(surface, run._replace(u=space.in_order(run.u)), descent)
-    return optimum._replace(warnings=optimum.warnings + warnings), surface.substeps
+    optimum.warnings.extend(warnings)
+    return optimum, surface.record(optimum.u), surface.substeps
+
+
+def _starting_runs(surface: _Surface, points: Sequence[Vector]) -> list[Run]:
+    if not (runs := _finite_runs(surface, points)):
+        raise ValueError(
+            f"The likelihood or its gradient is not finite at the starting values. {UNDEFINED}"
+        )
+    return runs
 
 
 def _finite_runs(surface: _Surface, points: Sequence[Vector]) -> list[Run]:
@@ -118,16 +175,14 @@ def _finite_runs(surface: _Surface, points: Sequence[Vector]) -> list[Run]:
 
 
 def _explore(
-    surface: _Surface, candidates: Sequence[Vector], starts: int, descent: Descent, rng: np.random.Generator
+    surface: _Surface,
+    candidates: Sequence[Vector],
+    starts: int,
+    descent: Descent,
+    rng: np.random.Generator,
 ) -> list[Run]:
     """A short descent from each start. The distinct ones come back, the best first."""
-    runs = _finite_runs(surface, candidates)[:starts]
-    if not runs:
-        raise ValueError(
-            "The likelihood or its gradient is not finite at the starting values. Start where the "
-            "drift and the diffusion are defined and the diffusion is not 0 at the observed values. "
-            "A state with fewer sources of noise than components needs noise_sd > 0."
-        )
+    runs = _starting_runs(surface, candidates)[:starts]
     if starts == 1:
         return runs
 
@@ -144,7 +199,9 @@ def _explore(
         if len(space) <= MAX_DENSE:
             sizes = np.sqrt(np.diag(surface.information(centre)) / len(series))
             scale = np.divide(1, sizes, out=np.zeros(len(space)), where=sizes > 0)
-        points = [_starts.scattered(space, series, centre, scale, rng) for _ in range(starts - len(runs))]
+        points = [
+            _starts.scattered(space, series, centre, scale, rng) for _ in range(starts - len(runs))
+        ]
         scouted += [(short(run), run) for run in _finite_runs(surface, points)]
     scouted.sort(key=lambda pair: pair[0].loss)
     if descent.optimizer is not None:
@@ -166,7 +223,11 @@ def _descend(surface: _Surface, run: Run, descent: Descent) -> Run:
 
 
 def _assess(surface: _Surface, run: Run, descent: Descent) -> Optimum:
-    space, series, (loss, gradient) = surface.space, surface.likelihood.series, surface.objective(run.u)
+    space, series, (loss, gradient) = (
+        surface.space,
+        surface.likelihood.series,
+        surface.objective(run.u),
+    )
     if len(space) > MAX_DENSE:
         none, converged = np.zeros(len(space), bool), len(run.losses) <= descent.max_steps
         message = f"With over {MAX_DENSE} free parameters, there are no standard errors."

@@ -9,7 +9,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from .._mesh import Mesh, RobustMesh
 from .._path.path import run_path
 from .._path.problem import prepare
 from . import _uncertainty
+from ._compiling import compiled
 from ._descent import Descent, Run, whiten
 from ._features import Design
 from ._filter import Setup
@@ -84,7 +84,7 @@ def _simulate(
     return ys, chain.reshape(n_paths, count, 1), unstable.any()
 
 
-@eqx.filter_jit
+@compiled
 def _summarise(
     u: Array, decoder: Decoder, design: Design, mesh: Mesh | None, n_paths: int, key: PRNGKeyArray
 ) -> Summary:
@@ -131,7 +131,9 @@ class _Distance:
     def _differences(self, u: Vector) -> np.ndarray:
         """Absorbed paths have no pathwise derivative, but differences with a common key do."""
         steps = np.where(self.space.bounded | (u == 0), 0.05, 0.05 * np.abs(u))
-        sums = [[self.raw(u + s * step).misfit.sum(axis=0) for step in np.diag(steps)] for s in (1, -1)]
+        sums = [
+            [self.raw(u + s * step).misfit.sum(axis=0) for step in np.diag(steps)] for s in (1, -1)
+        ]
         return np.subtract(*sums).T / (2 * steps)
 
     def metric(self, u: Vector) -> np.ndarray:
@@ -193,7 +195,10 @@ def _descend(distance: _Distance, run: Run, descent: Descent, within: Any = None
     prior = np.diag(0.25 * distance.space.bounded)
     for _ in range(30):
         metric = distance.metric(run.u)
-        slopes, objective = metric @ distance.summary(run.u).jacobian, functools.partial(distance.objective, metric)
+        slopes, objective = (
+            metric @ distance.summary(run.u).jacobian,
+            functools.partial(distance.objective, metric),
+        )
         basis = directions @ whiten(directions.T @ (slopes.T @ slopes + prior) @ directions, 1e-10)
         before = run.u
         if descent.optimizer is None or within is not None:

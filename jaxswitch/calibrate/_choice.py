@@ -28,14 +28,18 @@ def fit_with_error_if_needed(model: SwitchingSDE, data: Observations, **options:
         warnings.simplefilter("ignore", FitWarning)
         values = data.values.reshape(len(data), -1)
         if not np.allclose(values, series.values[series.source], rtol=1e-12, atol=0):
-            best = fit(model, data, noise_sd="fit", **options)  # Replicates differ: error is certain.
+            best = fit(
+                model, data, noise_sd="fit", **options
+            )  # Replicates differ: error is certain.
         else:
             best = fit(model, data, **options)
             if len(series) == len(data):
                 noisy = fit(best.model, data, noise_sd="fit", **options | {"starts": 2})
                 assert best.log_likelihood is not None and noisy.log_likelihood is not None
                 # Only the fit with error counts the first values, so add their term to the other.
-                first_term = -(firsts.size * np.log(2 * np.pi * np.e) + len(firsts) * log_volume) / 2
+                first_term = (
+                    -(firsts.size * np.log(2 * np.pi * np.e) + len(firsts) * log_volume) / 2
+                )
                 gain = noisy.log_likelihood - best.log_likelihood - first_term
                 best = noisy if gain > _SIGNIFICANT * firsts.shape[1] else best
     for message in best.warnings:

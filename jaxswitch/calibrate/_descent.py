@@ -45,7 +45,13 @@ class Descent:
     bar: tqdm
 
     def lbfgs(
-        self, objective: Objective, run: Run, basis: Basis | None, steps: int, tolerance: float, trials: int = 16
+        self,
+        objective: Objective,
+        run: Run,
+        basis: Basis | None,
+        steps: int,
+        tolerance: float,
+        trials: int = 16,
     ) -> Run:
         """Stop once a step promises less than `tolerance`. A `basis` of None is the identity.
 
@@ -78,7 +84,13 @@ class Descent:
         return dataclasses.replace(self, max_steps=2**31)
 
     def custom(
-        self, objective: Objective, traced: Callable | None, run: Run, basis: Basis | None, rows: int, tolerance: float
+        self,
+        objective: Objective,
+        traced: Callable | None,
+        run: Run,
+        basis: Basis | None,
+        rows: int,
+        tolerance: float,
     ) -> Run:
         """Follow the user's optimiser down the loss per row, and keep the best point it visits.
 
@@ -121,7 +133,13 @@ class Descent:
 
 
 def _search(
-    objective: Objective, u: Vector, move: Vector, loss: float, slope: float, longest: float, trials: int
+    objective: Objective,
+    u: Vector,
+    move: Vector,
+    loss: float,
+    slope: float,
+    longest: float,
+    trials: int,
 ) -> tuple[float, float, Vector, bool] | None:
     """A length that lowers the loss enough, and whether it also met Wolfe's curvature condition."""
     short, long, length, found = 0.0, np.inf, min(1.0, longest), None

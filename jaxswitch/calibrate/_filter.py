@@ -14,7 +14,7 @@ from .._chain import stationary_law
 from .._model import SwitchingSDE
 from . import _moments
 from ._layout import Pieces
-from ._moments import Mixture, add_up, merge, negligible
+from ._moments import Mixture, Substeps, add_up, merge, negligible, recomputed
 
 # Stands for log 0. It is finite, so that differences and derivatives are too.
 _NEVER = -1e30
@@ -52,12 +52,13 @@ class Filtered(NamedTuple):
 
     terms: Float[Array, "steps lanes"]
     log_regime: Float[Array, "steps regimes lanes"]
+    log_earlier: Float[Array, "steps regimes lanes"]  # The law at the previous observation.
     predicted: Mixture
     state: tuple[Array, Array] | None  # The true state's mean and covariance in each regime.
 
 
 def run(
-    setup: Setup, pieces: Pieces, transition: str, substeps: Any, tilt: Array | None = None
+    setup: Setup, pieces: Pieces, transition: str, substeps: Substeps, tilt: Array | None = None
 ) -> tuple[Float[Array, ""], Filtered]:
     """The log-likelihood, and the filter's record.
 
@@ -65,7 +66,9 @@ def run(
     it is the smoothed probability.
     """
     pieces = jax.tree.map(jnp.asarray, pieces)
-    filter_ = _Filter(setup, _log(setup.first_regime().astype(pieces.t.dtype)), transition, substeps)
+    filter_ = _Filter(
+        setup, _log(setup.first_regime().astype(pieces.t.dtype)), transition, substeps
+    )
     return (filter_.exact if setup.noise_sd is None else filter_.noisy)(pieces, tilt)
 
 
@@ -74,7 +77,7 @@ class _Filter:
     setup: Setup
     log_first: Float[Array, " regimes"]
     transition: str
-    substeps: Any
+    substeps: Substeps
 
     def exact(self, pieces: Pieces, tilt: Array | None) -> tuple[Array, Filtered]:
         """Each lane multiplies its gaps' L×L kernels; a short scan then joins the lanes up."""
@@ -105,7 +108,10 @@ class _Filter:
         running = _log_sum(joints + entering.T, 2)
         totals = _log_sum(running, 1)
         terms = jnp.diff(totals, axis=0, prepend=0.0)
-        return gains.sum(), Filtered(terms, running - totals[:, None], predicted, None)
+        log_regime = running - totals[:, None]
+        earlier = jnp.concatenate([entering.T[None], log_regime[:-1]])
+        earlier = jnp.where(pieces.first[:, None], self.log_first[:, None], earlier)
+        return gains.sum(), Filtered(terms, log_regime, earlier, predicted, None)
 
     def noisy(self, pieces: Pieces, tilt: Array | None) -> tuple[Array, Filtered]:
         """A Kalman update for each pair of regimes, merged over the earlier one (Kim's filter)."""
@@ -122,24 +128,22 @@ class _Filter:
             (law, log_regime, state), (piece, tilt) = carry, inputs
             law = _choose(piece.first, fresh, self._advance(law, self._opening(*state), piece))
             density, mean, cov = _observe(law, piece.value, error)
-            joint = jnp.where(piece.first, log0, log_regime) + _log(law.weight) + density
+            earlier = jnp.where(piece.first, log0, log_regime)
+            joint = earlier + _log(law.weight) + density
             joint = joint if tilt is None else joint + tilt[:, None]
             after = _log_sum(joint, 1)
             term = _log_sum(after, 0)
             shares = jnp.exp(joint - after[:, None])
             updated = after - term, merge(shares / add_up(shares, 1)[:, None], mean, cov, -2)
             log_regime, state = _choose(piece.closes, updated, (log_regime, state))
-            record = Filtered(jnp.where(piece.closes, term, 0), log_regime, law, state)
+            record = Filtered(jnp.where(piece.closes, term, 0), log_regime, earlier, law, state)
             return (law, log_regime, state), record
 
         _, record = self._scan(step, (fresh, log0, prior), (pieces, tilt))
         return record.terms.sum(), record
 
     def _scan(self, step: Any, start: Any, inputs: Any) -> Any:
-        # Recomputing the sub-steps for the gradient keeps the memory independent of their number.
-        if self.transition == "moments":
-            step = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-        return lax.scan(step, start, inputs)
+        return lax.scan(recomputed(step) if self.transition == "moments" else step, start, inputs)
 
     def _opening(self, mean: Array, cov: Array) -> Mixture:
         """The law at an observation, from the state's moments in each regime."""

@@ -127,10 +127,9 @@ def fit(
         else:
             likelihood = Likelihood.of(setup, series, transition)
             substeps = None if substeps is None else as_count("substeps", substeps)
-            optimum, substeps = _by_likelihood.maximise(
+            optimum, record, substeps = _by_likelihood.maximise(
                 space, likelihood, candidates, starts, descent, substeps, rng
             )
-            record = likelihood.record(space.setup(optimum.u), substeps)
         optimum.warnings.extend(_remarks.remarks(space, optimum, series, record, builtin))
         result = assemble(space, optimum, data, series, record, transition, substeps, t0, dtype)
     for message in result.warnings:
@@ -178,7 +177,9 @@ def _pose(
         groups = [x.group for x in leaves_of(setup) if x.group not in ("noise_sd", "initial")]
         groups.sort(key=lambda name: name == "generator")
         free = [*(builtin.parameters if builtin else ()), *groups]
-    limits = dict.fromkeys(builtin.positive if builtin else (), "positive") | dict(constraints or {})
+    limits = dict.fromkeys(builtin.positive if builtin else (), "positive") | dict(
+        constraints or {}
+    )
     return make_space(setup, [*free, *extra], shared, limits), series, t0
 
 

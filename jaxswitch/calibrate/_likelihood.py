@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -9,17 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from scipy.special import ndtr
 
-from .._bounds import bounds_of
-from .._coefficients import in_regime, variances
 from .._core.arrays import as_count
-from .._core.tracing import depends_on, is_eager
-from .._model import SwitchingSDE, all_params
+from .._core.tracing import is_eager
+from .._model import SwitchingSDE
 from .._path.report import warn
 from . import _filter
-from ._filter import Setup
+from ._compiling import compiled
+from ._filter import Filtered, Setup
 from ._layout import Pieces, Series, as_series, lay_out
+from ._limits import REACHED, Spill, check_supported, spill
+from ._moments import Substeps
 from ._observations import Observations
 from ._setup import as_initial, initial_from, is_noisy, make_setup
 
@@ -27,6 +28,10 @@ Transition = Literal["moments", "euler"]
 SUBSTEPS, MAX_SUBSTEPS = 8, 512
 # The root sum of squares of the terms' errors, which is about the bias in standard errors.
 _TOLERANCE = 0.1
+UNDEFINED = (
+    "The drift and the diffusion must be finite at the observed values, and the diffusion not 0. "
+    "A state with fewer sources of noise than components needs noise_sd > 0."
+)
 UNRESOLVED = (
     f"{MAX_SUBSTEPS} sub-steps do not resolve the gaps: the model switches or changes far faster "
     "than it is observed, so the likelihood is inaccurate. Use method='simulation'."
@@ -79,13 +84,31 @@ def log_likelihood(
         likelihood = Likelihood.of(setup, series, transition)
         count = SUBSTEPS if substeps is None else as_count("substeps", substeps)
         if not eager:
-            return _total(setup, likelihood.pieces, transition, count)
-        if substeps is None and (count := likelihood.enough_substeps(setup, count)) > MAX_SUBSTEPS:
-            warn(UNRESOLVED)
-        record = likelihood.record(setup, count)
-        if (problem := bound_problem(setup, series, record)) is not None:
-            warn(problem[0])
-    return jnp.asarray(record.terms.sum(), dtype)
+            return _total(setup, likelihood.pieces, transition, Substeps.of(count))
+
+        @functools.cache
+        def record(count: int) -> Record:
+            return likelihood.record(setup, count)
+
+        if substeps is None and transition == "moments":
+            count = enough_substeps(lambda count: record(count).terms, count)
+            if count > MAX_SUBSTEPS:
+                warn(UNRESOLVED)
+        for message in record(count).spill.remarks():
+            warn(message)
+        if np.isnan(total := record(count).terms.sum()):
+            warn(f"The likelihood is not defined. {UNDEFINED}")
+    return jnp.asarray(total.item(), dtype)
+
+
+def enough_substeps(terms: Callable[[int], np.ndarray], count: int) -> int:
+    """The first doubling of `count` at which the rows' terms have settled."""
+    while count <= MAX_SUBSTEPS:
+        coarse, fine = terms(count), terms(2 * count)
+        if not np.isfinite(fine).all() or np.linalg.norm(fine - coarse) < _TOLERANCE:
+            break
+        count *= 2
+    return count
 
 
 class Record(NamedTuple):
@@ -96,6 +119,7 @@ class Record(NamedTuple):
     mean: Float[np.ndarray, "rows d"]
     variance: Float[np.ndarray, "rows d"]  # Of the true state.
     state: tuple[np.ndarray, np.ndarray] | None
+    spill: Spill
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +133,7 @@ class Likelihood:
 
     @classmethod
     def of(cls, setup: Setup, series: Series, transition: str) -> "Likelihood":
-        _check_supported(setup, series, transition)
+        check_supported(setup, series, transition)
         pieces, slots = lay_out(series, setup.noise_sd is not None, transition == "moments")
         return cls(series, jax.tree.map(jnp.asarray, pieces), slots, transition)
 
@@ -117,95 +141,45 @@ class Likelihood:
         return np.asarray(x)[self.slots[0], ..., self.slots[1]]
 
     def record(self, setup: Setup, substeps: int) -> Record:
-        # A traced count lets one program serve every number of sub-steps.
-        raw = _run(setup, self.pieces, self.transition, np.asarray(substeps))[1]
-        terms, log_regime, (weight, mean, cov), state = jax.tree.map(self.by_row, raw)
+        return self.by_rows(*_run(setup, self.pieces, self.transition, Substeps.of(substeps)))
+
+    def by_rows(self, raw: Filtered, spill: Spill) -> Record:
+        terms, log_regime, log_earlier, (weight, mean, cov), state = jax.tree.map(self.by_row, raw)
         regime, first = np.exp(log_regime), self.series.first[:, None]
-        earlier = np.where(first, np.asarray(setup.first_regime()), np.roll(regime, 1, axis=0))
-        weight = (weight * earlier[:, None])[:, None]
+        weight = (weight * np.exp(log_earlier)[:, None])[:, None]
         with np.errstate(invalid="ignore", over="ignore"):
             centre = (weight * mean).sum((2, 3))
             spread = np.einsum("nkkji->nkji", cov) + (mean - centre[..., None, None]) ** 2
             variance = (weight * spread).sum((2, 3))
         if state is None:
             centre, variance = np.where(first, self.series.values, centre), variance * ~first
-        return Record(terms, regime, centre, variance, state)
+        return Record(terms, regime, centre, variance, state, jax.tree.map(np.asarray, spill))
 
     def smoothed(self, setup: Setup, substeps: int) -> Float[np.ndarray, "rows regimes"]:
-        regime = self.by_row(_smooth(setup, self.pieces, self.transition, substeps)).clip(0)
+        regime = _smooth(setup, self.pieces, self.transition, Substeps.of(substeps))
+        regime = self.by_row(regime).clip(0)
         return regime / regime.sum(axis=1, keepdims=True)
 
-    def enough_substeps(self, setup: Setup, count: int) -> int:
-        """The first doubling of `count` that a further one hardly changes."""
-        if self.transition == "euler":
-            return count
-        terms = self.record(setup, count).terms
-        while count <= MAX_SUBSTEPS:
-            finer = self.record(setup, 2 * count).terms
-            if not np.isfinite(finer).all() or np.linalg.norm(finer - terms) < _TOLERANCE:
-                break
-            terms, count = finer, 2 * count
-        return count
 
-
-_run = eqx.filter_jit(_filter.run)
+@compiled
+def _run(
+    setup: Setup, pieces: Pieces, transition: str, substeps: Substeps
+) -> tuple[Filtered, Spill]:
+    record = _filter.run(setup, pieces, transition, substeps)[1]
+    return record, spill(setup, pieces, record)
 
 
 @eqx.filter_jit
-def _total(setup: Setup, pieces: Pieces, transition: str, substeps: int) -> Array:
-    return _filter.run(setup, pieces, transition, substeps)[0]
+def _total(setup: Setup, pieces: Pieces, transition: str, substeps: Substeps) -> Array:
+    total, record = _filter.run(setup, pieces, transition, substeps)
+    if not (beyond := spill(setup, pieces, record)).share.size:
+        return total
+    # A factor, so that the check stays in a program that keeps only the gradient.
+    return total * eqx.error_if(jnp.ones((), total.dtype), beyond.fatal, REACHED)
 
 
-@eqx.filter_jit
-def _smooth(setup: Setup, pieces: Pieces, transition: str, substeps: int) -> Array:
+@compiled
+def _smooth(setup: Setup, pieces: Pieces, transition: str, substeps: Substeps) -> Array:
     steps, lanes = pieces.t.shape
     run = functools.partial(_filter.run, setup, pieces, transition, substeps)
     return jax.grad(run, has_aux=True)(jnp.zeros((steps, setup.n_regimes, lanes)))[0]
-
-
-def _check_supported(setup: Setup, series: Series, transition: str) -> None:
-    model, remedy = setup.model, "Fit it with method='simulation'"
-    if transition not in ("moments", "euler"):
-        raise ValueError(f"transition must be 'moments' or 'euler', not {transition!r}.")
-    if model.on_switch is not None and setup.n_regimes > 1:
-        raise ValueError(f"The likelihood cannot follow the jumps of on_switch. {remedy}.")
-    if callable(model.generator) and (transition == "moments" or setup.noise_sd is not None):
-        rates = lambda y: model.generator(jnp.zeros(()), y, all_params(model))  # noqa: E731
-        if depends_on(rates, jnp.zeros(setup.shape)):
-            raise ValueError(
-                "The likelihood cannot follow rates that depend on a state it does not see. "
-                f"{remedy}, or with transition='euler' if the gaps are short and noise_sd is 0."
-            )
-    bounds = bounds_of(model, setup.shape, np.float64)
-    if bounds is not None and setup.noise_sd is None:
-        for side in bounds.sides("absorb"):
-            if hits := int((series.values == side.level.reshape(-1)).sum()):
-                raise ValueError(
-                    f"{hits:,} values lie on an absorbing bound, where the state has no density. "
-                    f"If they stand for missing values, remove them. Otherwise: {remedy.lower()}."
-                )
-
-
-def bound_problem(setup: Setup, series: Series, record: Record) -> tuple[str, bool] | None:
-    """A message if the filter, which ignores bounds, puts weight beyond one; and if it is fatal."""
-    bounds = bounds_of(setup.model, setup.shape, np.float64)
-    rows = series.gaps > 0
-    if bounds is None or not rows.any():
-        return None
-    for sign, level in ((1, bounds.lower.reshape(-1)), (-1, bounds.upper.reshape(-1))):
-        with np.errstate(invalid="ignore", divide="ignore"):
-            beyond = ndtr(sign * (level - record.mean[rows]) / np.sqrt(record.variance[rows]))
-        k = int(np.argmax(np.nan_to_num(beyond.mean(axis=0))))
-        if not (share := beyond[:, k].mean()) > 0.005:
-            continue
-        y = jnp.asarray(series.values.mean(axis=0)).at[k].set(level[k]).reshape(setup.shape)
-        sdes = (in_regime(setup.model, jnp.int32(i)) for i in range(setup.n_regimes))
-        t = jnp.asarray(series.times[0])
-        # Noise that fades at a bound only skews the law. Noise that does not runs into it.
-        hit = any(variances(sde.diffusion(t, y)).reshape(-1)[k] > 0 for sde in sdes)
-        return (
-            f"The likelihood's normal approximation ignores the bound at {level[k]:g}, and puts "
-            f"{share:.1%} of its weight beyond it, which biases it. Use method='simulation'.",
-            bool(hit and share > 0.02),
-        )
-    return None

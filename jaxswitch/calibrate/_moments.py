@@ -4,19 +4,21 @@ The trailing axes of every array are (regime now, regime at the last observation
 products are written out over the leading axes, which XLA fuses along the lanes.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._bounds import bounds_of
 from .._coefficients import columns, in_regime, noise_shape
 from .._model import SwitchingSDE, all_params
 
+T = TypeVar("T")
 Lanes = Float[Array, " #lanes"]
 Matrix = Float[Array, "n n *batch"]
 Mean = Float[Array, "d regimes #starts lanes"]
@@ -31,16 +33,46 @@ class Mixture(NamedTuple):
     cov: Covariance
 
 
+class Substeps(NamedTuple):
+    """How finely to cross a stretch. One compiled program serves every `count` up to `room`."""
+
+    count: Int[np.ndarray, ""]
+    room: int
+
+    @classmethod
+    def of(cls, count: int) -> "Substeps":
+        return cls(np.asarray(count), next(room for room in (16, 64, 1024, count) if room >= count))
+
+
 def add_up(x: Array, axis: int = 0) -> Array:
     """A sum over a short axis, written out so that it fuses."""
-    if x.shape[axis] > 8:
+    if x.shape[axis] == 1 or x.shape[axis] > 8:
         return x.sum(axis)
-    parts = jnp.unstack(x, axis=axis)
-    return sum(parts[1:], parts[0])
+    return _written_out(x, axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _written_out(x: Array, axis: int) -> Array:
+    return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
+
+
+# Reversed, this is a broadcast. The slices would become a concatenation, which does not vectorise.
+_written_out.defjvp(lambda axis, xs, dxs: (_written_out(xs[0], axis), dxs[0].sum(axis)))
 
 
 def product(a: Array, b: Array) -> Array:
     return add_up(a[:, :, None] * b[None], 1)
+
+
+def pinned(tree: T, h: Lanes) -> T:
+    """Keep XLA from copying the work behind `tree`, or its derivative, into every use of it."""
+    one = (h[0] >= 0).astype(h.dtype)
+    return jax.tree.map(lambda x: x / one, tree)
+
+
+def recomputed(body: Callable) -> Callable:
+    """A loop's body that reverse mode runs again, so as not to store all that it computes."""
+    return jax.checkpoint(body, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def identity(like: Matrix) -> Matrix:
@@ -64,18 +96,31 @@ def euler(model: SwitchingSDE, shape: tuple, law: Mixture, t: Lanes, h: Lanes, s
 
 
 def moments(
-    model: SwitchingSDE, shape: tuple, law: Mixture, t: Lanes, h: Lanes, substeps: Any
+    model: SwitchingSDE, shape: tuple, law: Mixture, t: Lanes, h: Lanes, substeps: Substeps
 ) -> Mixture:
     """Strang splitting: half a sub-step of the chain, a whole one of the state, half the chain."""
-    h, y = h / substeps, law.mean[:, 0, 0]
-    constant = None if callable(model.generator) else _chain_step(model, shape, t, y, h / 2)
+    count = substeps.count
+    h, y = h / count, law.mean[:, 0, 0]
+    if not callable(model.generator):
+        half = _chain_step(model, shape, t, y, h / 2)
+        whole = pinned(product(half, half), h)
 
+    def moves(k: Any) -> Matrix:
+        """The chain's move from the middle of sub-step `k − 1` to the middle of sub-step `k`."""
+        at_end = (k == 0) | (k == count)
+        if not callable(model.generator):
+            return jnp.where(at_end, half, whole)
+        middle = t + h * jnp.clip(jnp.asarray(k, h.dtype), 0.25, count - 0.25)
+        return _chain_step(model, shape, middle, y, jnp.where(at_end, h / 2, h))
+
+    @recomputed
     def substep(k: Array, law: Mixture) -> Mixture:
-        now = t + k * h
-        moves = _chain_step(model, shape, now + h / 2, y, h / 2) if constant is None else constant
-        return _mix(_flow(model, shape, _mix(law, moves), now, h), moves)
+        return _flow(model, shape, _mix(law, moves(k), h), t + k * h, h)
 
-    return lax.fori_loop(0, substeps, substep, law)
+    def if_needed(k: Array, law: Mixture) -> Mixture:
+        return lax.cond(k < count, substep, lambda _, law: law, k, law)
+
+    return _mix(lax.fori_loop(0, substeps.room, if_needed, law), moves(count), h)
 
 
 def merge(shares: Array, mean: Array, cov: Array, axis: int) -> tuple[Array, Array]:
@@ -85,25 +130,26 @@ def merge(shares: Array, mean: Array, cov: Array, axis: int) -> tuple[Array, Arr
     return centre, add_up(shares * (cov + offset[:, None] * offset[None]), axis)
 
 
-def _mix(law: Mixture, moves: Matrix) -> Mixture:
+def _mix(law: Mixture, moves: Matrix, h: Lanes) -> Mixture:
     if len(moves) == 1:
         return law
     flows = law.weight[:, None] * moves[:, :, None]
     weight = add_up(flows)
     reached = weight > negligible(weight.dtype)
     shares = jnp.where(reached, flows / jnp.where(reached, weight, 1), identity(flows))
-    return Mixture(weight, *merge(shares, law.mean[:, :, None], law.cov[:, :, :, None], -4))
+    mean, cov = merge(pinned(shares, h), law.mean[:, :, None], law.cov[:, :, :, None], -4)
+    return pinned(Mixture(weight, mean, cov), h)
 
 
 def _flow(model: SwitchingSDE, shape: tuple, law: Mixture, t: Lanes, h: Lanes) -> Mixture:
     """The exponential midpoint rule: stable however stiff the drift, and exact if it is linear."""
 
     def solve(t: Lanes, mean: Mean, cov: Covariance, h: Lanes) -> tuple[Mean, Covariance]:
-        drift, slope, variance = _local(model, shape, t, mean, cov)
+        drift, slope, variance = pinned(_local(model, shape, t, mean, cov), h)
         assert slope is not None
         drift += add_up(slope * (law.mean - mean)[None], 1)
         growth, shift, added = _linear(h * slope, h * drift, h * variance)
-        return law.mean + shift, _congruent(growth, law.cov) + added
+        return pinned((law.mean + shift, _congruent(growth, law.cov) + added), h)
 
     return Mixture(law.weight, *solve(t + h / 2, *solve(t, law.mean, law.cov, h / 2), h))
 
@@ -130,7 +176,11 @@ def _linear(slope: Matrix, drift: Array, variance: Matrix) -> tuple[Matrix, Arra
     def double(_: Any, maps: tuple) -> tuple:
         change, shift, added = maps
         grown = _congruent(identity(change) + change, added)
-        return 2 * change + product(change, change), 2 * shift + product(change, shift), added + grown
+        return (
+            2 * change + product(change, change),
+            2 * shift + product(change, shift),
+            added + grown,
+        )
 
     aq = product(a, q)
     start = a + product(a, a) / 2, b + product(a, b) / 2, q + (aq + aq.swapaxes(0, 1)) / 2

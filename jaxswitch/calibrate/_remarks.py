@@ -6,7 +6,7 @@ import numpy as np
 
 from ._builtin import Builtin
 from ._layout import Series
-from ._likelihood import Record, bound_problem
+from ._likelihood import Record
 from ._space import Space
 from ._uncertainty import Optimum, listed
 
@@ -20,10 +20,8 @@ def remarks(
             f"{repeats:,} repeated measurements at one time were averaged with the others at that "
             "time. To learn the measurement error from them, fit noise_sd."
         )
-    if record is not None and (problem := bound_problem(setup, series, record)) is not None:
-        if problem[1]:
-            raise ValueError(problem[0])
-        yield problem[0]
+    if record is not None:
+        yield from record.spill.remarks()
     if record is not None and setup.noise_sd is None:
         yield from _rebounds(series, record)
     if builtin is not None and builtin.name == "telomere" and optimum.covariance is not None:

@@ -111,9 +111,13 @@ class Fit:
         """The mean and the standard deviation of each row of `data`, given the earlier ones."""
         _, likelihood, record = self._filtered
         series, sd = likelihood.series, np.sqrt(record.variance + self.noise_sd.reshape(-1) ** 2)
-        return record.mean[series.source].reshape(-1, *series.shape), sd[series.source].reshape(-1, *series.shape)
+        return record.mean[series.source].reshape(-1, *series.shape), sd[series.source].reshape(
+            -1, *series.shape
+        )
 
-    def forecast_regimes(self, times: ArrayLike, *, id: Any = None) -> Float[np.ndarray, "... regimes"]:
+    def forecast_regimes(
+        self, times: ArrayLike, *, id: Any = None
+    ) -> Float[np.ndarray, "... regimes"]:
         """The regime's law at `times`, none of them before the last observation of individual `id`."""
         setup, likelihood, record = self._filtered
         if callable(setup.model.generator):
@@ -121,8 +125,12 @@ class Fit:
         row = self._last_row(id)
         ahead = np.asarray(times, float) - likelihood.series.times[row]
         if not (ahead >= 0).all():
-            raise ValueError(f"A forecast starts at the last observation, {likelihood.series.times[row]:g}.")
-        return record.regime[row] @ expm(np.multiply.outer(ahead, np.asarray(setup.model.generator)))
+            raise ValueError(
+                f"A forecast starts at the last observation, {likelihood.series.times[row]:g}."
+            )
+        return record.regime[row] @ expm(
+            np.multiply.outer(ahead, np.asarray(setup.model.generator))
+        )
 
     def forecast(
         self, t1: ArrayLike, *, key: PRNGKeyArray, n_paths: int, id: Any = None, **options: Any
@@ -139,7 +147,9 @@ class Fit:
             rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
             regimes = rng.choice(len(regime0), n_paths, p=regime0 / regime0.sum())
             mean, cov = (np.moveaxis(x[row], -1, 0) for x in record.state)
-            draws = np.stack([rng.multivariate_normal(*law, n_paths) for law in zip(mean, cov, strict=True)])
+            draws = np.stack(
+                [rng.multivariate_normal(*law, n_paths) for law in zip(mean, cov, strict=True)]
+            )
             y0 = draws[regimes, np.arange(n_paths)].reshape(n_paths, *series.shape)
             if (bounds := bounds_of(self.model, series.shape, np.float64)) is not None:
                 y0 = y0.clip(bounds.lower, bounds.upper)
@@ -186,7 +196,9 @@ class Fit:
                 f"The fit is to values of shape {self.noise_sd.shape}, but these have {series.shape}."
             )
         with jax.enable_x64(True):
-            noise, law = (self.noise_sd, as_initial(self.initial, series.shape)) if noisy else (None, None)
+            noise, law = (
+                (self.noise_sd, as_initial(self.initial, series.shape)) if noisy else (None, None)
+            )
             setup = make_setup(self.model, series, noise, law, self._options["regime0"])
             likelihood = Likelihood.of(setup, series, self._options["transition"])
             return setup, likelihood, likelihood.record(setup, self._substeps)
@@ -195,8 +207,13 @@ class Fit:
         assert self.data is not None
         labels = list(self.data.labels)
         if id is None and len(labels) > 1 or id is not None and id not in labels:
-            raise ValueError(f"id must name one of the {len(labels):,} individuals, such as {labels[0]}.")
-        last = np.searchsorted(self.data.individual, 0 if id is None else labels.index(id), "right") - 1
+            raise ValueError(
+                f"id must name one of the {len(labels):,} individuals, such as {labels[0]}."
+            )
+        last = (
+            np.searchsorted(self.data.individual, 0 if id is None else labels.index(id), "right")
+            - 1
+        )
         return int(self._filtered[1].series.source[last])
 
 
@@ -205,7 +222,9 @@ def _moved(x: np.ndarray, step: np.ndarray, lower: Any, upper: Any) -> np.ndarra
     up, down = x - lower, upper - x
     with np.errstate(all="ignore"):
         odds = up / down * np.exp(step * (1 / up + 1 / down))
-        one_sided = np.where(up < np.inf, lower + up * np.exp(step / up), upper - down * np.exp(-step / down))
+        one_sided = np.where(
+            up < np.inf, lower + up * np.exp(step / up), upper - down * np.exp(-step / down)
+        )
         bounded = np.where(up + down < np.inf, lower + (upper - lower) / (1 + 1 / odds), one_sided)
     return np.where(step == 0, x, np.where(np.minimum(up, down) < np.inf, bounded, x + step))
 

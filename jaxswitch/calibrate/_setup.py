@@ -40,7 +40,9 @@ def make_setup(
 ) -> Setup:
     """`noise_sd` is None for exact measurements."""
     if not isinstance(model, SwitchingSDE):
-        raise TypeError(f"model must be a jsw.SwitchingSDE, such as jsw.models.ou(), not {model!r}.")
+        raise TypeError(
+            f"model must be a jsw.SwitchingSDE, such as jsw.models.ou(), not {model!r}."
+        )
     model, y = in_precision(model, float), jnp.zeros(series.shape)
     count = count_regimes(model, y)
     check_regimes(model, count)

@@ -44,7 +44,9 @@ def leaves_of(setup: Setup) -> list[Leaf]:
             found.append(Leaf(index, "initial", f"initial_{keys[0]}", False))
         else:
             rest = [key for key in keys[1:] if not (shared and key == "value")]
-            found.append(Leaf(index, keys[0], ".".join([keys[0], *rest]), not shared and array.ndim > 0))
+            found.append(
+                Leaf(index, keys[0], ".".join([keys[0], *rest]), not shared and array.ndim > 0)
+            )
     return found
 
 
@@ -57,7 +59,10 @@ class Decoder(eqx.Module):
     upper: Float[Array, " free"]
 
     def __call__(self, u: Float[Array, " free"]) -> Setup:
-        values, (leaves, tree) = constrain(jnp, u, self.lower, self.upper), jax.tree.flatten(self.template)
+        values, (leaves, tree) = (
+            constrain(jnp, u, self.lower, self.upper),
+            jax.tree.flatten(self.template),
+        )
         for index, place in self.places.items():
             leaves[index] = jnp.where(place >= 0, values[place], leaves[index])
         setup = tree.unflatten(leaves)
@@ -143,7 +148,9 @@ class Space:
             return False
         rates = np.asarray(model.generator)[~np.eye(setup.n_regimes, dtype=bool)]
         fixed = [arrays[x.index] for x in leaves_of(setup) if x.per_regime and x not in self.leaves]
-        fixed += [x for x in jax.tree.leaves(model.params) if eqx.is_array(x) and x.dtype.kind != "f"]
+        fixed += [
+            x for x in jax.tree.leaves(model.params) if eqx.is_array(x) and x.dtype.kind != "f"
+        ]
         fixed += [] if len(self.coordinates("generator")) == len(rates) else [rates]
         fixed += [] if setup.regime0 is None else [setup.regime0]
         return all(not x.ndim or (np.asarray(x) == np.asarray(x)[0]).all() for x in fixed)
@@ -152,7 +159,10 @@ class Space:
         """Relabel the regimes, if that changes nothing, so that the first parameter increases."""
         if not self.exchangeable():
             return u
-        order, sorted_u = np.argsort(self.natural(u)[self.switching()[0][:, 0]], kind="stable"), u.copy()
+        order, sorted_u = (
+            np.argsort(self.natural(u)[self.switching()[0][:, 0]], kind="stable"),
+            u.copy(),
+        )
         for place in self.switching():
             sorted_u[place] = u[place[order]]
         for place in (self.places[x.index] for x in self.leaves if x.group == "generator"):
@@ -185,7 +195,9 @@ def make_space(
         array = np.asarray(arrays[leaf.index])
         tied = leaf.per_regime and (len(array) == 1 or bool({leaf.group, leaf.name} & set(shared)))
         moves = np.ones(array.shape[tied:], bool)
-        limit = _as_limits(leaf.name, constraints.get(leaf.name, constraints.get(leaf.group, "real")))
+        limit = _as_limits(
+            leaf.name, constraints.get(leaf.name, constraints.get(leaf.group, "real"))
+        )
         if leaf.name == "generator":
             moves = (array > 0) & (not setup.model.generator_is_frozen)
         elif leaf.name == "initial_shear":
@@ -208,7 +220,9 @@ def _as_limits(name: str, constraint: Any) -> tuple[float, float]:
     if isinstance(constraint, str) and constraint in _WORDS:
         return _WORDS[constraint]
     if isinstance(constraint, tuple | list) and len(constraint) == 2:
-        lower, upper = (end if x is None else float(x) for x, end in zip(constraint, _REAL, strict=True))
+        lower, upper = (
+            end if x is None else float(x) for x, end in zip(constraint, _REAL, strict=True)
+        )
         if lower < upper:
             return lower, upper
     raise ValueError(

@@ -28,12 +28,16 @@ def to_json(fit: "Fit") -> str:
 
     def by_regime(named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         own = fit._options["per_regime"]
-        return {k: x if k in own else np.stack([x] * count) for k, x in named.items() if k not in _APART}
+        return {
+            k: x if k in own else np.stack([x] * count) for k, x in named.items() if k not in _APART
+        }
 
     document = {
         "params": by_regime(fit.params),
         "stderr": by_regime(fit.stderr),
-        "generator": None if callable(model.generator) else fit.params.get("generator", model.generator),
+        "generator": None
+        if callable(model.generator)
+        else fit.params.get("generator", model.generator),
         "noise_sd": fit.noise_sd,
         "initial": fit.initial,
         "log_likelihood": fit.log_likelihood,
@@ -85,7 +89,9 @@ def read(path: str | os.PathLike, model: SwitchingSDE | None) -> dict[str, Any]:
         }
         builtin = model is None and state["model"] is not None
         if builtin:
-            settings = {key: float(state["model"][key]) for key in {"drift_factor"} & set(state["model"])}
+            settings = {
+                key: float(state["model"][key]) for key in {"drift_factor"} & set(state["model"])
+            }
             values = {key.split(".")[1]: x for key, x in arrays.items() if key != "generator"}
             model = _build(state["model"]["name"], values, arrays["generator"], settings)
     except (ValueError, KeyError, TypeError, AttributeError) as error:

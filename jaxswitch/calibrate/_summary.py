@@ -28,7 +28,8 @@ def summary(fit: "Fit") -> str:
             table.append((label, f"{values[at]:.5g}", *spread))
     widths = [max(len(row[k]) for row in table) for k in range(3)]
     rows = [
-        f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip() for a, b, c, d in table
+        f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip()
+        for a, b, c, d in table
     ]
     if len(rows) > _MAX_ROWS:
         rows[_MAX_ROWS:] = [f"and {len(rows) - _MAX_ROWS:,} more"]
@@ -45,7 +46,9 @@ def summary(fit: "Fit") -> str:
     if fit.log_likelihood is None:
         lines.append(f"distance between the statistics (χ²) {2 * fit.loss[-1]:.2f}")
     else:
-        lines.append(f"log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}")
+        lines.append(
+            f"log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+        )
     for message in fit.warnings:
         lines += textwrap.wrap(f"warning: {printable(message)}", 100, subsequent_indent="  ")
     return "\n".join(lines)

@@ -43,7 +43,9 @@ def assess(
     It has converged if a Newton step would gain less than `tolerance`.
     """
     broken = ~np.isfinite(np.diag(hessian) + np.diag(information))
-    hessian, information, meat = (np.where(np.isfinite(x), x, 0) for x in (hessian, information, meat))
+    hessian, information, meat = (
+        np.where(np.isfinite(x), x, 0) for x in (hessian, information, meat)
+    )
     inert = broken | (np.diag(information) <= 1e-6 * space.bounded)
     inert |= space.bounded & (np.abs(np.diag(hessian)) < 1e-3)
     on_bound, here = np.zeros(len(u), bool), loss(u)
