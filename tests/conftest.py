@@ -1,8 +1,16 @@
+import os
+
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
 
+# Most of the suite's time is compilation. Direct calls to simulate use these options anyway.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,tree_reduction_rewriter",
+)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

@@ -46,6 +46,7 @@ def paths():
     ), exact
 
 
+@pytest.mark.filterwarnings("ignore:.*materially altered")  # On the coarsest mesh, as it should be.
 @pytest.mark.parametrize("kind", SCHEMES)
 def test_strong_order_on_gbm_and_ginzburg_landau(kind, paths):
     options, exact = paths

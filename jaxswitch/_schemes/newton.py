@@ -44,6 +44,9 @@ def _newton(residual: Map, guess: Y, scale: Y) -> Y:
     """Newton's method, halving any step that does not reduce the residual."""
     eps = float(jnp.finfo(guess.dtype).eps)
 
+    def small(value: Y, size: Y) -> Flag:
+        return jnp.abs(value) <= eps ** (2 / 3) * size + eps * size.max()
+
     def unfinished(carry: tuple[_Search, Index]) -> Flag:
         return (carry[0].damping > eps) & (carry[1] < _MAX_ITERATIONS)
 
@@ -52,8 +55,9 @@ def _newton(residual: Map, guess: Y, scale: Y) -> Y:
         x = s.x - s.damping * s.direction
         r, slope = jax.linearize(residual, x)
         direction = _solve_linear(lambda v: _finite_or(slope(v), v), r, searching)
-        size, error = jnp.abs(x) + scale, jnp.abs(r).max()
-        done = (jnp.abs(direction) <= eps ** (2 / 3) * size + eps * size.max()).all()
+        # Far from a stiff root, a step can be tiny beside the known part and still be most of x.
+        done = (small(direction, jnp.abs(x)) | small(r, jnp.abs(x) + scale)).all()
+        error = jnp.abs(r).max()
         better = done | ((error < s.error) & jnp.isfinite(direction).all())
         moved = _Search(x, error, direction, 1 - done.astype(x.dtype))
         halved = s._replace(damping=s.damping / 2)

@@ -17,10 +17,10 @@ from .._model import SwitchingSDE
 def mean_length(
     model: SwitchingSDE, law: Float[np.ndarray, " regimes"], start: tuple[float, float], days: float
 ) -> float | None:
-    """The mean after `days` from a length uniform on `start`, or None if the cut-off matters."""
+    """The mean after `days` from a length uniform on `start`, or None where that fails."""
     with np.errstate(all="ignore"):
         rough, fine = (_cut_off(model, law, start, days, powers) for powers in (16, 20))
-    return fine if abs(fine - rough) < 1e-6 * start[1] else None
+    return fine if fine > 0 and abs(fine - rough) < 1e-6 * start[1] else None
 
 
 def _cut_off(

@@ -26,15 +26,15 @@ def test_telomere_mean_and_variance_in_every_parameter():
     )
 
     def moments(params, key):
-        options = dict(key=key, n_paths=4480, regime0=law, mesh=jsw.AdaptiveMesh(0.6, k=10))
+        options = dict(key=key, n_paths=4480, regime0=law, mesh=jsw.FixedMesh(5))
+        options |= dict(scheme=jsw.Taylor15())
         y = jsw.simulate(jsw.models.telomere(**params), 1000, 30, **options).y
         return jnp.array([y.mean(), y.var(ddof=1)])
 
-    mean, stderr = jsw.replicate(lambda key: jax.jacfwd(moments)(model.params, key), key=KEY, n=256)
+    mean, stderr = jsw.replicate(lambda key: jax.jacfwd(moments)(model.params, key), key=KEY, n=352)
     for name in ("c", "a"):
         assert_near(mean[name], stderr[name], exact[name])
-    assert (4 * stderr["c"] < 0.05 * np.abs(exact["c"])).all()
-    assert (4 * stderr["a"][1] < 0.05 * np.abs(exact["a"][1])).all()
+        assert (4 * stderr[name] < 0.05 * np.abs(exact[name])).all()
 
 
 def test_gbm_moment_and_no_switch_in_everything():
@@ -92,8 +92,8 @@ def test_a_network_and_a_closure_in_both_modes_through_the_backstop():
         value_and_grad(jax.tree.map(lambda a, b, e=e: a + e * b, x, way))[0] for e in (1e-6, -1e-6)
     )
     reverse = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, value_and_grad(x)[1], way)))
-    assert reverse == pytest.approx((ahead - behind) / 2e-6, rel=1e-6)
-    assert jax.jvp(loss, (x,), (way,))[1] == pytest.approx(reverse, rel=1e-9)
+    np.testing.assert_allclose(reverse, (ahead - behind) / 2e-6, rtol=1e-6)
+    np.testing.assert_allclose(jax.jvp(loss, (x,), (way,))[1], reverse, rtol=1e-9)
 
 
 def test_paths_of_different_lengths_near_a_square_roots_zero():

@@ -36,7 +36,7 @@ def test_the_saved_mesh_sizes_itself_and_a_sampled_chain_replays():
     path = jsw.solve(model, 1, 2, key=KEY, save_at="mesh")
     assert len(path.ts) == path.num_steps + 1 and path.ys[-1] == path.y
     chain = jsw.sample_chain(model.generator, 2, key=KEY)
-    assert jsw.solve(model, 1, 2, key=KEY, chain=chain).y == pytest.approx(path.y, rel=1e-12)
+    assert jsw.solve(model, 1, 2, key=KEY, chain=chain).y == pytest.approx(float(path.y), rel=1e-12)
     with pytest.raises(ValueError, match="Pass max_steps"):
         jax.jit(lambda: jsw.solve(model, 1, 2, key=KEY, save_at="mesh"))()
 

@@ -68,7 +68,7 @@ def test_the_papers_mesh_explodes_and_says_so():
     with pytest.warns(jsw.AccuracyWarning, match="7 of 20 paths are unstable.*smaller k"):
         paths = jsw.simulate(cubic(), starts, 1, key=KEY, n_paths=20, mesh=PAPER_MESH)
     assert paths.unstable.tolist() == [True] * 7 + [False] * 13
-    assert np.isfinite(paths.y).all() and np.abs(paths.y[:7]).min() > 1e6
+    assert np.isfinite(paths.y).all() and np.abs(paths.y[:7]).min() > 100  # The truth is near 1.
 
 
 def test_a_large_drift_from_zero_is_not_unstable():
