@@ -68,6 +68,11 @@ class _Surface:
     def objective(self, u: Vector) -> tuple[float, Vector]:
         return self.evaluate(u)[:2]
 
+    def resume(self, run: Run) -> Run:
+        """A run from another surface, with its earlier losses shifted to join up with this one's."""
+        loss = self.objective(run.u)[0]
+        return Run(run.u, [*(x - run.loss + loss for x in run.losses[:-1]), loss])
+
     def record(self, u: Vector) -> Record:
         (_, raw), _ = _loss_and_gradient(u, *self._arguments())
         return self.likelihood.by_rows(
@@ -142,8 +147,8 @@ def maximise(
         small = Likelihood.of(space.decoder.template, sample, likelihood.transition)
         scout = dataclasses.replace(rough, likelihood=small)
     runs = _explore(scout, candidates, starts, descent, rng)
-    runs = _finite_runs(surface, [run.u for run in runs])[: 2 if scout is rough else 1]
-    runs = runs or _starting_runs(surface, candidates)[:1]
+    runs = [surface.resume(run) for run in runs[: 2 if scout is rough else 1]]
+    runs = [run for run in runs if run.loss < np.inf] or _starting_runs(surface, candidates)[:1]
     run = min((_descend(surface, run, descent) for run in runs), key=lambda run: run.loss)
 
     warnings = []
@@ -153,9 +158,7 @@ def maximise(
         if finer.substeps == surface.substeps or warnings:
             break
         surface = finer
-        run = _descend(
-            surface, Run(run.u, [*run.losses[:-1], surface.objective(run.u)[0]]), descent
-        )
+        run = _descend(surface, surface.resume(run), descent)
     optimum = _assess(surface, run._replace(u=space.in_order(run.u)), descent)
     optimum.warnings.extend(warnings)
     return optimum, surface.record(optimum.u), surface.substeps

@@ -37,9 +37,10 @@ _ENOUGH = 10
 class Summary(NamedTuple):
     """The simulated statistics at one point."""
 
-    misfit: Float[np.ndarray, "individuals n"]  # Simulated less observed.
-    jacobian: Float[np.ndarray, "n free"]
-    covariance: Float[np.ndarray, "n n"]  # Of the total misfit, if the model is true.
+    misfit: Float[Any, "individuals n"]  # Simulated less observed.
+    observed: Float[Any, "individuals n"]
+    jacobian: Float[Any, "n free"]
+    covariance: Float[Any, "n n"]  # Of the total misfit, if the model is true.
     unstable: Any
 
 
@@ -102,7 +103,8 @@ def _summarise(
 
     jacobian, (mean, offsets, unstable) = jax.jacfwd(total, has_aux=True)(u)
     covariance = offsets.T @ offsets * (1 + 1 / n_paths) / (n_paths - 1)
-    return Summary(mean - design.features(design.values, switching), jacobian, covariance, unstable)  # pyright: ignore
+    observed = design.features(design.values, switching)
+    return Summary(mean - observed, observed, jacobian, covariance, unstable)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,47 +116,56 @@ class _Distance:
     key: PRNGKeyArray
     cache: dict[bytes, Summary] = dataclasses.field(default_factory=dict)
 
-    def raw(self, u: Vector) -> Summary:
-        arguments = self.space.decoder, self.design, self.mesh, self.n_paths, self.key
-        return jax.tree.map(np.asarray, _summarise(u, *arguments))
-
     def summary(self, u: Vector) -> Summary:
         if u.tobytes() not in self.cache:
             if len(self.cache) > 8:
                 del self.cache[next(iter(self.cache))]
-            summary = self.raw(u)
-            if np.isfinite(summary.misfit).all() and not np.isfinite(summary.jacobian).all():
-                summary = summary._replace(jacobian=self._differences(u))
-            self.cache[u.tobytes()] = summary
+            self.cache[u.tobytes()] = self._compute(u)
         return self.cache[u.tobytes()]
 
-    def _differences(self, u: Vector) -> np.ndarray:
-        """Absorbed paths have no pathwise derivative, but differences with a common key do."""
-        steps = np.where(self.space.bounded | (u == 0), 0.05, 0.05 * np.abs(u))
-        sums = [
-            [self.raw(u + s * step).misfit.sum(axis=0) for step in np.diag(steps)] for s in (1, -1)
-        ]
-        return np.subtract(*sums).T / (2 * steps)
+    def _compute(self, u: Vector) -> Summary:
+        arguments = self.space.decoder, self.design, self.mesh, self.n_paths, self.key
+        return jax.tree.map(np.asarray, _summarise(u, *arguments))
 
-    def metric(self, u: Vector) -> np.ndarray:
-        """Rows that turn the total misfit into independent standard normals."""
-        covariance = self.summary(u).covariance
+    def jacobian(self, u: Vector) -> np.ndarray:
+        """Absorbed paths have no pathwise derivative, but differences with a common key do."""
+        summary = self.summary(u)
+        if np.isfinite(summary.misfit).all() and not np.isfinite(summary.jacobian).all():
+            steps = np.where(self.space.bounded | (u == 0), 0.05, 0.05 * np.abs(u))
+            up, down = (
+                np.array([self._compute(u + step).misfit.sum(axis=0) for step in np.diag(s * steps)])
+                for s in (1, -1)
+            )
+            summary = self.cache[u.tobytes()] = summary._replace(jacobian=(up - down).T / (2 * steps))
+        return summary.jacobian
+
+    def metric(self, u: Vector, rough: bool = False) -> np.ndarray:
+        """Rows that turn the total misfit into independent standard normals.
+
+        Far from the optimum the simulated covariance misleads. A `rough` metric takes the data's
+        if there are enough individuals, and trusts no combination of statistics very much.
+        """
+        covariance, observed = self.summary(u).covariance, self.summary(u).observed
+        if rough and len(observed) >= _ENOUGH * len(covariance):
+            covariance = len(observed) * np.cov(observed.T)
         sizes = np.sqrt(np.diag(covariance))
         inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 1e-6)
         variances, axes = np.linalg.eigh(covariance * np.outer(inverse, inverse))
         kept = variances > 1e-8
-        return (axes[:, kept] / np.sqrt(variances[kept])).T * inverse
+        return (axes[:, kept] / np.sqrt(variances[kept] + 0.05 * rough)).T * inverse
+
+    def loss(self, metric: np.ndarray, u: Vector) -> float:
+        misfit = metric @ self.summary(u).misfit.sum(axis=0)
+        return misfit @ misfit / 2 if np.isfinite(misfit).all() else np.inf
 
     def objective(self, metric: np.ndarray, u: Vector) -> tuple[float, Vector]:
-        summary = self.summary(u)
-        misfit = metric @ summary.misfit.sum(axis=0)
-        loss, gradient = misfit @ misfit / 2, misfit @ metric @ summary.jacobian
-        return loss if np.isfinite(loss) and np.isfinite(gradient).all() else np.inf, gradient
+        gradient = metric @ self.summary(u).misfit.sum(axis=0) @ metric @ self.jacobian(u)
+        return self.loss(metric, u) if np.isfinite(gradient).all() else np.inf, gradient
 
-    def start(self, u: Vector) -> Run:
+    def start(self, u: Vector, rough: bool = False) -> Run:
         usable = np.isfinite(self.summary(u).covariance).all()
-        metric = self.metric(u) if usable else np.zeros(0)
-        return Run(u, [self.objective(metric, u)[0] if len(metric) else np.inf])
+        metric = self.metric(u, rough) if usable else np.zeros(0)
+        return Run(u, [self.loss(metric, u) if len(metric) else np.inf])
 
 
 def minimise(
@@ -178,27 +189,25 @@ def minimise(
         )
     n_paths = max(n_paths, -(-_ENOUGH * features // count) + 1)
     distance = _Distance(space, design, mesh, n_paths, key)
-    runs = sorted(map(distance.start, candidates), key=lambda run: run.loss)
-    runs = [_descend(distance, run, descent) for run in runs[:starts] if run.loss < np.inf]
+    runs = sorted((distance.start(u, rough=True) for u in candidates), key=lambda run: run.loss)
+    runs = [_descend(distance, run, descent, rough=True) for run in runs[:starts] if run.loss < np.inf]
     if not runs:
         raise ValueError(
             "At the starting values, simulated paths fail or have no noise. Start closer to the "
             "data, and try the model in jsw.simulate, which says why a path fails."
         )
-    run = min(runs, key=lambda run: run.loss)
+    run = _descend(distance, min(runs, key=lambda run: run.loss), descent)
     return _assess(distance, run._replace(u=space.in_order(run.u)), descent)
 
 
-def _descend(distance: _Distance, run: Run, descent: Descent, within: Any = None) -> Run:
+def _descend(distance: _Distance, run: Run, descent: Descent, rough: bool = False, within: Any = None) -> Run:
     """Gauss–Newton rounds, each in the metric of the point that it starts from."""
     directions = np.eye(len(run.u)) if within is None else within
     prior = np.diag(0.25 * distance.space.bounded)
-    for _ in range(30):
-        metric = distance.metric(run.u)
-        slopes, objective = (
-            metric @ distance.summary(run.u).jacobian,
-            functools.partial(distance.objective, metric),
-        )
+    for _ in range(15):
+        metric = distance.metric(run.u, rough)
+        slopes = metric @ distance.jacobian(run.u)
+        objective = functools.partial(distance.objective, metric)
         basis = directions @ whiten(directions.T @ (slopes.T @ slopes + prior) @ directions, 1e-10)
         before = run.u
         if descent.optimizer is None or within is not None:
@@ -206,14 +215,14 @@ def _descend(distance: _Distance, run: Run, descent: Descent, within: Any = None
         else:
             rows = int(distance.design.seen.sum())
             run = descent.custom(objective, None, run, basis, rows, 2e-3)
-        if np.linalg.norm(slopes @ (run.u - before)) < 0.1:
+        if np.linalg.norm(slopes @ (run.u - before)) < (1 if rough else 0.1):
             break
     return Run(run.u, [*run.losses, distance.start(run.u).loss])
 
 
 def _assess(distance: _Distance, run: Run, descent: Descent) -> Optimum:
     space, summary, metric = distance.space, distance.summary(run.u), distance.metric(run.u)
-    slopes, misfit = metric @ summary.jacobian, summary.misfit @ metric.T
+    slopes, misfit = metric @ distance.jacobian(run.u), summary.misfit @ metric.T
     information = meat = slopes.T @ slopes
     if len(misfit) >= _ENOUGH * len(metric):
         scores = (misfit - misfit.mean(axis=0)) @ slopes
@@ -222,7 +231,7 @@ def _assess(distance: _Distance, run: Run, descent: Descent) -> Optimum:
     def loss(u: Vector) -> float:
         if u.max(where=space.bounded, initial=-np.inf) > run.u[space.bounded].max(initial=0) + 5:
             return np.inf  # Paths with a vast rate or noise would take for ever.
-        return float(np.sum((metric @ distance.raw(u).misfit.sum(axis=0)) ** 2) / 2)
+        return distance.loss(metric, u)
 
     # The gradient in the rates is itself an estimate, so it vanishes only to within its noise.
     gradient = distance.objective(metric, run.u)[1]
@@ -241,7 +250,7 @@ def _assess(distance: _Distance, run: Run, descent: Descent) -> Optimum:
     if space.exchangeable():
         u, directions = _uncertainty.tie_regimes(space, run.u)
         if (tied := distance.start(u)).loss < np.inf:
-            gain = _descend(distance, tied, descent.unlimited(), directions).loss - run.loss
+            gain = _descend(distance, tied, descent.unlimited(), within=directions).loss - run.loss
             if 2 * gain < (len(space) - directions.shape[1]) * np.log(distance.design.seen.sum()):
                 evidence = "a single regime matches the statistics about as well"
                 optimum = _uncertainty.without_regimes(space, optimum, evidence)

@@ -115,6 +115,7 @@ class Descent:
 
         z = np.zeros(len(run.u) if basis is None else basis.shape[1])
         state, (loss, gradient) = optimizer.init(jnp.asarray(z)), objective(run.u)
+        state = jax.tree.map(np.asarray, state)  # Weak types would compile `step` twice.
         best = run.u, loss
         for _ in range(self.max_steps + 1 - len(losses)):
             gradient = gradient if basis is None else gradient @ basis

@@ -58,19 +58,25 @@ class Design(eqx.Module):
         return cls(*map(jnp.asarray, arrays), conditional=conditional)  # pyright: ignore
 
     def features(self, values: Values, switching: bool) -> Float[Array, "*paths individuals n"]:
-        """Each individual's statistics. None grows faster than a square, so all are stable."""
-        level = jnp.arcsinh((values - self.centre) / self.spread)
-        parts = [] if self.conditional else self._of_first(level[..., 0, :])
+        """Each individual's statistics."""
+        level = (values - self.centre) / self.spread
+        # Taming the level steadies the statistics. But where the first values are drawn from a
+        # normal law, plain moments keep the fit right when their true law has another shape.
+        level = jnp.arcsinh(level) if self.conditional else level
+        parts = [] if self.conditional else self._of_first(level[..., 0, :], switching)
         if values.shape[-2] > 1:
             sums = self._of_changes(values, level, switching)
             parts += [jnp.where(self.seen[:, 1:, None], x, 0).sum(axis=-2) for x in sums]
         return jnp.concatenate(parts, axis=-1)
 
-    def _of_first(self, x: Array) -> list[Array]:
+    def _of_first(self, x: Array, switching: bool) -> list[Array]:
         """The shape of the first values' law, and how it changes with age."""
         age = self.times[:, :1] - self.times[:, 0].mean()
         age /= jnp.maximum(age.std(), 1e-9 * self.typical_gap)
-        shape = jnp.concatenate([x, _outer(x, x), x**3, jnp.cos(2 * x)], axis=-1)
+        parts = [x, _outer(x, x)]
+        if switching and self.times.shape[1] == 1:  # Only the shape can reveal regimes.
+            parts += [jnp.arcsinh(x) ** 3, jnp.cos(2 * x)]
+        shape = jnp.concatenate(parts, axis=-1)
         return [shape, shape * age, shape * age**2]
 
     def _of_changes(self, values: Values, level: Array, switching: bool) -> list[Array]:
@@ -79,7 +85,8 @@ class Design(eqx.Module):
         scale = self.volatility * jnp.sqrt(jnp.where(gap > 0, gap, self.typical_gap))
         r = (jnp.diff(values, axis=-2) - self.trend * gap) / scale
         size, length = jnp.sqrt(1 + r**2), jnp.tanh(gap / self.typical_gap - 1)
-        parts = [r, _outer(r, x), r * x**2, _outer(r, r), size, size * x, r * length, size * length]
+        parts = [r, _outer(r, x), _outer(r, r), size, size * x, r * length, size * length]
+        parts += [r * x**2] if self.conditional else []
         sign, bulk = r / size, 1 / size - 0.75
         parts += [sign, bulk, sign * bulk, bulk * x, x] if switching else []
         for lag in [lag for lag in ((1, 2, 4, 8) if switching else (1,)) if lag < r.shape[-2]]:

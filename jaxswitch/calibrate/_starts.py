@@ -44,6 +44,12 @@ def _encode_per_regime(space: Space, guess: dict) -> Vector:
 
 def _gaps(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rows = series.gaps > 0
+    if not rows.any():  # Snapshots: strangers of two ages give the parameters' sizes.
+        order, half = np.argsort(series.times, kind="stable"), len(series) // 2
+        young, old = order[:half], order[-half:]
+        gaps = series.times[old] - series.times[young]
+        young, old = young[gaps > 0], old[gaps > 0]
+        return series.values[young], series.values[old] - series.values[young], gaps[gaps > 0, None]
     return series.before[rows], (series.values - series.before)[rows], series.gaps[rows, None]
 
 

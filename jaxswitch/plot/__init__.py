@@ -4,7 +4,8 @@ Colours come from a palette for colour-blind readers, and never carry a distinct
 """
 
 from ._distributions import fan, histogram, survival
+from ._fits import fit, loss, regimes
 from ._paths import mesh, paths
 from ._studies import convergence
 
-__all__ = ["convergence", "fan", "histogram", "mesh", "paths", "survival"]
+__all__ = ["convergence", "fan", "fit", "histogram", "loss", "mesh", "paths", "regimes", "survival"]

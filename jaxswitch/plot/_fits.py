@@ -1,0 +1,116 @@
+"""A fit: the data with the model's band, the hidden regimes, and the descent."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Int
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
+
+from . import _select
+from ._style import DASHES, axes, colour, literal
+
+if TYPE_CHECKING:  # Plots of simulations have to work without the calibrate extra.
+    from ..calibrate import Fit, Observations
+
+# Beyond this many rows, markers hide the band and swell a vector file.
+_CROWDED = 500
+
+
+def fit(
+    result: "Fit", *, id: Any = None, component: int = 0, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Draw the data, and the band in which the fit expected each value given the earlier ones.
+
+    One series, or the individual `id`, is drawn against time. A cohort is drawn as each value's
+    change against the value before it, per unit of time.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
+    data = _data(result)
+    values, mean, sd = (
+        _select.one_component(x, 1, component) for x in (data.values, *result.predicted())
+    )
+    half, band = ndtri((1 + level) / 2) * sd, f"{100 * level:g}% band"
+    time, name = literal(data.names[0]), literal(data.names[1][component])
+    ax = axes(ax)
+    if id is not None or len(data.labels) == 1:
+        rows = _rows(data, id)
+        x, y, mean, half = data.times[rows], values[rows], mean[rows], half[rows]
+        ax.fill_between(x, mean - half, mean + half, color=colour(4), alpha=0.4, lw=0, label=band)
+        ax.plot(x, mean, color=colour(0), linewidth=1, label="expected")
+        ax.set(xlabel=time, ylabel=name)
+    else:
+        rows = np.flatnonzero((np.diff(data.individual) == 0) & (np.diff(data.times) > 0))
+        if not len(rows):
+            raise ValueError("No individual is seen twice, so there are no changes to draw.")
+        x, gaps = values[rows], np.diff(data.times)[rows]
+        y, mean = ((later[rows + 1] - x) / gaps for later in (values, mean))
+        # Gaps and histories differ, so the band is an average over neighbouring values.
+        groups = np.array_split(np.argsort(x), int(np.clip(len(x) // 25, 2, 30)))
+        at, centre = (np.array([z[group].mean() for group in groups]) for z in (x, mean))
+        spreads = (half[rows + 1] / gaps) ** 2
+        extra = [ndtri((1 + level) / 2) ** 2 * mean[group].var() for group in groups]
+        half = np.sqrt(np.array([spreads[group].mean() for group in groups]) + extra)
+        ax.fill_between(
+            at, centre - half, centre + half, color=colour(4), alpha=0.4, lw=0, label=band
+        )
+        ax.plot(at, centre, color=colour(0), label="expected", zorder=3)
+        ax.set(xlabel=f"{name} at the earlier visit", ylabel=f"change in {name} per unit of {time}")
+    crowded = len(x) > _CROWDED
+    size = 1.5 if crowded else 4
+    ax.plot(x, y, ".", color="0.15", ms=size, label="observed", rasterized=crowded)
+    _legend(ax)
+    return ax
+
+
+def regimes(result: "Fit", *, id: Any = None, smoothed: bool = True, ax: Axes | None = None) -> Axes:
+    """Draw each regime's probability over time, for one series or the individual `id`.
+
+    For a cohort it is the mean over the individuals seen at each time. With `smoothed=False`, each
+    probability uses only the observations up to its time.
+    """
+    data = _data(result)
+    rows = np.arange(len(data)) if id is None else _rows(data, id)
+    laws = result.regime_probabilities(smoothed=smoothed)[rows]
+    times, visit, counts = np.unique(data.times[rows], return_inverse=True, return_counts=True)
+    ax = axes(ax)
+    for regime, probability in enumerate(laws.T):
+        style = {"color": colour(regime), "linestyle": DASHES[regime % len(DASHES)]}
+        ax.plot(times, np.bincount(visit, probability) / counts, label=f"regime {regime}", **style)
+    kind = "smoothed" if smoothed else "filtered"
+    kind = f"mean {kind}" if id is None and len(data.labels) > 1 else kind
+    ax.set(xlabel=literal(data.names[0]), ylabel=f"{kind} probability", ylim=(-0.03, 1.03))
+    _legend(ax)
+    return ax
+
+
+def loss(result: "Fit", *, ax: Axes | None = None) -> Axes:
+    """Draw how far the loss was above its final value, at each step of the winning descent."""
+    ax = axes(ax)
+    ax.plot(result.loss - result.loss[-1], ".-", color=colour(0))
+    ax.set_yscale("symlog", linthresh=1e-2)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    name = "distance" if result.log_likelihood is None else "−log-likelihood"
+    ax.set(xlabel="step", ylabel=f"{name} above its final value")
+    ax.autoscale()
+    return ax
+
+
+def _data(result: "Fit") -> "Observations":
+    if result.data is None:
+        raise ValueError("A saved fit holds no data. Load it with Fit.load(path, data=...).")
+    return result.data
+
+
+def _rows(data: "Observations", id: Any) -> Int[np.ndarray, " rows"]:
+    labels = list(data.labels)
+    if id is not None and id not in labels:
+        raise ValueError(f"There is no individual {id!r}. The ids are like {labels[0]}.")
+    return np.flatnonzero(data.individual == (0 if id is None else labels.index(id)))
+
+
+def _legend(ax: Axes) -> None:
+    """Above the axes, where it covers no data."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)

@@ -1,0 +1,137 @@
+"""Maximum likelihood on simulated telomere cohorts."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+from calibrate.simulated import (
+    TWO_REGIMES,
+    A,
+    C,
+    as_cohort,
+    assert_recovers,
+    jackdaw_fit,
+    jackdaws,
+    lengths,
+    noisy_jackdaws,
+)
+from scipy.stats import binom
+
+import jaxswitch as jsw
+from jaxswitch import calibrate
+from jaxswitch.calibrate._layout import as_series, lay_out
+
+pytestmark = pytest.mark.filterwarnings("error::jaxswitch.calibrate.FitWarning")
+START = jsw.models.telomere(10 * C, A / 10)
+
+
+def test_jackdaws_are_recovered():
+    fit = jackdaw_fit()
+    assert_recovers(fit, c=C, a=A)
+    assert fit.n_observations == 2000 and fit.model.params["a"] == fit.params["a"]
+    assert fit.aic == pytest.approx(4 - 2 * fit.log_likelihood)
+    assert fit.bic == pytest.approx(2 * np.log(2000) - 2 * fit.log_likelihood)
+    assert "2,000 individuals; converged" in fit.summary() == repr(fit)
+
+
+@pytest.mark.parametrize(("c", "a"), [(10, 10), (10, 0.1), (0.1, 10), (0.1, 0.1)])
+def test_starts_ten_times_off_need_no_help_from_the_data(c, a, monkeypatch):
+    expected = jackdaw_fit()
+    monkeypatch.setattr("jaxswitch.calibrate._fit.recognise", lambda model: None)
+    fit = calibrate.fit(jsw.models.telomere(c * C, a * A), jackdaws(), free=["c", "a"])
+    assert_recovers(fit, 0.001, **expected.params)
+
+
+@pytest.mark.parametrize(("data", "noise_sd"), [(jackdaws, 0.0), (noisy_jackdaws, "fit")])
+@pytest.mark.filterwarnings("ignore:The data cannot determine the sign")
+def test_estimates_centre_on_the_truth_and_intervals_cover_it(data, noise_sd):
+    """examples/calibration_studies.py does this with 200 cohorts."""
+    fits = [calibrate.fit(START, data(seed), noise_sd=noise_sd) for seed in range(12)]
+    for name, truth in {"c": C, "a": A, **({"noise_sd": 300} if noise_sd else {})}.items():
+        scores = np.array([(fit.params[name] - truth) / fit.stderr[name] for fit in fits])
+        ends = np.array([fit.interval()[name] for fit in fits])
+        assert abs(scores.mean()) < 3 / np.sqrt(12)
+        assert ((ends[:, 0] < truth) & (truth < ends[:, 1])).sum() >= binom.ppf(0.003, 12, 0.95)
+
+
+def test_a_known_error_is_not_mistaken_for_length_dependent_loss():
+    fit = calibrate.fit(START, data := noisy_jackdaws(), noise_sd="fit")
+    assert_recovers(fit, c=C, a=A, noise_sd=300, initial_mean=6000, initial_sd=4000 / 12**0.5)
+    again = calibrate.log_likelihood(fit.model, data, fit.noise_sd, fit.initial)
+    assert again == pytest.approx(fit.log_likelihood, abs=1e-6)
+    # The forecast starts from the filter's law of the true length, which is narrower than the error.
+    state = fit._filtered[2].state
+    assert 0 < state[1][2].item() < 300**2
+
+
+def test_units_only_rescale_the_answer():
+    data, fit = jackdaws(), jackdaw_fit()
+    other = calibrate.Observations(data.times * 86400 + 1.7e9, data.values / 1e9, data.ids)
+    scaled = calibrate.fit(START, other)
+    for name, factor in {"c": 1e-9 / 86400, "a": 1e9 / 86400}.items():
+        assert scaled.params[name] / factor == pytest.approx(fit.params[name], rel=1e-5)
+        assert scaled.stderr[name] / factor == pytest.approx(fit.stderr[name], rel=1e-4)
+
+
+def test_a_float32_session_gets_the_same_answer():
+    expected = jackdaw_fit()
+    with jax.enable_x64(False):
+        fit = calibrate.fit(jsw.models.telomere(1.0, 1e-6), jackdaws())
+        assert not jax.config.jax_enable_x64
+    assert fit.model.params["c"].dtype == np.float32
+    assert_recovers(fit, 0.001, **expected.params)
+
+
+def test_a_users_optimiser_does_the_descent():
+    model = jsw.models.telomere(10 * C, 10 * A)
+    fit = calibrate.fit(model, jackdaws(), optimizer=optax.adam(0.02))
+    assert_recovers(fit, 0.05, **jackdaw_fit().params)
+    with pytest.warns(calibrate.FitWarning, match="did not converge"):
+        assert not calibrate.fit(model, jackdaws(), optimizer=optax.sgd(0.0), max_steps=2).converged
+
+
+def test_a_parameter_on_its_bound_is_named():
+    with pytest.warns(calibrate.FitWarning, match="c sits on its bound, 10"):
+        fit = calibrate.fit(START, jackdaws(), constraints={"c": (10, None)})
+    assert fit.converged and np.isnan(fit.stderr["c"]) and 0 < fit.stderr["a"] < np.inf
+    assert fit.params["c"] == pytest.approx(10, abs=1e-3)
+
+
+def test_two_hidden_regimes_are_recovered_in_order(capsys):
+    times = np.arange(0.0, 41, 2)
+    values, regimes = lengths(150, times, **TWO_REGIMES)
+    model = jsw.models.telomere([300.0, 0.4], [4e-6, 4e-6])
+    fit = calibrate.fit(model, as_cohort(times, values), ["c", "a", "generator"], progress=True)
+    assert_recovers(fit, **TWO_REGIMES)
+    out, err = capsys.readouterr()
+    assert not out and "steps" in err
+
+
+def test_memory_is_linear_when_one_individual_has_most_of_the_rows():
+    ids = np.concatenate([np.zeros(50_000), 1 + np.arange(50_000) // 2])
+    times = np.arange(100_000.0) + 1e7 * (np.arange(100_000) > 10)
+    data = calibrate.Observations(times, np.sin(times), ids)
+    for noisy in (False, True):
+        assert lay_out(as_series(data, noisy), noisy, True)[0].t.size < 12 * len(data)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"free": ["b"]}, "free names 'b'.*'a', 'c'"),
+        ({"free": []}, "nothing to fit"),
+        ({"free": ["a"], "shared": ["c"]}, "must be in free"),
+        ({"constraints": {"c": (2, 1)}}, "lower < upper"),
+        ({"method": "bayes"}, "'likelihood' or 'simulation'"),
+        ({"n_paths": 10}, "does not apply"),
+        ({"noise_sd": "auto"}, "a number or 'fit'"),
+        ({"initial": (1, 1)}, "initial needs noise_sd"),
+        ({"starts": 0}, "starts"),
+        ({"data": calibrate.Observations([1, 2], [5, 6], [0, 1])}, "snapshots"),
+        ({"data": calibrate.Observations([1, 2], [5, 5])}, "never vary"),
+    ],
+)
+def test_bad_requests_are_explained(options, message):
+    data = calibrate.Observations([0, 1, 2, 3], [9.0, 8, 6, 5])
+    with pytest.raises(ValueError, match=message):
+        calibrate.fit(START, **{"data": data} | options)
