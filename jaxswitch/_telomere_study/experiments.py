@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -91,9 +92,9 @@ def run(s: Settings, drift_factor: float) -> Results:
 
     def model(rate: float) -> SwitchingSDE:
         generator = rate * (1 - 4 * np.eye(4))
-        return models.telomere(
-            np.repeat(s.c, 2), np.tile(s.a, 2), generator, drift_factor=drift_factor
-        )
+        built = models.telomere(np.repeat(s.c, 2), np.tile(s.a, 2), generator)
+        # As an array, the factor lets both drifts use one compiled loop.
+        return eqx.tree_at(lambda m: m.drift.factor, built, np.asarray(drift_factor))
 
     # Every experiment takes this one form, so that the loop is compiled once.
     def lengths_after(rate: float, law: np.ndarray, starts: np.ndarray) -> np.ndarray:

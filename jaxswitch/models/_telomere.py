@@ -11,7 +11,7 @@ from ._build import Generator, Params, Values, build
 class TelomereDrift(eqx.Module):
     """`−(c + factor·a·L²)`."""
 
-    factor: float = eqx.field(static=True)
+    factor: float
 
     def __call__(self, t: Time, y: Y, p: Params) -> Y:
         return -(p["c"] + self.factor * p["a"] * y**2)
