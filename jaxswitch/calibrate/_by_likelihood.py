@@ -22,7 +22,7 @@ from ._likelihood import (
     Record,
     enough_substeps,
 )
-from ._limits import spill
+from ._limits import gain_from_skew, spill
 from ._moments import Substeps
 from ._space import Decoder, Space, Vector
 from ._uncertainty import Optimum, Square
@@ -33,7 +33,7 @@ MAX_DENSE = 64
 _SAMPLE = 4096
 # Individuals that make it safe to let each one's scores be correlated.
 _CLUSTERS = 30
-# Sub-steps that are enough to tell good starts from bad.
+# Sub-steps that are enough to tell good starts from bad, and to scale the coordinates.
 _ROUGH = 2
 
 
@@ -67,6 +67,10 @@ class _Surface:
 
     def objective(self, u: Vector) -> tuple[float, Vector]:
         return self.evaluate(u)[:2]
+
+    @property
+    def rough(self) -> "_Surface":
+        return dataclasses.replace(self, substeps=min(self.substeps, _ROUGH))
 
     def resume(self, run: Run) -> Run:
         """A run from another surface, with its earlier losses shifted to join up with this one's."""
@@ -105,11 +109,11 @@ class _Surface:
 
     def information(self, u: Vector) -> Square:
         """The scores' outer product, roughly. Constrained coordinates get a weak prior."""
-        terms, scores = np.asarray(self.evaluate(u)[2]), []
+        terms, scores = np.asarray(self.rough.evaluate(u)[2]), []
         for i, axis in enumerate(np.eye(len(u))):
             step, change = 1e-7 * (1 if self.space.bounded[i] else abs(u[i]) or 1), terms
             for _ in range(5):  # A parameter's value need not be a guide to its scale.
-                change = np.asarray(self.evaluate(u + step * axis)[2]) - terms
+                change = np.asarray(self.rough.evaluate(u + step * axis)[2]) - terms
                 size = np.abs(change).max() / max(1, np.abs(terms).max())
                 if 1e-11 < size < 1e-3 or self.space.bounded[i]:
                     break
@@ -141,15 +145,17 @@ def maximise(
 ) -> tuple[Optimum, Record, int]:
     """The optimum, the filter's record there, and the sub-steps that resolve the gaps."""
     surface = _Surface(space, likelihood, substeps or SUBSTEPS)
-    scout = rough = dataclasses.replace(surface, substeps=min(surface.substeps, _ROUGH))
+    scout = surface.rough
     if starts > 1 and len(likelihood.series) > 3 * _SAMPLE:
         sample = likelihood.series.thinned(_SAMPLE)
         small = Likelihood.of(space.decoder.template, sample, likelihood.transition)
-        scout = dataclasses.replace(rough, likelihood=small)
+        scout = dataclasses.replace(scout, likelihood=small)
     runs = _explore(scout, candidates, starts, descent, rng)
-    runs = [surface.resume(run) for run in runs[: 2 if scout is rough else 1]]
-    runs = [run for run in runs if run.loss < np.inf] or _starting_runs(surface, candidates)[:1]
-    run = min((_descend(surface, run, descent) for run in runs), key=lambda run: run.loss)
+    if len(runs) > 1:  # Too close to call.
+        runs = [min((_descend(scout, run, descent) for run in runs[:2]), key=lambda run: run.loss)]
+    if (run := surface.resume(runs[0])).loss == np.inf:
+        run = _starting_runs(surface, candidates)[0]
+    run = _descend(surface, run, descent)
 
     warnings = []
     while substeps is None and likelihood.transition == "moments":
@@ -219,9 +225,11 @@ def _descend(surface: _Surface, run: Run, descent: Descent) -> Run:
         return descent.custom(surface.objective, surface.traced, run, basis, rows, 1e-9)
     steps = 40 if len(run.u) <= MAX_DENSE else descent.max_steps
     while True:
-        before = surface.objective(run.u)[0]
+        before = run
         run = descent.lbfgs(surface.objective, run, surface.basis(run.u), steps, 1e-9)
-        if not before - run.loss > 1e-4:
+        # A whole round that gains next to nothing is creeping along a ridge.
+        creeping = len(run.losses) - len(before.losses) == steps
+        if not before.loss - run.loss > (0.05 if creeping else 1e-4):
             return run
 
 
@@ -247,23 +255,27 @@ def _assess(surface: _Surface, run: Run, descent: Descent) -> Optimum:
         scores @ scores.T,
         _meat(series, scores),
     )
-    if not space.exchangeable():
-        return optimum
-    u, directions = _uncertainty.tie_regimes(space, run.u)
+    if space.exchangeable() and (evidence := _against_regimes(surface, run.u, loss, descent)):
+        return _uncertainty.without_regimes(space, optimum, evidence)
+    return optimum
+
+
+def _against_regimes(surface: _Surface, u: Vector, loss: float, descent: Descent) -> str | None:
+    """Why one regime would do as well, if it would."""
+    space, series = surface.space, surface.likelihood.series
+    u, directions = _uncertainty.tie_regimes(space, u)
     for tied in _finite_runs(surface, [u]):
         for _ in range(2):
             basis = directions @ whiten(directions.T @ surface.information(tied.u) @ directions)
             tied = descent.unlimited().lbfgs(surface.objective, tied, basis, 20, 1e-3)
-        gain, extra = tied.loss - loss, len(space) - directions.shape[1]
-        if gain < extra * np.log(n_terms(series, space)) / 2:
-            evidence = f"they raise the log-likelihood by {gain:.2f}, and BIC prefers one regime"
-            optimum = _uncertainty.without_regimes(space, optimum, evidence)
-    return optimum
-
-
-def n_terms(series: Series, space: Space) -> int:
-    """How many observations add a term to the likelihood."""
-    return len(series) - int(series.first.sum()) * (space.decoder.template.noise_sd is None)
+        gain, extra = max(tied.loss - loss, 0), len(space) - directions.shape[1]
+        penalty = extra * np.log(series.n_terms(space.decoder.template.initial is None)) / 2
+        evidence = f"they raise the log-likelihood by {gain:.2f}"
+        if gain < penalty:
+            return f"{evidence}, and BIC prefers one regime"
+        if gain < penalty + 1.5 * gain_from_skew(space.setup(tied.u), series):
+            return f"{evidence}, as the skew of one regime's changes over such long gaps would too"
+    return None
 
 
 def _meat(series: Series, scores: Float[np.ndarray, "free rows"]) -> Square:

@@ -133,10 +133,14 @@ class _Distance:
         if np.isfinite(summary.misfit).all() and not np.isfinite(summary.jacobian).all():
             steps = np.where(self.space.bounded | (u == 0), 0.05, 0.05 * np.abs(u))
             up, down = (
-                np.array([self._compute(u + step).misfit.sum(axis=0) for step in np.diag(s * steps)])
+                np.array(
+                    [self._compute(u + step).misfit.sum(axis=0) for step in np.diag(s * steps)]
+                )
                 for s in (1, -1)
             )
-            summary = self.cache[u.tobytes()] = summary._replace(jacobian=(up - down).T / (2 * steps))
+            summary = self.cache[u.tobytes()] = summary._replace(
+                jacobian=(up - down).T / (2 * steps)
+            )
         return summary.jacobian
 
     def metric(self, u: Vector, rough: bool = False) -> np.ndarray:
@@ -190,7 +194,9 @@ def minimise(
     n_paths = max(n_paths, -(-_ENOUGH * features // count) + 1)
     distance = _Distance(space, design, mesh, n_paths, key)
     runs = sorted((distance.start(u, rough=True) for u in candidates), key=lambda run: run.loss)
-    runs = [_descend(distance, run, descent, rough=True) for run in runs[:starts] if run.loss < np.inf]
+    runs = [
+        _descend(distance, run, descent, rough=True) for run in runs[:starts] if run.loss < np.inf
+    ]
     if not runs:
         raise ValueError(
             "At the starting values, simulated paths fail or have no noise. Start closer to the "
@@ -200,7 +206,9 @@ def minimise(
     return _assess(distance, run._replace(u=space.in_order(run.u)), descent)
 
 
-def _descend(distance: _Distance, run: Run, descent: Descent, rough: bool = False, within: Any = None) -> Run:
+def _descend(
+    distance: _Distance, run: Run, descent: Descent, rough: bool = False, within: Any = None
+) -> Run:
     """Gauss–Newton rounds, each in the metric of the point that it starts from."""
     directions = np.eye(len(run.u)) if within is None else within
     prior = np.diag(0.25 * distance.space.bounded)

@@ -22,10 +22,19 @@ from ._builtin import Builtin, recognise
 from ._descent import Descent
 from ._features import Design
 from ._layout import Series, as_series
-from ._likelihood import Likelihood, Transition
+from ._likelihood import SUBSTEPS, Likelihood, Transition
 from ._observations import Observations
 from ._result import Fit, assemble
-from ._setup import POPULATION, as_initial, initial_from, is_noisy, make_setup
+from ._setup import (
+    POPULATION,
+    as_initial,
+    check_model,
+    initial_from,
+    is_noisy,
+    make_setup,
+    whole_numbers,
+    with_floats,
+)
 from ._space import Space, Vector, leaves_of, make_space
 
 
@@ -95,10 +104,14 @@ def fit(
         print(calibrate.fit(model, calibrate.Observations(times, path.ys)).summary())
         ```
     """
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be like optax.adam(0.05), not {optimizer!r}.")
     if not is_eager():
         raise ValueError("fit cannot run under jit, vmap or grad. calibrate.log_likelihood can.")
     if method not in ("likelihood", "simulation"):
         raise ValueError(f"method must be 'likelihood' or 'simulation', not {method!r}.")
+    if transition not in ("moments", "euler"):
+        raise ValueError(f"transition must be 'moments' or 'euler', not {transition!r}.")
     simulating, dtype = method == "simulation", jnp.result_type(float)
     others = {"substeps": substeps} if simulating else {"t0": t0, "n_paths": n_paths, "mesh": mesh}
     for name in (name for name, value in others.items() if value is not None):
@@ -131,7 +144,9 @@ def fit(
                 space, likelihood, candidates, starts, descent, substeps, rng
             )
         optimum.warnings.extend(_remarks.remarks(space, optimum, series, record, builtin))
-        result = assemble(space, optimum, data, series, record, transition, substeps, t0, dtype)
+        result = assemble(
+            space, optimum, data, series, record, transition, substeps or SUBSTEPS, dtype
+        )
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
@@ -150,7 +165,14 @@ def _pose(
     simulating: bool,
 ) -> tuple[Space, Series, float | None]:
     """What is free, the rows to use, and the common starting time if there is one."""
+    check_model(model)
     free, shared = _names(free), _names(shared) or []
+    if free is None and (names := whole_numbers(model)):
+        raise ValueError(
+            f"{names[0]!r} holds integers, so it is unclear whether to fit it. Name what to fit in "
+            "free, or write it with a decimal point."
+        )
+    model = with_floats(model, free or ())
     if isinstance(noise_sd, str) and noise_sd != "fit":
         raise ValueError(f"noise_sd must be a number or 'fit', not {noise_sd!r}.")
     fits_noise = isinstance(noise_sd, str) or "noise_sd" in (free or ())

@@ -45,6 +45,10 @@ class Series:
         gaps = self.gaps
         return float(np.median(gaps[gaps > 0])) if gaps.any() else float(np.ptp(self.times) or 1)
 
+    def n_terms(self, conditional: bool) -> int:
+        """How many rows count, if each individual's first one may be conditioned on."""
+        return len(self) - int(self.first.sum()) * conditional
+
     def thinned(self, size: int, blocks: int = 16) -> "Series":
         """About `size` rows, in evenly spaced blocks that each start afresh."""
         length = size // blocks

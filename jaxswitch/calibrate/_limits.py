@@ -1,7 +1,9 @@
-"""What the filter cannot follow: jumps, rates that depend on a hidden state, and bounds."""
+"""What the filter cannot follow: jumps, rates that depend on a hidden state, bounds, skew."""
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -90,3 +92,26 @@ def spill(setup: Setup, pieces: Pieces, record: Filtered) -> Spill:
             noise = jnp.stack([variances(sde.diffusion(t, y)).reshape(-1)[k] for sde in sdes])
             blocks.append((noise > 0).any())
     return Spill(jnp.stack(shares), jnp.stack(blocks))
+
+
+def gain_from_skew(setup: Setup, series: Series) -> float:
+    """About how much log-likelihood a mixture could gain by mimicking regime 0's skewed changes."""
+    rows = series.gaps > 0
+    gaps = series.gaps[rows, None]
+    variance, slope = map(np.asarray, _noise(setup, series.times[rows], series.before[rows]))
+    error = 0 if setup.noise_sd is None else 2 * np.asarray(setup.noise_sd).reshape(-1) ** 2
+    with np.errstate(all="ignore"):
+        skew = 1.5 * variance * slope * gaps**2 / (variance * gaps + error) ** 1.5
+    return float(np.sum(np.nan_to_num(skew).clip(-2, 2) ** 2) / 12)
+
+
+@eqx.filter_jit
+def _noise(setup: Setup, times: np.ndarray, values: np.ndarray) -> tuple[Array, Array]:
+    """Each component's variance per unit time, and its slope in that component."""
+    sde = in_regime(setup.model, jnp.int32(0))
+
+    def variance(t: Array, y: Array) -> Array:
+        return variances(sde.diffusion(t, y.reshape(setup.shape))).reshape(-1)
+
+    slopes = jax.vmap(jax.jacfwd(variance, 1))(times, values)
+    return jax.vmap(variance)(times, values), jnp.diagonal(slopes, axis1=1, axis2=2)

@@ -22,7 +22,7 @@ from .._random.draws import as_key
 from . import _storage, _summary
 from ._filter import Setup
 from ._layout import Series, as_series
-from ._likelihood import SUBSTEPS, Likelihood, Record
+from ._likelihood import Likelihood, Record
 from ._observations import Observations
 from ._setup import as_initial, describe_initial, in_precision, make_setup
 from ._space import Space, leaves_of
@@ -104,7 +104,9 @@ class Fit:
         """The regime's law at each row of `data`: given all of the data, or only those up to it."""
         with jax.enable_x64(True):
             setup, likelihood, record = self._filtered
-            laws = likelihood.smoothed(setup, self._substeps) if smoothed else record.regime
+            laws = (
+                likelihood.smoothed(setup, self._options["substeps"]) if smoothed else record.regime
+            )
         return laws[likelihood.series.source]
 
     def predicted(self) -> tuple[np.ndarray, np.ndarray]:
@@ -181,10 +183,6 @@ class Fit:
         """
         return cls(**_storage.read(path, model), data=data)
 
-    @property
-    def _substeps(self) -> int:
-        return self._options["substeps"] or SUBSTEPS
-
     @functools.cached_property
     def _filtered(self) -> tuple[Setup, Likelihood, Record]:
         if self.data is None:
@@ -201,7 +199,7 @@ class Fit:
             )
             setup = make_setup(self.model, series, noise, law, self._options["regime0"])
             likelihood = Likelihood.of(setup, series, self._options["transition"])
-            return setup, likelihood, likelihood.record(setup, self._substeps)
+            return setup, likelihood, likelihood.record(setup, self._options["substeps"])
 
     def _last_row(self, id: Any) -> int:
         assert self.data is not None
@@ -236,16 +234,15 @@ def assemble(
     series: Series,
     record: Record | None,
     transition: str,
-    substeps: int | None,
-    t0: float | None,
+    substeps: int,
     dtype: Any,
 ) -> Fit:
     """The result of a descent. `record` is None for the simulation method."""
     setup, errors = space.setup(optimum.u), standard_errors(space, optimum)
     errors.pop("initial_shear", None)
-    arrays, own = jax.tree.leaves(setup), ("generator", "noise_sd", "initial", "drift", "diffusion")
+    arrays = jax.tree.leaves(setup)
     named = {x.name: np.asarray(arrays[x.index]) for x in leaves_of(setup)}
-    fixed = [x.name for x in leaves_of(setup) if x.group not in own]
+    fixed = [x.name for x in leaves_of(setup) if x.in_params]
     params = {name: named[name] for name in [*errors, *fixed]}
     lower, upper = space.spread_out(space.lower, -np.inf), space.spread_out(space.upper, np.inf)
     if "generator" in upper:
@@ -263,14 +260,13 @@ def assemble(
         loss=np.array(optimum.losses),
         method="simulation" if record is None else "likelihood",
         n_params=len(space),
-        n_observations=len(series) - int(series.first.sum()) * (setup.initial is None),
+        n_observations=series.n_terms(setup.initial is None),
         data=data,
         _limits={name: np.stack([lower[name], upper[name]]) for name in errors},
         _options={
             "transition": transition,
             "substeps": substeps,
             "regime0": regime0,
-            "t0": t0,
             "regimes": setup.n_regimes,
             "rows": len(data),
             "individuals": int(series.first.sum()),

@@ -1,6 +1,6 @@
 """A model and the way it is observed, checked and put in one form."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -28,6 +28,31 @@ def in_precision(tree: T, dtype: Any) -> T:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
+def whole_numbers(model: SwitchingSDE) -> list[str]:
+    """The names of the parameters that were written as integers."""
+    params = model.params if isinstance(model.params, Mapping) else {}
+    return [name for name, part in params.items() if any(map(_is_whole, jax.tree.leaves(part)))]
+
+
+def with_floats(model: SwitchingSDE, names: Sequence[str]) -> SwitchingSDE:
+    """The model with these parameters as floats, so that they can move."""
+    for name in set(names) & set(whole_numbers(model)):
+        part = jax.tree.map(lambda x: x * 1.0 if _is_whole(x) else x, model.params[name])
+        model = eqx.tree_at(lambda model, name=name: model.params[name], model, part)
+    return model
+
+
+def _is_whole(x: Any) -> bool:
+    return eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.integer)
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, SwitchingSDE):
+        raise TypeError(
+            f"model must be a jsw.SwitchingSDE, such as jsw.models.ou(), not {model!r}."
+        )
+
+
 def is_noisy(noise_sd: Any) -> bool:
     known = concrete(as_numbers("noise_sd", noise_sd))
     if known is not None and not ((known >= 0) & (known < np.inf)).all():
@@ -39,10 +64,7 @@ def make_setup(
     model: SwitchingSDE, series: Series, noise_sd: Any, initial: Initial | None, regime0: Any
 ) -> Setup:
     """`noise_sd` is None for exact measurements."""
-    if not isinstance(model, SwitchingSDE):
-        raise TypeError(
-            f"model must be a jsw.SwitchingSDE, such as jsw.models.ou(), not {model!r}."
-        )
+    check_model(model)
     model, y = in_precision(model, float), jnp.zeros(series.shape)
     count = count_regimes(model, y)
     check_regimes(model, count)

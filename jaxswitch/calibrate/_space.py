@@ -16,6 +16,7 @@ from ._filter import Setup
 
 Vector = Float[np.ndarray, " free"]
 _REAL, _POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
+_RESERVED = {"generator", "noise_sd", "initial", "initial_mean", "initial_sd", "initial_shear"}
 _WORDS = {"real": _REAL, "positive": _POSITIVE, "negative": (-np.inf, 0.0)}
 
 
@@ -26,6 +27,7 @@ class Leaf(NamedTuple):
     group: str  # The word that frees it.
     name: str
     per_regime: bool
+    in_params: bool
 
 
 def leaves_of(setup: Setup) -> list[Leaf]:
@@ -41,11 +43,17 @@ def leaves_of(setup: Setup) -> list[Leaf]:
             continue
         keys = keys[1 + (in_params and isinstance(model.params, Mapping)) :] or keys
         if path[0].name == "initial":
-            found.append(Leaf(index, "initial", f"initial_{keys[0]}", False))
+            found.append(Leaf(index, "initial", f"initial_{keys[0]}", False, False))
         else:
             rest = [key for key in keys[1:] if not (shared and key == "value")]
             found.append(
-                Leaf(index, keys[0], ".".join([keys[0], *rest]), not shared and array.ndim > 0)
+                Leaf(
+                    index,
+                    keys[0],
+                    ".".join([keys[0], *rest]),
+                    not shared and array.ndim > 0,
+                    in_params,
+                )
             )
     return found
 
@@ -181,6 +189,8 @@ def make_space(
     """The space of the arrays that `free` names, in its order."""
     known, arrays = leaves_of(setup), jax.tree.leaves(setup)
     names = list(dict.fromkeys(leaf.group for leaf in known))
+    for name in {leaf.group for leaf in known if leaf.in_params} & _RESERVED:
+        raise ValueError(f"A fit has its own {name!r}, so rename the model's parameter.")
     for option, given in (("free", free), ("shared", shared), ("constraints", constraints)):
         for name in given:
             if name not in names and not any(name == leaf.name for leaf in known):

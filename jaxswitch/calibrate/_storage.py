@@ -11,30 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import models
-from .._core.files import atomic_write
+from .._chain import as_generator, as_start
+from .._core.arrays import as_count
+from .._core.files import atomic_write, printable
 from .._model import SwitchingSDE
 from ._builtin import BUILTINS, recognise
+from ._setup import as_initial, check_model, is_noisy, with_floats
 
 if TYPE_CHECKING:
     from ._result import Fit
 
 FORMAT_VERSION = 1
+_MAX_REGIMES = 10_000
 _APART = ("generator", "noise_sd", "initial_mean", "initial_sd")
 _PLAIN = ("log_likelihood", "converged", "method", "n_params", "n_observations")
 
 
 def to_json(fit: "Fit") -> str:
-    count, model = fit._options["regimes"], fit.model
-
-    def by_regime(named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        own = fit._options["per_regime"]
-        return {
-            k: x if k in own else np.stack([x] * count) for k, x in named.items() if k not in _APART
-        }
-
+    model = fit.model
     document = {
-        "params": by_regime(fit.params),
-        "stderr": by_regime(fit.stderr),
+        "params": _by_regime(fit.params, fit._options),
+        "stderr": _by_regime(fit.stderr, fit._options),
         "generator": None
         if callable(model.generator)
         else fit.params.get("generator", model.generator),
@@ -57,6 +54,15 @@ def to_json(fit: "Fit") -> str:
     return "{\n" + ",\n".join(entries) + "\n}"
 
 
+def _by_regime(named: dict[str, np.ndarray], options: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The model's own parameters, each with a value for every regime."""
+    return {
+        name: x if name in options["per_regime"] else np.stack([x] * options["regimes"])
+        for name, x in named.items()
+        if name not in _APART
+    }
+
+
 def save(fit: "Fit", path: str | os.PathLike, overwrite: bool) -> None:
     with atomic_write(path, overwrite) as file:
         file.write(f"{to_json(fit)}\n".encode())
@@ -71,34 +77,86 @@ def read(path: str | os.PathLike, model: SwitchingSDE | None) -> dict[str, Any]:
         raise ValueError(f"{path} is not a fit saved by jaxswitch.") from error
     if version != FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version!r}, and this jaxswitch reads {FORMAT_VERSION}. "
-            "Upgrade jaxswitch."
+            f"{path} has format version {version!r:.40}, and this jaxswitch reads version "
+            f"{FORMAT_VERSION}. If the file is newer, upgrade jaxswitch."
         )
     try:
-        state, initial = document["state"], document["initial"]
-        arrays, options = _numbers(state["arrays"]), dict(state["options"])
-        fields = {name: document[name] for name in _PLAIN} | {
-            "params": _numbers(state["params"]),
-            "stderr": _numbers(state["stderr"]),
-            "noise_sd": np.array(document["noise_sd"], float),
-            "initial": None if initial is None else _numbers(initial),
-            "warnings": tuple(map(str, document["warnings"])),
-            "loss": np.array(state["loss"], float),
-            "_limits": _numbers(state["limits"]),
-            "_options": options,
-        }
-        builtin = model is None and state["model"] is not None
-        if builtin:
-            settings = {
-                key: float(state["model"][key]) for key in {"drift_factor"} & set(state["model"])
-            }
+        fields, arrays = _fields(document), _numbers(document["state"]["arrays"])
+        _check(fields, arrays, document)
+        if model is None and (described := document["state"]["model"]) is not None:
+            settings = {key: float(described[key]) for key in set(described) - {"name"}}
             values = {key.split(".")[1]: x for key, x in arrays.items() if key != "generator"}
-            model = _build(state["model"]["name"], values, arrays["generator"], settings)
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged: {error!r}.") from error
+            model = _build(described["name"], values, arrays["generator"], settings)
+            _with_arrays(model, arrays)
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(f"{path} is damaged: {printable(reason):.200}") from error
     if model is None:
         raise ValueError(f"{path} is a fit of your own model. Pass it: Fit.load(path, model).")
-    return fields | {"model": model if builtin else _with_arrays(model, arrays)}
+    return fields | {"model": _with_arrays(model, arrays)}
+
+
+def _fields(document: dict[str, Any]) -> dict[str, Any]:
+    state, initial = document["state"], document["initial"]
+    best, options = document["log_likelihood"], dict(state["options"])
+    for name in ("regimes", "rows", "individuals", "substeps"):
+        options[name] = as_count(name, options[name])
+    return {
+        "params": _numbers(state["params"]),
+        "stderr": _numbers(state["stderr"]),
+        "noise_sd": np.array(document["noise_sd"], float),
+        "initial": None if initial is None else _numbers(initial),
+        "log_likelihood": None if best is None else float(best),
+        "converged": document["converged"],
+        "warnings": tuple(document["warnings"]),
+        "loss": np.array(state["loss"], float),
+        "method": document["method"],
+        "n_params": as_count("n_params", document["n_params"]),
+        "n_observations": as_count("n_observations", document["n_observations"]),
+        "_limits": _numbers(state["limits"]),
+        "_options": options,
+    }
+
+
+def _check(fields: dict[str, Any], arrays: dict[str, np.ndarray], document: dict[str, Any]) -> None:
+    """Refuse parts that are malformed, or that contradict each other."""
+    params, noise, options = fields["params"], fields["noise_sd"], fields["_options"]
+    shapes = {name: x.shape for name, x in params.items()}
+    count, loss, best = options["regimes"], fields["loss"], fields["log_likelihood"]
+
+    def require(part: str, holds: Any) -> None:
+        if not holds:
+            raise ValueError(f"its {part} is malformed, or disagrees with the rest.")
+
+    def same(a: Any, b: np.ndarray) -> bool:  # The model may have been held in float32.
+        return np.shape(a) == b.shape and np.allclose(np.array(a, float), b, rtol=1e-6, atol=1e-37)
+
+    require("model", all(np.isfinite(x).all() for x in arrays.values()))
+    if "generator" in arrays:
+        require("generator", as_generator(arrays["generator"]).shape == (count, count))
+        require("generator", same(document["generator"], arrays["generator"]))
+        as_start(options["regime0"], count, arrays["generator"])
+    require("number of regimes", count <= _MAX_REGIMES)
+    for name, x in _by_regime(params, options).items():
+        held = any(same(params[name], array) for array in arrays.values())
+        require(f"parameter {name}", held and same(document["params"][name], x))
+    require("params", set(document["params"]) == set(params) - set(_APART))
+    require(
+        "generator", "generator" not in params or same(params["generator"], arrays["generator"])
+    )
+    require("stderr", {name: x.shape for name, x in fields["stderr"].items()} == shapes)
+    require("limits", all(x.shape == (2, *shapes[name]) for name, x in fields["_limits"].items()))
+    require("noise_sd", noise.ndim <= 1 and is_noisy(noise) <= (fields["initial"] is not None))
+    require("noise_sd", same(params.get("noise_sd", noise), noise))
+    if fields["initial"] is not None:
+        as_initial(fields["initial"], noise.shape)
+    require("loss", loss.ndim == 1 and loss.size)
+    require("method", fields["method"] == ("simulation" if best is None else "likelihood"))
+    require("log_likelihood", best is None or np.isfinite(best))
+    require("transition", options["transition"] in ("moments", "euler"))
+    require("converged", isinstance(fields["converged"], bool))
+    texts = document["warnings"]
+    require("warnings", isinstance(texts, list) and all(isinstance(x, str) for x in texts))
 
 
 def _describe(model: SwitchingSDE) -> dict[str, Any] | None:
@@ -128,11 +186,14 @@ def _arrays(model: SwitchingSDE) -> dict[str, Any]:
 
 
 def _with_arrays(model: SwitchingSDE, arrays: dict[str, np.ndarray]) -> SwitchingSDE:
+    check_model(model)
+    model = with_floats(model, [key.split(".")[1] for key in arrays if key.startswith("params.")])
     ours, theirs = ({k: x.shape for k, x in named.items()} for named in (_arrays(model), arrays))
     if ours != theirs:
         raise ValueError(f"The saved fit has the arrays {theirs}, but this model has {ours}.")
     return jax.tree.map_with_path(
-        lambda path, x: jnp.asarray(arrays[_key(path)]) if eqx.is_inexact_array(x) else x, model
+        lambda path, x: jnp.asarray(arrays[_key(path)], float) if eqx.is_inexact_array(x) else x,
+        model,
     )
 
 

@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from . import _select
 from ._style import DASHES, axes, colour, literal
@@ -14,12 +14,18 @@ from ._style import DASHES, axes, colour, literal
 if TYPE_CHECKING:  # Plots of simulations have to work without the calibrate extra.
     from ..calibrate import Fit, Observations
 
+Rows = Float[np.ndarray, " rows"]
 # Beyond this many rows, markers hide the band and swell a vector file.
 _CROWDED = 500
 
 
 def fit(
-    result: "Fit", *, id: Any = None, component: int = 0, level: float = 0.95, ax: Axes | None = None
+    result: "Fit",
+    *,
+    id: Any = None,
+    component: int = 0,
+    level: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the data, and the band in which the fit expected each value given the earlier ones.
 
@@ -32,14 +38,13 @@ def fit(
     values, mean, sd = (
         _select.one_component(x, 1, component) for x in (data.values, *result.predicted())
     )
-    half, band = ndtri((1 + level) / 2) * sd, f"{100 * level:g}% band"
+    z = ndtri((1 + level) / 2)
     time, name = literal(data.names[0]), literal(data.names[1][component])
     ax = axes(ax)
     if id is not None or len(data.labels) == 1:
         rows = _rows(data, id)
-        x, y, mean, half = data.times[rows], values[rows], mean[rows], half[rows]
-        ax.fill_between(x, mean - half, mean + half, color=colour(4), alpha=0.4, lw=0, label=band)
-        ax.plot(x, mean, color=colour(0), linewidth=1, label="expected")
+        x, y = data.times[rows], values[rows]
+        at, centre, sd = x[1:], mean[rows[1:]], sd[rows[1:]]
         ax.set(xlabel=time, ylabel=name)
     else:
         rows = np.flatnonzero((np.diff(data.individual) == 0) & (np.diff(data.times) > 0))
@@ -47,17 +52,11 @@ def fit(
             raise ValueError("No individual is seen twice, so there are no changes to draw.")
         x, gaps = values[rows], np.diff(data.times)[rows]
         y, mean = ((later[rows + 1] - x) / gaps for later in (values, mean))
-        # Gaps and histories differ, so the band is an average over neighbouring values.
-        groups = np.array_split(np.argsort(x), int(np.clip(len(x) // 25, 2, 30)))
-        at, centre = (np.array([z[group].mean() for group in groups]) for z in (x, mean))
-        spreads = (half[rows + 1] / gaps) ** 2
-        extra = [ndtri((1 + level) / 2) ** 2 * mean[group].var() for group in groups]
-        half = np.sqrt(np.array([spreads[group].mean() for group in groups]) + extra)
-        ax.fill_between(
-            at, centre - half, centre + half, color=colour(4), alpha=0.4, lw=0, label=band
-        )
-        ax.plot(at, centre, color=colour(0), label="expected", zorder=3)
+        at, centre, sd = _averaged(x, mean, sd[rows + 1] / gaps)
         ax.set(xlabel=f"{name} at the earlier visit", ylabel=f"change in {name} per unit of {time}")
+    band = {"color": colour(4), "alpha": 0.4, "linewidth": 0, "label": f"{100 * level:g}% band"}
+    ax.fill_between(at, centre - z * sd, centre + z * sd, **band)
+    ax.plot(at, centre, color=colour(0), linewidth=1.2, label="expected", zorder=3)
     crowded = len(x) > _CROWDED
     size = 1.5 if crowded else 4
     ax.plot(x, y, ".", color="0.15", ms=size, label="observed", rasterized=crowded)
@@ -65,7 +64,9 @@ def fit(
     return ax
 
 
-def regimes(result: "Fit", *, id: Any = None, smoothed: bool = True, ax: Axes | None = None) -> Axes:
+def regimes(
+    result: "Fit", *, id: Any = None, smoothed: bool = True, ax: Axes | None = None
+) -> Axes:
     """Draw each regime's probability over time, for one series or the individual `id`.
 
     For a cohort it is the mean over the individuals seen at each time. With `smoothed=False`, each
@@ -96,6 +97,17 @@ def loss(result: "Fit", *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="step", ylabel=f"{name} above its final value")
     ax.autoscale()
     return ax
+
+
+def _averaged(x: Rows, mean: Rows, sd: Rows) -> tuple[Rows, Rows, Rows]:
+    """The predictions pooled over neighbouring `x`, since gaps and histories differ by row."""
+    pooled, width = [], np.ptp(x) / 20 or 1.0
+    for point in np.linspace(x.min() - width, x.max() + width, 60):
+        weights = softmax(-(((x - point) / width) ** 2) / 2)
+        centre = weights @ mean
+        pooled.append((weights @ x, centre, np.sqrt(weights @ (sd**2 + (mean - centre) ** 2))))
+    at, centre, spread = np.array(pooled).T
+    return at, centre, spread
 
 
 def _data(result: "Fit") -> "Observations":

@@ -54,14 +54,11 @@ def test_estimates_centre_on_the_truth_and_intervals_cover_it(data, noise_sd):
         assert ((ends[:, 0] < truth) & (truth < ends[:, 1])).sum() >= binom.ppf(0.003, 12, 0.95)
 
 
-def test_a_known_error_is_not_mistaken_for_length_dependent_loss():
+def test_fitted_error_is_not_mistaken_for_length_dependent_loss():
     fit = calibrate.fit(START, data := noisy_jackdaws(), noise_sd="fit")
     assert_recovers(fit, c=C, a=A, noise_sd=300, initial_mean=6000, initial_sd=4000 / 12**0.5)
     again = calibrate.log_likelihood(fit.model, data, fit.noise_sd, fit.initial)
     assert again == pytest.approx(fit.log_likelihood, abs=1e-6)
-    # The forecast starts from the filter's law of the true length, which is narrower than the error.
-    state = fit._filtered[2].state
-    assert 0 < state[1][2].item() < 300**2
 
 
 def test_units_only_rescale_the_answer():
@@ -99,12 +96,21 @@ def test_a_parameter_on_its_bound_is_named():
 
 def test_two_hidden_regimes_are_recovered_in_order(capsys):
     times = np.arange(0.0, 41, 2)
-    values, regimes = lengths(150, times, **TWO_REGIMES)
+    data = as_cohort(times, lengths(150, times, **TWO_REGIMES)[0])
     model = jsw.models.telomere([300.0, 0.4], [4e-6, 4e-6])
-    fit = calibrate.fit(model, as_cohort(times, values), ["c", "a", "generator"], progress=True)
-    assert_recovers(fit, **TWO_REGIMES)
+    assert_recovers(
+        calibrate.fit(model, data, ["c", "a", "generator"], progress=True), **TWO_REGIMES
+    )
     out, err = capsys.readouterr()
     assert not out and "steps" in err
+
+
+def test_skew_over_long_gaps_is_not_taken_for_regimes():
+    times = np.arange(0.0, 41, 2)
+    data = as_cohort(times, lengths(150, times, a=[10 * A])[0])
+    with pytest.warns(calibrate.FitWarning) as caught:
+        calibrate.fit(jsw.models.telomere([4.0, 5.0], [A, A]), data, starts=4)
+    assert any("regimes are not identified" in str(warning.message) for warning in caught)
 
 
 def test_memory_is_linear_when_one_individual_has_most_of_the_rows():

@@ -57,7 +57,11 @@ def test_the_published_switching_mean():
 @pytest.mark.parametrize("source", ["simulated", "fedfunds.csv"])
 def test_probabilities_and_errors_agree_with_statsmodels(source):
     simulated = source == "simulated"
-    fit = fitted() if simulated else fit_ou(calibrate.read_table(shared_file(source), "fedfunds"))
+    fit = (
+        fitted()
+        if simulated
+        else fit_ou(calibrate.read_table(shared_file(source), value="fedfunds"))
+    )
     y, p = fit.data.values, fit.params
     ours = [*expm(p["generator"])[:, 0], *p["mu"], *(1 + p["beta"]), p["sigma"][0] ** 2]
     theirs = MarkovRegression(y[1:], 2, exog=y[:-1]).smooth(ours, cov_type="robust")
@@ -97,7 +101,7 @@ def test_the_plots_show_the_fit_and_keep_text_as_text():
     fit, figure = fitted(), Figure()
     top, middle, bottom = figure.subplots(3)
     assert jsw.plot.fit(fit, ax=top) is top and top.get_ylabel() == r"US\$ or A\$"
-    np.testing.assert_array_equal(top.lines[0].get_ydata(), fit.predicted()[0])
+    np.testing.assert_array_equal(top.lines[0].get_ydata(), fit.predicted()[0][1:])
     lines = jsw.plot.regimes(fit, ax=middle).lines
     np.testing.assert_allclose(lines[1].get_ydata(), fit.regime_probabilities()[:, 1])
     assert lines[0].get_linestyle() != lines[1].get_linestyle()

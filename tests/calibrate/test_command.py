@@ -1,0 +1,74 @@
+"""`jaxswitch fit`."""
+
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from calibrate.simulated import jackdaw_fit, jackdaws, noisy_jackdaws, shared_file
+
+from jaxswitch._cli import main
+from jaxswitch.calibrate import Fit
+
+FLAGS = ["--model", "telomere", "--value", "TL", "--time", "Age", "--id", "Ind"]
+KEYS = "params stderr generator noise_sd initial log_likelihood converged warnings format_version"
+
+
+def write(path, data):
+    pd.DataFrame({"Ind": data.ids, "Age": data.times, "TL": data.values}).to_csv(path, index=False)
+    return str(path)
+
+
+def test_it_prints_json_and_saves_it(tmp_path, capsys):
+    file, out = write(tmp_path / "birds.csv", jackdaws()), tmp_path / "fit.json"
+    assert main(["fit", file, *FLAGS, "--noise-sd", "0", "--json", "--out", str(out)]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert set(KEYS.split()) <= set(result) and result["generator"] == [[0]]
+    for name in ("c", "a"):
+        assert result["params"][name] == [pytest.approx(jackdaw_fit().params[name], rel=1e-5)]
+        assert result["stderr"][name] == [pytest.approx(jackdaw_fit().stderr[name], rel=1e-3)]
+    assert Fit.load(out).log_likelihood == result["log_likelihood"]
+
+
+def test_it_notices_measurement_error(tmp_path, capsys):
+    assert main(["fit", write(tmp_path / "birds.csv", noisy_jackdaws()), *FLAGS, "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert abs(result["noise_sd"] - 300) < 3 * result["other_stderr"]["noise_sd"]
+
+
+def test_the_reed_warblers_lose_length(capsys):
+    file = shared_file("reed_warbler_telomeres.csv")
+    assert main(["fit", str(file), *FLAGS, "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    (c,), (a,), (error,) = result["params"]["c"], result["params"]["a"], result["stderr"]["c"]
+    birds = pd.read_csv(file).sort_values(["Ind", "Age"])
+    changes = birds.groupby("Ind")[["Age", "TL"]].diff().sum()
+    assert result["converged"] and c > 0 and a > 0
+    assert abs(c + a * (birds.TL**2).mean() / 2 + changes.TL / changes.Age) < 3 * error
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--regimes 0", "--regimes"),
+        ("--fix b=1", "no parameter 'b'"),
+        ("--fix c", "NAME=NUMBER"),
+        ("--fix c=1 --fix a=1", "nothing to fit"),
+        ("--noise-sd lots", "--noise-sd"),
+        ("--noise-sd -1", "not negative"),
+        ("--shared b", "'b'"),
+        ("--time Year", "Ind"),
+    ],
+)
+def test_bad_input_gets_one_message(tmp_path, capsys, flags, message):
+    (path := tmp_path / "birds.csv").write_text("Ind,Age,TL\n1,0,9\n1,1,8\n1,2,6\n")
+    assert main(["fit", str(path), *FLAGS, *flags.split()]) == 2
+    out, err = capsys.readouterr()
+    assert not out and err.count("\n") == 1 and message in err
+
+
+def test_without_the_extra_plots_work_and_fitting_says_what_to_install():
+    code = "import sys; sys.modules['optax'] = None; import jaxswitch.plot, jaxswitch.calibrate"
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert "plot/" not in error and 'pip install ".[calibrate]"' in error.splitlines()[-1]

@@ -1,0 +1,34 @@
+"""The simulation method."""
+
+import numpy as np
+import pytest
+from calibrate.simulated import A, C, assert_recovers, jackdaw_fit, jackdaws, lengths
+
+import jaxswitch as jsw
+from jaxswitch import calibrate
+
+pytestmark = pytest.mark.filterwarnings("error::jaxswitch.calibrate.FitWarning")
+
+
+@pytest.mark.parametrize(("c", "a"), [(10, 10), (0.1, 0.1)])
+def test_jackdaws_are_recovered_from_starts_ten_times_off(c, a, monkeypatch):
+    by_likelihood = jackdaw_fit()
+    monkeypatch.setattr("jaxswitch.calibrate._fit.recognise", lambda model: None)
+    fit = calibrate.fit(jsw.models.telomere(c * C, a * A), jackdaws(), method="simulation")
+    assert_recovers(fit, c=C, a=A)
+    assert fit.log_likelihood is None and fit.aic is None and "χ²" in fit.summary()
+    for name in ("c", "a"):  # It can hardly beat the likelihood, and should not be far worse.
+        assert 0.95 < fit.stderr[name] / by_likelihood.stderr[name] < 1.3
+
+
+def test_unpaired_snapshots_are_recovered():
+    ages, bird = np.array([0.0, 40, 80, 120]), np.arange(2000)
+    values = lengths(2000, ages)[0][bird, bird % 4]
+    data = calibrate.Observations(ages[bird % 4], values, bird)
+    fit = calibrate.fit(jsw.models.telomere(10 * C, 10 * A), data, method="simulation")
+    assert_recovers(fit, c=C, a=A, initial_mean=6000, initial_sd=4000 / 12**0.5)
+
+
+def test_a_start_after_an_observation_is_refused():
+    with pytest.raises(ValueError, match="no observation may be earlier"):
+        calibrate.fit(jsw.models.telomere(), jackdaws(), method="simulation", t0=6.0)
