@@ -1,5 +1,6 @@
 """What calibration knows about the built-in models: constraints, and estimates to start from."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -86,7 +87,9 @@ BUILTINS = {entry.name: entry for entry in _TABLE}
 def recognise(model: SwitchingSDE) -> Builtin | None:
     """The built-in whose drift and diffusion this model has."""
     if isinstance(drift := model.drift, _telomere.TelomereDrift):
-        entry = BUILTINS["telomere"]._replace(guess=lambda *xs: _telomere_guess(*xs, drift.factor))
+        entry = BUILTINS["telomere"]._replace(
+            guess=functools.partial(_telomere_guess, factor=drift.factor)
+        )
     else:
         function = getattr(drift, "func", None)
         entry = next(

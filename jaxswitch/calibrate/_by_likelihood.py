@@ -50,7 +50,7 @@ _spill = compiled(spill)
 
 @dataclasses.dataclass(frozen=True)
 class _Surface:
-    """Minus the log-likelihood. Scores and curvature are differences of the one compiled program."""
+    """Minus the log-likelihood. Scores and curvature are differences of one compiled program."""
 
     space: Space
     likelihood: Likelihood
@@ -73,7 +73,7 @@ class _Surface:
         return dataclasses.replace(self, substeps=min(self.substeps, _ROUGH))
 
     def resume(self, run: Run) -> Run:
-        """A run from another surface, with its earlier losses shifted to join up with this one's."""
+        """A run from another surface, its earlier losses shifted to join up with this one's."""
         loss = self.objective(run.u)[0]
         return Run(run.u, [*(x - run.loss + loss for x in run.losses[:-1]), loss])
 

@@ -22,7 +22,7 @@ from .._path.path import run_path
 from .._path.problem import prepare
 from . import _uncertainty
 from ._compiling import compiled
-from ._descent import Descent, Run, whiten
+from ._descent import Basis, Descent, Run, whiten
 from ._features import Design
 from ._filter import Setup
 from ._space import Decoder, Space, Vector
@@ -116,6 +116,11 @@ class _Distance:
     key: PRNGKeyArray
     cache: dict[bytes, Summary] = dataclasses.field(default_factory=dict)
 
+    @property
+    def jitter(self) -> float:
+        """How jagged the loss is. A change in a rate moves the switches, and with them the noise."""
+        return len(self.space) / (2 * self.n_paths) if _moves_switches(self.space) else 0.0
+
     def summary(self, u: Vector) -> Summary:
         if u.tobytes() not in self.cache:
             if len(self.cache) > 8:
@@ -166,10 +171,22 @@ class _Distance:
         gradient = metric @ self.summary(u).misfit.sum(axis=0) @ metric @ self.jacobian(u)
         return self.loss(metric, u) if np.isfinite(gradient).all() else np.inf, gradient
 
+    def basis(self, metric: np.ndarray, u: Vector, directions: np.ndarray) -> Basis:
+        """Gauss–Newton coordinates within `directions`. Constrained ones get a weak prior."""
+        slopes = np.nan_to_num(metric @ self.jacobian(u))
+        information = slopes.T @ slopes + np.diag(0.25 * self.space.bounded)
+        return directions @ whiten(directions.T @ information @ directions, 1e-10)
+
     def start(self, u: Vector, rough: bool = False) -> Run:
         usable = np.isfinite(self.summary(u).covariance).all()
         metric = self.metric(u, rough) if usable else np.zeros(0)
         return Run(u, [self.loss(metric, u) if len(metric) else np.inf])
+
+
+def _moves_switches(space: Space) -> bool:
+    return callable(space.decoder.template.model.generator) or any(
+        space.coordinates("generator") >= 0
+    )
 
 
 def minimise(
@@ -184,7 +201,9 @@ def minimise(
 ) -> Optimum:
     """Descend from the `starts` most promising candidates."""
     count, setup = len(design.values), space.decoder.template
-    n_paths = n_paths or int(np.clip(16_000 // design.seen.sum(), 8, 64))
+    n_paths = n_paths or int(
+        np.clip(16_000 // design.seen.sum(), 16 if _moves_switches(space) else 8, 64)
+    )
     features = jax.eval_shape(lambda: design.features(design.values, setup.n_regimes > 1)).shape[-1]
     if len(space) > features:
         raise ValueError(
@@ -206,24 +225,19 @@ def minimise(
     return _assess(distance, run._replace(u=space.in_order(run.u)), descent)
 
 
-def _descend(
-    distance: _Distance, run: Run, descent: Descent, rough: bool = False, within: Any = None
-) -> Run:
-    """Gauss–Newton rounds, each in the metric of the point that it starts from."""
-    directions = np.eye(len(run.u)) if within is None else within
-    prior = np.diag(0.25 * distance.space.bounded)
+def _descend(distance: _Distance, run: Run, descent: Descent, rough: bool = False) -> Run:
+    """Rounds of descent, each in the metric of the point that it starts from."""
+    rows, close = int(distance.design.seen.sum()), max(distance.jitter, 0.5 if rough else 0.005)
     for _ in range(15):
-        metric = distance.metric(run.u, rough)
-        slopes = metric @ distance.jacobian(run.u)
+        metric, before = distance.metric(run.u, rough), run.u
         objective = functools.partial(distance.objective, metric)
-        basis = directions @ whiten(directions.T @ (slopes.T @ slopes + prior) @ directions, 1e-10)
-        before = run.u
-        if descent.optimizer is None or within is not None:
-            run = descent.lbfgs(objective, run, basis, 3, 2e-3, trials=5)
+        basis = distance.basis(metric, run.u, np.eye(len(run.u)))
+        slopes = metric @ distance.jacobian(run.u)
+        if descent.optimizer is None:
+            run = descent.lbfgs(objective, run, basis, 3, 0.4 * close, trials=4)
         else:
-            rows = int(distance.design.seen.sum())
             run = descent.custom(objective, None, run, basis, rows, 2e-3)
-        if np.linalg.norm(slopes @ (run.u - before)) < (1 if rough else 0.1):
+        if np.sum((slopes @ (run.u - before)) ** 2) / 2 < close:
             break
     return Run(run.u, [*run.losses, distance.start(run.u).loss])
 
@@ -243,8 +257,9 @@ def _assess(distance: _Distance, run: Run, descent: Descent) -> Optimum:
 
     # The gradient in the rates is itself an estimate, so it vanishes only to within its noise.
     gradient = distance.objective(metric, run.u)[1]
+    tolerance = 0.125 + 5 * distance.jitter
     optimum = _uncertainty.assess(
-        space, run.u, run.losses, loss, gradient, information, information, meat, tolerance=0.125
+        space, run.u, run.losses, loss, gradient, information, information, meat, tolerance
     )
     spare = len(metric) - len(space)
     if spare > 0 and optimum.converged and chi2.sf(2 * run.loss, spare) < 1e-4:
@@ -257,9 +272,15 @@ def _assess(distance: _Distance, run: Run, descent: Descent) -> Optimum:
         optimum.warnings.append("Some simulated paths are unstable. Pass a finer mesh.")
     if space.exchangeable():
         u, directions = _uncertainty.tie_regimes(space, run.u)
-        if (tied := distance.start(u)).loss < np.inf:
-            gain = _descend(distance, tied, descent.unlimited(), within=directions).loss - run.loss
-            if 2 * gain < (len(space) - directions.shape[1]) * np.log(distance.design.seen.sum()):
-                evidence = "a single regime matches the statistics about as well"
-                optimum = _uncertainty.without_regimes(space, optimum, evidence)
+        tied, objective = (
+            Run(u, [distance.loss(metric, u)]),
+            functools.partial(distance.objective, metric),
+        )
+        for _ in range(3 if tied.loss < np.inf else 0):
+            basis = distance.basis(metric, tied.u, directions)
+            tied = descent.unlimited().lbfgs(objective, tied, basis, 2, 0.1, trials=4)
+        extra = len(space) - directions.shape[1]
+        if 2 * (tied.loss - run.loss) < extra * np.log(distance.design.seen.sum()):
+            evidence = "a single regime matches the statistics about as well"
+            optimum = _uncertainty.without_regimes(space, optimum, evidence)
     return optimum

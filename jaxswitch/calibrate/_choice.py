@@ -17,7 +17,7 @@ _SIGNIFICANT = 1.353
 
 
 def fit_with_error_if_needed(model: SwitchingSDE, data: Observations, **options: Any) -> Fit:
-    """Fit with and without measurement error, and keep it if a likelihood-ratio test asks for it."""
+    """Fit with and without measurement error, and let a likelihood-ratio test choose."""
     series = as_series(data, noisy=False)
     firsts = series.values[series.first]
     offsets = firsts - firsts.mean(axis=0)
@@ -34,7 +34,8 @@ def fit_with_error_if_needed(model: SwitchingSDE, data: Observations, **options:
         else:
             best = fit(model, data, **options)
             if len(series) == len(data):
-                noisy = fit(best.model, data, noise_sd="fit", **options | {"starts": 2})
+                options["starts"] = 2
+                noisy = fit(best.model, data, noise_sd="fit", **options)
                 assert best.log_likelihood is not None and noisy.log_likelihood is not None
                 # Only the fit with error counts the first values, so add their term to the other.
                 first_term = (

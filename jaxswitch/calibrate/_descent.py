@@ -109,7 +109,7 @@ class Descent:
         def step(z: Array, state: Any, loss: Array, gradient: Array) -> tuple[Any, Any]:
             extra: dict[str, Any] = {"value": loss, "grad": gradient}
             if traced is not None:
-                extra["value_fn"] = lambda z: traced(lift(z)) / rows
+                extra["value_fn"] = lambda z, total=traced: total(lift(z)) / rows
             updates, state = optimizer.update(gradient, state, z, **extra)
             return optax.apply_updates(z, updates), state
 
@@ -149,7 +149,7 @@ def _search(
         if not value <= loss + 1e-4 * length * slope:
             long = length
         else:
-            short, found = length, (length, value, gradient, gradient @ move >= 0.9 * slope)
+            short, found = length, (length, value, gradient, bool(gradient @ move >= 0.9 * slope))
             if found[3] or length >= longest:
                 break
         length = min(3 * length, longest) if long == np.inf else short + 0.3 * (long - short)

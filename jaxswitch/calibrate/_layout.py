@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -76,13 +77,13 @@ def as_series(data: Observations, noisy: bool) -> Series:
 class Pieces(eqx.Module):
     """Stretches of time. A gap is one piece, or several if it is much longer than most."""
 
-    t: Float[np.ndarray, "steps lanes"]
-    h: Float[np.ndarray, "steps #lanes"]
-    before: Float[np.ndarray, "steps d lanes"]
-    value: Float[np.ndarray, "steps d lanes"]
-    opens: Bool[np.ndarray, "steps lanes"]  # It starts at an observation.
-    closes: Bool[np.ndarray, "steps lanes"]  # It ends at one.
-    first: Bool[np.ndarray, "steps lanes"]  # That observation is an individual's first.
+    t: Float[Any, "steps lanes"]
+    h: Float[Any, "steps #lanes"]
+    before: Float[Any, "steps d lanes"]
+    value: Float[Any, "steps d lanes"]
+    opens: Bool[Any, "steps lanes"]  # It starts at an observation.
+    closes: Bool[Any, "steps lanes"]  # It ends at one.
+    first: Bool[Any, "steps lanes"]  # That observation is an individual's first.
 
 
 def lay_out(series: Series, noisy: bool, split: bool) -> tuple[Pieces, tuple[np.ndarray, ...]]:

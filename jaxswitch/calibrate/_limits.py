@@ -1,6 +1,6 @@
 """What the filter cannot follow: jumps, rates that depend on a hidden state, bounds, skew."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -37,8 +37,9 @@ def check_supported(setup: Setup, series: Series, transition: str) -> None:
 
         if depends_on(rates, jnp.zeros(setup.shape)):
             raise ValueError(
-                f"The filter cannot follow rates that depend on a state it does not see. {_REMEDY}, "
-                "and so can transition='euler' if the gaps are short and noise_sd is 0."
+                f"The filter cannot follow rates that depend on a state it does not see. "
+                f"{_REMEDY}, and so can transition='euler' if the gaps are short and "
+                "noise_sd is 0."
             )
     bounds = bounds_of(model, setup.shape, np.float64)
     if bounds is not None and setup.noise_sd is None:
@@ -106,7 +107,7 @@ def gain_from_skew(setup: Setup, series: Series) -> float:
 
 
 @eqx.filter_jit
-def _noise(setup: Setup, times: np.ndarray, values: np.ndarray) -> tuple[Array, Array]:
+def _noise(setup: Setup, times: Any, values: Any) -> tuple[Array, Array]:
     """Each component's variance per unit time, and its slope in that component."""
     sde = in_regime(setup.model, jnp.int32(0))
 

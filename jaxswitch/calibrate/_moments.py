@@ -34,9 +34,9 @@ class Mixture(NamedTuple):
 
 
 class Substeps(NamedTuple):
-    """How finely to cross a stretch. One compiled program serves every `count` up to `room`."""
+    """How finely to cross a stretch. One compiled program serves every `number` up to `room`."""
 
-    count: Int[np.ndarray, ""]
+    number: Int[np.ndarray, ""]
     room: int
 
     @classmethod
@@ -99,11 +99,10 @@ def moments(
     model: SwitchingSDE, shape: tuple, law: Mixture, t: Lanes, h: Lanes, substeps: Substeps
 ) -> Mixture:
     """Strang splitting: half a sub-step of the chain, a whole one of the state, half the chain."""
-    count = substeps.count
+    count = substeps.number
     h, y = h / count, law.mean[:, 0, 0]
-    if not callable(model.generator):
-        half = _chain_step(model, shape, t, y, h / 2)
-        whole = pinned(product(half, half), h)
+    half = _chain_step(model, shape, t, y, h / 2)
+    whole = pinned(product(half, half), h)
 
     def moves(k: Any) -> Matrix:
         """The chain's move from the middle of sub-step `k − 1` to the middle of sub-step `k`."""

@@ -29,7 +29,10 @@ def remarks(
         c = c[~space.bounded[c] & ~optimum.undetermined[c]]
         margin = 1.96 * np.sqrt(np.diag(optimum.covariance)[c])
         if len(vague := c[np.abs(optimum.u[c]) < margin]):
-            yield f"The data cannot determine the sign of {listed(space, vague)}: its 95% interval includes 0."
+            yield (
+                f"The data cannot determine the sign of {listed(space, vague)}: its 95% interval "
+                "includes 0."
+            )
         if len(negative := c[optimum.u[c] <= -margin]):
             yield (
                 f"{listed(space, negative)} is negative, which is a steady gain in length. That "

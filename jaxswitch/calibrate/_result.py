@@ -74,7 +74,7 @@ class Fit:
 
     @property
     def aic(self) -> float | None:
-        """Akaike's criterion. Compare only fits that agree on whether there is measurement error."""
+        """Akaike's criterion. Fits with and without measurement error cannot be compared."""
         return self._criterion(2.0)
 
     @property
@@ -120,7 +120,7 @@ class Fit:
     def forecast_regimes(
         self, times: ArrayLike, *, id: Any = None
     ) -> Float[np.ndarray, "... regimes"]:
-        """The regime's law at `times`, none of them before the last observation of individual `id`."""
+        """The regime's law at `times`, from the last observation of individual `id` onwards."""
         setup, likelihood, record = self._filtered
         if callable(setup.model.generator):
             raise ValueError("These rates vary. Count the regimes of the paths from forecast().")
@@ -191,7 +191,7 @@ class Fit:
         series = as_series(self.data, noisy)
         if series.shape != self.noise_sd.shape:
             raise ValueError(
-                f"The fit is to values of shape {self.noise_sd.shape}, but these have {series.shape}."
+                f"The fit is to values of shape {self.noise_sd.shape}, not {series.shape}."
             )
         with jax.enable_x64(True):
             noise, law = (
@@ -241,7 +241,7 @@ def assemble(
     setup, errors = space.setup(optimum.u), standard_errors(space, optimum)
     errors.pop("initial_shear", None)
     arrays = jax.tree.leaves(setup)
-    named = {x.name: np.asarray(arrays[x.index]) for x in leaves_of(setup)}
+    named = {x.name: np.asarray(arrays[x.position]) for x in leaves_of(setup)}
     fixed = [x.name for x in leaves_of(setup) if x.in_params]
     params = {name: named[name] for name in [*errors, *fixed]}
     lower, upper = space.spread_out(space.lower, -np.inf), space.spread_out(space.upper, np.inf)

@@ -23,7 +23,7 @@ _WORDS = {"real": _REAL, "positive": _POSITIVE, "negative": (-np.inf, 0.0)}
 class Leaf(NamedTuple):
     """One floating-point array of a `Setup`."""
 
-    index: int
+    position: int
     group: str  # The word that frees it.
     name: str
     per_regime: bool
@@ -59,7 +59,7 @@ def leaves_of(setup: Setup) -> list[Leaf]:
 
 
 class Decoder(eqx.Module):
-    """Builds a `Setup` from a vector. Nothing static in it depends on values, so fits share code."""
+    """Builds a `Setup` from a vector. No values are static in it, so fits share compiled code."""
 
     template: Setup
     places: dict[int, Int[Array, "..."]]  # For a leaf, each entry's coordinate, or −1 if fixed.
@@ -119,8 +119,8 @@ class Space:
         """
         arrays, x = jax.tree.leaves(self.decoder.template), np.zeros(len(self))
         for leaf in self.leaves:
-            place = self.places[leaf.index]
-            given = arrays[leaf.index] if base is None else self.natural(base)[place]
+            place = self.places[leaf.position]
+            given = arrays[leaf.position] if base is None else self.natural(base)[place]
             values = np.broadcast_to(np.asarray(changes.get(leaf.name, given)), place.shape)
             free = place[place >= 0]
             np.add.at(x, free, values[place >= 0] / np.bincount(free)[free])
@@ -129,21 +129,18 @@ class Space:
             up, down = np.log(x - self.lower), np.log(self.upper - x)
             return np.where(below & above, up - down, np.where(below, up, np.where(above, down, x)))
 
-    def spread_out(self, values: Vector, fixed: Any = None) -> dict[str, np.ndarray]:
-        """Named arrays with `values` in their free entries, and `fixed` or the template's elsewhere."""
-        arrays, named = jax.tree.leaves(self.decoder.template), {}
-        for leaf in self.leaves:
-            place, rest = self.places[leaf.index], arrays[leaf.index] if fixed is None else fixed
-            named[leaf.name] = np.where(place >= 0, values[place], np.asarray(rest))
-        return named
+    def spread_out(self, values: Vector, fixed: float) -> dict[str, np.ndarray]:
+        """Named arrays with `values` in their free entries, and `fixed` in the others."""
+        places = {leaf.name: self.places[leaf.position] for leaf in self.leaves}
+        return {name: np.where(at >= 0, values[at], fixed) for name, at in places.items()}
 
     def switching(self) -> list[np.ndarray]:
         """The coordinates of each array that differs between regimes, with the regimes first."""
-        places = [self.places[leaf.index] for leaf in self.leaves if leaf.per_regime]
+        places = [self.places[leaf.position] for leaf in self.leaves if leaf.per_regime]
         return [p.reshape(len(p), -1) for p in places if (p != p[0]).any()]
 
     def coordinates(self, group: str) -> np.ndarray:
-        places = [self.places[leaf.index].ravel() for leaf in self.leaves if leaf.group == group]
+        places = [self.places[leaf.position].ravel() for leaf in self.leaves if leaf.group == group]
         return np.setdiff1d(np.concatenate([[-1], *places]), [-1]).astype(int)
 
     def exchangeable(self) -> bool:
@@ -155,7 +152,9 @@ class Space:
         if isinstance(model.drift, list) or isinstance(model.diffusion, list):
             return False
         rates = np.asarray(model.generator)[~np.eye(setup.n_regimes, dtype=bool)]
-        fixed = [arrays[x.index] for x in leaves_of(setup) if x.per_regime and x not in self.leaves]
+        fixed = [
+            arrays[x.position] for x in leaves_of(setup) if x.per_regime and x not in self.leaves
+        ]
         fixed += [
             x for x in jax.tree.leaves(model.params) if eqx.is_array(x) and x.dtype.kind != "f"
         ]
@@ -173,7 +172,7 @@ class Space:
         )
         for place in self.switching():
             sorted_u[place] = u[place[order]]
-        for place in (self.places[x.index] for x in self.leaves if x.group == "generator"):
+        for place in (self.places[x.position] for x in self.leaves if x.group == "generator"):
             sorted_u[place[place >= 0]] = u[place[np.ix_(order, order)][place >= 0]]
         return sorted_u
 
@@ -195,14 +194,15 @@ def make_space(
         for name in given:
             if name not in names and not any(name == leaf.name for leaf in known):
                 raise ValueError(
-                    f"{option} names {name!r}, but the parameters are {', '.join(map(repr, names))}."
+                    f"{option} names {name!r}, but the parameters are "
+                    f"{', '.join(map(repr, names))}."
                 )
     for name in set(shared) - set(free):
         raise ValueError(f"{name!r} is in shared, so it must be in free too.")
     chosen = list(dict.fromkeys(x for name in free for x in known if name in (x.group, x.name)))
     places, labels, limits = {}, [], []
     for leaf in chosen:
-        array = np.asarray(arrays[leaf.index])
+        array = np.asarray(arrays[leaf.position])
         tied = leaf.per_regime and (len(array) == 1 or bool({leaf.group, leaf.name} & set(shared)))
         moves = np.ones(array.shape[tied:], bool)
         limit = _as_limits(
@@ -216,14 +216,14 @@ def make_space(
             limit = max(limit[0], 0.0), limit[1]
         if moves.any():
             place = np.where(moves, len(labels) + np.cumsum(moves).reshape(moves.shape) - 1, -1)
-            places[leaf.index] = np.broadcast_to(place, array.shape)
+            places[leaf.position] = np.broadcast_to(place, array.shape)
             labels += [f"{leaf.name}{at.tolist() or ''}" for at in np.argwhere(moves)]
             limits += [limit] * int(moves.sum())
     if not labels:
         raise ValueError(f"There is nothing to fit. Name some of {names} in free.")
     lower, upper = np.array(limits).T
     decoder = Decoder(setup, *jax.tree.map(jnp.asarray, (places, lower, upper)))
-    return Space(decoder, [x for x in chosen if x.index in places], places, labels, lower, upper)
+    return Space(decoder, [x for x in chosen if x.position in places], places, labels, lower, upper)
 
 
 def _as_limits(name: str, constraint: Any) -> tuple[float, float]:

@@ -15,7 +15,7 @@ _MAX_ROWS = 80
 
 def summary(fit: "Fit") -> str:
     options, intervals = fit._options, fit.interval()
-    table = [("parameter", "estimate", "std. error", "95% interval")]
+    table: list[tuple[str, ...]] = [("parameter", "estimate", "std. error", "95% interval")]
     for name, values in fit.params.items():
         for at in np.ndindex(values.shape):
             if name == "generator" and at[0] == at[1]:

@@ -133,7 +133,7 @@ def standard_errors(space: Space, optimum: Optimum) -> dict[str, np.ndarray]:
     marks = np.where(optimum.on_bound, np.nan, np.where(optimum.undetermined, np.inf, 0))
     errors = space.spread_out(np.sqrt(np.diag(covariance).clip(0)) + marks, 0.0)
     for leaf in (leaf for leaf in space.leaves if leaf.name == "generator"):
-        for i, row in enumerate(space.places[leaf.index]):
+        for i, row in enumerate(space.places[leaf.position]):
             row = row[row >= 0]
             errors["generator"][i, i] = max(covariance[np.ix_(row, row)].sum(), 0) ** 0.5
             errors["generator"][i, i] += marks[row].sum()

@@ -54,7 +54,12 @@ def fit(
         y, mean = ((later[rows + 1] - x) / gaps for later in (values, mean))
         at, centre, sd = _averaged(x, mean, sd[rows + 1] / gaps)
         ax.set(xlabel=f"{name} at the earlier visit", ylabel=f"change in {name} per unit of {time}")
-    band = {"color": colour(4), "alpha": 0.4, "linewidth": 0, "label": f"{100 * level:g}% band"}
+    band: dict[str, Any] = {
+        "color": colour(4),
+        "alpha": 0.4,
+        "linewidth": 0,
+        "label": f"{100 * level:g}% band",
+    }
     ax.fill_between(at, centre - z * sd, centre + z * sd, **band)
     ax.plot(at, centre, color=colour(0), linewidth=1.2, label="expected", zorder=3)
     crowded = len(x) > _CROWDED
@@ -78,7 +83,7 @@ def regimes(
     times, visit, counts = np.unique(data.times[rows], return_inverse=True, return_counts=True)
     ax = axes(ax)
     for regime, probability in enumerate(laws.T):
-        style = {"color": colour(regime), "linestyle": DASHES[regime % len(DASHES)]}
+        style: dict[str, Any] = {"color": colour(regime), "linestyle": DASHES[regime % len(DASHES)]}
         ax.plot(times, np.bincount(visit, probability) / counts, label=f"regime {regime}", **style)
     kind = "smoothed" if smoothed else "filtered"
     kind = f"mean {kind}" if id is None and len(data.labels) > 1 else kind
