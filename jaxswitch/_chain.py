@@ -18,15 +18,14 @@ Law = Float[Array, " regimes"]
 
 # How far a row of a generator may be from summing to 0, or a law from 1, relative to its size.
 _TOLERANCE = 1e-4
-# A chain that switches this often without the clock moving is beyond the clock's precision.
-MAX_IDLE_SWITCHES = 10_000
 
 
 class ChainPath(NamedTuple):
     """One path of the chain: it is in `regimes[i]` from `times[i]` until `times[i + 1]`.
 
     `times` starts at `t0` and never decreases. Infinite times at the end are padding. A path
-    that outgrew `max_switches` ends in a NaN time: `overflow` tells, and `solve` refuses it.
+    that outgrew `max_switches`, or the precision of its times, ends in a NaN time: `overflow`
+    tells, and `solve` refuses it.
     """
 
     times: Float[Array, " points"]
@@ -195,6 +194,11 @@ def time_of_switch(t: Time, hazard: Scalar, rate: Scalar) -> Time:
     return lax.stop_gradient(jnp.where(rate > 0, t + hazard / rate, jnp.inf))
 
 
+def is_too_brief(t: Any, rate: Any) -> Any:
+    """Whether rounding the time would shorten visits at this rate by more than about 0.3%."""
+    return rate * abs(t) * jnp.finfo(t.dtype).eps > 0.25
+
+
 def next_regime(seed: Seed, switches: Index, rates: Law) -> Index:
     """Where the chain goes, given the rates out of its regime."""
     return _choose(rates, draws.switch_draws(seed, switches + 1)[0])
@@ -267,8 +271,8 @@ def sample_chain(
         return _sample(*inputs, room)
     if not is_eager():
         raise ValueError("Under jit, vmap or grad, sample_chain needs max_switches for its shape.")
-    slowest = float(jnp.min(-jnp.diag(matrix)) * (span[1] - span[0]))
-    room = 64
+    leaving = -np.diag(matrix)
+    slowest, room = float(leaving.min() * (span[1] - span[0])), 64
     while True:
         check_memory(
             "The chain", 12.0 * max(room, slowest), "Shorten the span, or lower the rates."
@@ -278,8 +282,11 @@ def sample_chain(
             return ChainPath(
                 jnp.asarray(times[times < np.inf]), jnp.asarray(regimes[times < np.inf])
             )
-        if room > MAX_IDLE_SWITCHES and times[-MAX_IDLE_SWITCHES] == times[-2]:
-            raise ValueError(f"{times.dtype} cannot resolve holding times this short.")
+        if is_too_brief(times[times < np.inf], leaving[regimes[times < np.inf]]).any():
+            raise ValueError(
+                f"{times.dtype} cannot resolve holding times this short. Measure time from t0, or "
+                "enable float64."
+            )
         room *= 16
 
 
@@ -301,4 +308,5 @@ def _sample(
 
     (beyond, _), (times, regimes) = lax.scan(switch, (t0, first), jnp.arange(room + 1))
     whole = valid & (rates >= 0).all() & (t1 >= t0) & (beyond == jnp.inf)
+    whole &= ~(is_too_brief(times, rates.sum(axis=1)[regimes]) & (times < jnp.inf)).any()
     return ChainPath(times.at[-1].set(jnp.where(whole, times[-1], jnp.nan)), regimes)

@@ -147,7 +147,7 @@ def _check_shape(name: str, shape: tuple, state: tuple, noise: str | None) -> No
             raise ValueError(
                 f"The diffusion has shape {shape}, like y, which is ambiguous. Pass noise='scalar' "
                 "if one Brownian motion drives every component, or noise='diagonal' if each has "
-                "its own."
+                "its own. If y0 holds one start for each path, wrap it in jsw.PerPath."
             )
     elif not matrix:
         raise ValueError(f"{problem} noise={noise!r} needs a vector y and a d×m diffusion.")

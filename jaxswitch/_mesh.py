@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ._coefficients import Coefficients
-from ._core.arrays import as_numbers, check_positive, dot, norm
+from ._core.arrays import as_numbers, check_positive, dot, largest, norm
 from ._core.tracing import concrete
-from ._core.types import Time, Y
+from ._core.types import Scalar, Time, Y
 
 
 class Mesh(eqx.Module):
@@ -93,7 +93,7 @@ class RobustMesh(Mesh):
     """The default mesh: `h = change / λ` within `[h_max / rho, h_max]`.
 
     λ is the fastest of three rates: `‖f‖ / s` and `‖g‖² / s²` with `s = max(scale, ‖Y‖)`, and
-    the stiffness `‖f′f‖ / ‖f‖`. So it needs no knowledge of how the coefficients grow.
+    the stiffness of `f`. So it needs no knowledge of how the coefficients grow.
 
     Args:
         h_max: The longest step. The default is `(t1 − t0) / 1000`.
@@ -114,10 +114,8 @@ class RobustMesh(Mesh):
 
     def propose(self, sde: Coefficients, t: Time, y: Y) -> Time:
         f, g = sde.drift(t, y), sde.diffusion(t, y)
-        size, speed = jnp.maximum(self.scale, norm(y)), norm(f)
-        heading = f / speed if y.ndim else jnp.ones_like(y)
-        stiffness = norm(jax.jvp(lambda y: sde.drift(t, y), (y,), (heading,))[1])
-        rate = jnp.maximum(speed / size, dot(g / size, g / size))
+        size, stiffness = jnp.maximum(self.scale, norm(y)), _stiffness(sde, t, y, f)
+        rate = jnp.maximum(norm(f / size), dot(g / size, g / size))
         return self.change / jnp.where(stiffness > rate, stiffness, rate)
 
     def _for_span(self, span: Time) -> Self:
@@ -127,6 +125,16 @@ class RobustMesh(Mesh):
 
     def _scaled(self, factor: ArrayLike) -> Self:
         return dataclasses.replace(self, h_max=self.h_max * factor, change=self.change * factor)
+
+
+def _stiffness(sde: Coefficients, t: Time, y: Y, f: Y) -> Scalar:
+    """About the spectral radius of `f′`, or NaN where `f` is 0."""
+    _, slope = jax.linearize(lambda y: sde.drift(t, y), y)
+    if y.ndim == 0:
+        return jnp.abs(slope(jnp.ones_like(y)))
+    # Power iteration. Its second round finds a stiff component that a larger one hid in the first.
+    once = slope(f / largest(f))
+    return jnp.fmax(largest(once), largest(slope(once / largest(once))))
 
 
 def with_longest_step(mesh: Mesh | None, span: Any, h_max: Any) -> Mesh:

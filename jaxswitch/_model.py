@@ -190,7 +190,11 @@ def _has_regime_axis(leaf: Any) -> bool:
 def _is_numeric(x: Any) -> bool:
     if isinstance(x, list):
         return bool(x) and all(_is_numeric(item) and _is_entry(item) for item in x)
-    return eqx.is_array(x) or (isinstance(x, numbers.Real) and not isinstance(x, bool))
+    return (
+        hasattr(x, "__array__")
+        or eqx.is_array(x)
+        or (isinstance(x, numbers.Real) and not isinstance(x, bool))
+    )
 
 
 def _is_entry(x: Any) -> bool:
@@ -204,7 +208,7 @@ def _as_arrays(tree: PyTree) -> PyTree:
     def convert(leaf: Any) -> Array | Any:
         if not _is_numeric(leaf) or isinstance(leaf, jax.Array):
             return leaf
-        return jnp.asarray(as_numbers("params", leaf) if isinstance(leaf, list) else leaf)
+        return jnp.asarray(leaf if eqx.is_array_like(leaf) else as_numbers("params", leaf))
 
     return jax.tree.map(
         convert, tree, is_leaf=lambda x: _is_numeric(x) or isinstance(x, eqx.Module)

@@ -1,4 +1,5 @@
 import os
+import warnings
 
 import jax
 import matplotlib
@@ -19,5 +20,5 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def float32():
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), warnings.catch_warnings(action="error", category=UserWarning):
         yield

@@ -6,6 +6,8 @@ from reference import KEY, ONE_REGIME, PAPER_MESH, assert_mean, cubic, log_growt
 
 import jaxswitch as jsw
 from jaxswitch._coefficients import in_regime
+from jaxswitch._path.checks import levy_area_needed
+from jaxswitch._path.problem import prepare
 from jaxswitch._random.increments import Increment
 from jaxswitch._schemes import __all__ as NAMES
 from jaxswitch._schemes.newton import solve_implicit
@@ -201,3 +203,20 @@ def test_a_users_scheme_and_mesh_rule():
 
     path = jsw.solve(jsw.models.gbm(1.0, 0.0), 1, 1, key=KEY, scheme=Midpoint(), mesh=Halved(0.2))
     assert path.num_steps == 10 and path.y == pytest.approx(1.105**10, rel=1e-12)
+
+
+def test_areas_are_drawn_only_where_they_matter():
+    def needed(diffusion, scheme):
+        problem = prepare(
+            jsw.SwitchingSDE(no_drift, diffusion, ONE_REGIME), [0, 0], 1, None, scheme=scheme
+        )
+        return levy_area_needed(problem, jnp.zeros(2), (2,))
+
+    additive = jax.jit(lambda t, y, p: jnp.eye(2))
+    assert needed(shear, jsw.Milstein()) == "space-space"
+    assert needed(shear, jsw.EulerMaruyama()) is needed(additive, jsw.Milstein()) is None
+    assert needed(additive, jsw.Taylor15()) == "space-time"
+
+
+def test_a_step_too_long_for_two_growing_components_has_no_root():
+    assert np.isnan(solve_implicit(lambda x: 3 * x, jnp.ones(2), jnp.ones(2))).all()

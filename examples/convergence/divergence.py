@@ -14,4 +14,4 @@ study = partial(
 
 with warnings.catch_warnings(action="ignore"):  # They say what the table shows.
     print(f"Fixed steps\n{study(mesh=jsw.FixedMesh(1), scheme=jsw.EulerMaruyama())}\n")
-print(f"The default mesh and schemes\n{study()}")
+print(f"The default mesh and schemes\n{study(h_max=[2.0**-n for n in range(4, 10)])}")

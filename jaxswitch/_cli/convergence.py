@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--h-max",
         nargs="+",
-        help="the longest steps (default: the span / 16, down to the span / 512)",
+        help="the longest steps to try (default: a ladder of halvings)",
     )
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="a .png, .pdf or .svg for the plot"

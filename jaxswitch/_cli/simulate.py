@@ -24,7 +24,9 @@ from .output import print_json
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     model_options.add_arguments(parser, paths=1000)
     add = parser.add_argument
-    add("--h-max", type=float, help="the longest step (default: a thousandth of the span)")
+    add(
+        "--h-max", type=float, help="the longest step (default: span / 1000); others shrink with it"
+    )
     add("--save-at", nargs="+", metavar="T", help="times at which to save every path")
     add("--max-steps", type=int, help="fail a path that needs more steps")
     add("--keep-failed", action="store_true", help="flag failed paths in the output, and go on")

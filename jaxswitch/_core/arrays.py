@@ -1,5 +1,6 @@
 """Small array helpers."""
 
+import functools
 import numbers
 import os
 from typing import Any
@@ -27,6 +28,11 @@ def dot(a: Float[Array, "*n"], b: Float[Array, "*n"]) -> Scalar:
 def norm(x: Float[Array, "*n"]) -> Scalar:
     """The Euclidean (or Frobenius) norm."""
     return jnp.abs(x) if x.ndim == 0 else jnp.sqrt(dot(x, x))
+
+
+def largest(x: Float[Array, " n"]) -> Scalar:
+    """The largest magnitude. Unlike the norm, it cannot overflow or underflow."""
+    return functools.reduce(jnp.maximum, jnp.abs(x)) if len(x) <= SHORT else jnp.abs(x).max()
 
 
 def safe_sqrt(x: Float[Array, "*n"]) -> Float[Array, "*n"]:

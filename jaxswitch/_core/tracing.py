@@ -8,6 +8,7 @@ import jax.core
 import jax.extend.core as jex
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
@@ -41,11 +42,7 @@ def are_values(tree: PyTree) -> bool:
 def depends_on(fn: Callable[[Array], PyTree], x: Array) -> bool:
     """Whether the program `fn` computes its result from its argument at all."""
     jaxpr = jax.make_jaxpr(fn)(x).jaxpr
-    reached = {id(var) for var in jaxpr.invars}
-    for eqn in jaxpr.eqns:
-        if any(id(var) in reached for var in eqn.invars):
-            reached.update(map(id, eqn.outvars))
-    return any(id(var) in reached for var in jaxpr.outvars)
+    return any(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
 
 
 def forbid_derivative(x: Array, message: str) -> Array:

@@ -15,7 +15,7 @@ from .._chain import ChainPath, sample_chain
 from .._coefficients import noise_shape
 from .._core.arrays import as_count, as_numbers, check_memory, check_positive
 from .._core.tracing import is_eager
-from .._mesh import Mesh, with_longest_step
+from .._mesh import Mesh, RobustMesh, with_longest_step
 from .._model import SwitchingSDE
 from .._path.checks import levy_area_needed
 from .._path.problem import PerPath, Problem, prepare
@@ -37,6 +37,7 @@ class ConvergenceStudy:
     """The result of `convergence_study`. The arrays have one entry for each mesh.
 
     Attributes:
+        meshes: The meshes themselves, to pass to `simulate`.
         h_max: The longest step.
         error: The root-mean-square error, at the time where it is largest. It is infinite if a
             path failed.
@@ -48,6 +49,7 @@ class ConvergenceStudy:
             the curvature of meshes that are still too coarse.
     """
 
+    meshes: list[Mesh]
     h_max: Column
     error: Column
     stderr: Column
@@ -89,12 +91,13 @@ def convergence_study(
         y0: As in `solve`.
         t1: The end time.
         key: A JAX key.
-        h_max: The longest steps to try. The default is `(t1 − t0) / 2ⁿ` for n from 4 to 9.
+        h_max: The longest steps to try. The default is `(t1 − t0) / 2ⁿ` for n from 7 to 10 on the
+            default mesh, and from 4 to 9 on any other.
         n_paths: The number of paths.
         exact: `(times, chain, brownian) -> states`, the exact solution of one path. The chain is
             padded with infinite times. Without it, the reference is Milstein (or `Taylor15`, for a
             scheme of that order) on a mesh 16 times finer than the finest.
-        mesh: The kind of mesh. It is rescaled to each `h_max`.
+        mesh: The kind of mesh. It is given the first `h_max`, and then scaled down as a whole.
         scheme: As in `solve`.
         backstop: As in `solve`.
         t0: As in `solve`.
@@ -115,7 +118,7 @@ def convergence_study(
     problem = prepare(model, y0, t1, None, mesh=mesh, scheme=scheme, backstop=backstop, **start)
     span = float(t1) - float(t0)
     check_positive("t1 − t0", span)
-    steps = _steps(h_max, span)
+    steps = _steps(h_max, span, problem.mesh)
     ts = np.linspace(t0, t1, 11)[1:] if save_at is None else as_numbers("save_at", save_at).ravel()
     size = 8.0 * n_paths * len(ts) * (len(steps) + 3 * np.prod(problem.shape))
     check_memory("The study", size, "Use fewer paths.")
@@ -128,27 +131,28 @@ def convergence_study(
     options: dict[str, Any] = dict(start, key=path_key, n_paths=n_paths, save_at=ts)
     options |= dict(brownian=PerPath(noises), progress=progress)
 
-    def run(h: float, scheme: Scheme, backstop: Scheme, throw: bool) -> Solution:
-        scaled = coarsest._scaled(h / steps[0])
+    def run(mesh: Mesh, scheme: Scheme, backstop: Scheme, throw: bool) -> Solution:
         return simulate(
-            model, y0, t1, mesh=scaled, scheme=scheme, backstop=backstop, throw=throw, **options
+            model, y0, t1, mesh=mesh, scheme=scheme, backstop=backstop, throw=throw, **options
         )
 
     if exact is None:
-        truth = run(finest, *best, throw=True).ys
+        truth = run(coarsest._scaled(finest / steps[0]), *best, throw=True).ys
     else:
         options["chain"] = PerPath(chains := _chains(problem, regime0, path_key, n_paths))
         times = jnp.asarray(ts, problem.dtype)
         truth = lax.map(lambda path: exact(times, *path), (chains, noises), batch_size=64)
         if np.shape(truth)[1:] != (shape := (len(ts), *problem.shape)) or np.isnan(truth).any():
             raise ValueError(f"exact must return shape {shape} without NaN, not {truth.shape[1:]}.")
-    return _summarise(
-        steps, [run(h, problem.scheme, problem.backstop, False) for h in steps], truth
-    )
+    meshes = [coarsest._scaled(h / steps[0]) for h in steps]
+    runs = [run(mesh, problem.scheme, problem.backstop, throw=False) for mesh in meshes]
+    return _summarise(meshes, steps, runs, truth)
 
 
-def _steps(h_max: Any, span: float) -> Column:
-    steps = span * 0.5 ** np.arange(4, 10) if h_max is None else as_numbers("h_max", h_max)
+def _steps(h_max: Any, span: float, mesh: Mesh) -> Column:
+    # From there on `change` is below its cap, so each row is the plain RobustMesh(h_max).
+    halvings = np.arange(7, 11) if isinstance(mesh, RobustMesh) else np.arange(4, 10)
+    steps = span * 0.5**halvings if h_max is None else as_numbers("h_max", h_max)
     steps = np.unique(steps)[::-1].astype(float)
     if len(steps) < 2 or not ((steps > 0) & (steps <= span)).all():
         raise ValueError(f"h_max must list two or more steps in (0, t1 − t0], but it is {h_max}.")
@@ -161,6 +165,8 @@ def _noises(problem: Problem, finest: float, key: PRNGKeyArray, n_paths: int) ->
     levy_area = levy_area_needed(problem, y, shape)
     # A table of areas costs memory for every cell; a tree costs one more draw for each halving.
     tol = finest if levy_area == "space-space" else finest / 64
+    if levy_area == "space-space" and problem.t1 - problem.t0 > 2**20 * tol:
+        raise ValueError("With general noise, h_max must be at least (t1 − t0) / 65,536.")
 
     def path(key: PRNGKeyArray) -> BrownianPath:
         t0, t1 = float(problem.t0), float(problem.t1)
@@ -185,7 +191,9 @@ def _chains(problem: Problem, regime0: Any, key: PRNGKeyArray, n_paths: int) -> 
     return jax.vmap(chain)(jax.random.split(key, n_paths))
 
 
-def _summarise(steps: Column, runs: list[Solution], truth: Any) -> ConvergenceStudy:
+def _summarise(
+    meshes: list[Mesh], steps: Column, runs: list[Solution], truth: Any
+) -> ConvergenceStudy:
     gaps = np.stack([np.asarray(run.ys, float) - np.asarray(truth) for run in runs])
     n_paths = gaps.shape[1]
     resampled = np.random.default_rng(0).multinomial(n_paths, [1 / n_paths] * n_paths, _RESAMPLES)
@@ -205,5 +213,5 @@ def _summarise(steps: Column, runs: list[Solution], truth: Any) -> ConvergenceSt
     cost = np.array([np.mean(np.asarray(run.num_steps)) for run in runs])
     share = np.array([np.mean(np.asarray(run.num_backstop)) for run in runs]) / np.maximum(cost, 1)
     return ConvergenceStudy(
-        steps, error, stderr, cost, share, float(order), (float(low), float(high))
+        meshes, steps, error, stderr, cost, share, float(order), (float(low), float(high))
     )

@@ -30,11 +30,13 @@ def levy_area_needed(problem: Problem, y: Y, shape: tuple[int, ...]) -> LevyArea
         if shape and depends_on(diffusion, y):
             raise ValueError(
                 f"{type(scheme).__name__} has order {scheme.order} only for scalar noise, or for "
-                "additive noise, where the diffusion does not use y. Use jsw.Milstein(), which "
+                "additive noise, where the diffusion does not use y. For scalar noise, make the "
+                "diffusion shaped like y. Otherwise use jsw.Milstein(), which "
                 f"works with {model.noise or 'general'} noise."
             )
         return "space-time"
-    if scheme.order == 1 and model.noise in (None, "general") and interacts():
+    # Under a main scheme of order ½, a backstop without its areas loses nothing.
+    if problem.scheme.order == 1 and model.noise in (None, "general") and interacts():
         return "space-space"
     return None
 
@@ -44,12 +46,7 @@ def check_brownian(problem: Problem, shape: tuple[int, ...], needed: LevyArea) -
     path = problem.brownian
     if path.shape != shape:
         raise ValueError(f"The model's noise has shape {shape}, but brownian has {path.shape}.")
-    # Under a main scheme of order ½, a backstop without its areas loses nothing.
-    if (
-        needed
-        and path.levy_area != needed
-        and (needed == "space-time" or problem.scheme.order == 1)
-    ):
+    if needed and path.levy_area != needed:
         raise ValueError(
             f"This scheme and noise need more than W to keep their order. Build the BrownianPath "
             f"with levy_area={needed!r}, or use jsw.EulerMaruyama()."

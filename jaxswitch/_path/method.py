@@ -117,12 +117,14 @@ class Method:
             plain &= jnp.isfinite(step.rate)
         if leg.next_save is not None:
             plain &= step.t_next <= leg.next_save
-        t = pin(jnp.where(plain, step.t_next, now.t), state.idle)
+        t = pin(jnp.where(plain, step.t_next, now.t), state.num_switches)
 
         y = scheme.step(leg.sde, now.t, now.y, noise(t))
         stride = lax.stop_gradient(Stride(state, leg.sde.diffusion(now.t, now.y), t, y))
         y = barriers.clip(y) if barriers.sides("clip") else y
-        y = pin(jnp.where((t > now.t) & ~barriers.within_reach(stride), y, jnp.nan), state.idle)
+        y = pin(
+            jnp.where((t > now.t) & ~barriers.within_reach(stride), y, jnp.nan), state.num_switches
+        )
         return select(norm(y) < jnp.inf, self._advanced(leg, now, step, t, y), now)
 
     def full_step(
@@ -133,7 +135,7 @@ class Method:
         state = self._checked(state, step)
         enabled &= state.running
 
-        y = pin(self._take(leg, now, step, dw, enabled), state.idle)
+        y = pin(self._take(leg, now, step, dw, enabled), state.num_switches)
         stride = Stride(state, leg.sde.diffusion(now.t, now.y), step.t_next, y)
         stride = stride._replace(y=barriers.reflect(stride, Stream.REFLECT, state.address))
         after, crossings = self._land(stride, enabled)
@@ -148,7 +150,6 @@ class Method:
         after = after._replace(
             now=self._advanced(leg, now, step, after.now.t, after.now.y),
             num_backstop=state.num_backstop + (moved & step.backstop),
-            idle=jnp.where(moved, 0, state.idle + 1),
             unstable=state.unstable | self._overshoots(leg, now, step, dw.h),
             saved=state.saved,
         ).at(step=now.step + moved)
@@ -263,8 +264,8 @@ class Method:
         """End a path that cannot take the step."""
         now, problem = state.now, self.problem
         state = state.ended(~jnp.isfinite(step.rate), Status.INVALID_GENERATOR)
-        stuck = (state.idle > _chain.MAX_IDLE_SWITCHES) & (problem.chain is None)
-        state = state.ended(stuck | ~(step.lands | (step.t_next > now.t)), Status.UNRESOLVED_STEP)
+        brief = (now.step == 0) & _chain.is_too_brief(now.t, step.rate)
+        state = state.ended(brief | ~(step.lands | (step.t_next > now.t)), Status.UNRESOLVED_STEP)
         spent = (state.num_steps >= problem.max_steps) & (step.t_next > now.t)
         return state.ended(spent, Status.MAX_STEPS)
 
@@ -280,14 +281,17 @@ class Method:
 
     def _overshoots(self, leg: Leg, now: Position, step: Step, h: Time) -> Flag:
         """Whether an explicit step throws the state so far past a zero of the drift that the drift
-        comes back larger. Only a step that moves the state by more than its size is examined."""
+        comes back larger, and then does so again. (Once can be a mere jump in the drift.) Only a
+        step that moves the state by more than its size is examined."""
         explicit = jnp.where(
             step.backstop, self.problem.backstop.explicit, self.problem.scheme.explicit
         )
         y = lax.stop_gradient(now.y)
         f = leg.sde.drift(now.t, y)
-        back = dot(leg.sde.drift(now.t, y + h * f), f / norm(f))
-        return explicit & _is_long(leg.sde, now, h) & (back < -norm(f))
+        back = leg.sde.drift(now.t, y + h * f)
+        again = leg.sde.drift(now.t, y + h * (f + back))
+        grows = (dot(back, f / norm(f)) < -norm(f)) & ~(norm(again) <= norm(back))
+        return explicit & _is_long(leg.sde, now, h) & grows
 
 
 def _is_long(sde: Coefficients, now: Position, h: Time) -> Flag:

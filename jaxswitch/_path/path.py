@@ -177,7 +177,6 @@ def _first_state(method: Method, seed: Seed, faults: dict[Status, Flag]) -> Stat
         num_switches=none,
         earlier_steps=none,
         num_backstop=none,
-        idle=none,
         unstable=jnp.bool(False),
         stop_index=jnp.int32(-1),
         absorbed_at=jnp.full(y0.shape, jnp.inf, y0.dtype) if barriers.sides("absorb") else None,

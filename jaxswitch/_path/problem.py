@@ -90,6 +90,8 @@ def prepare(
     _check_type("model", model, SwitchingSDE, "jsw.models.gbm()")
     y0, shape, dtype = _initial_state(model, y0, n_paths)
     count = count_regimes(model, jax.ShapeDtypeStruct(shape, dtype))  # pyright: ignore
+    if any(_is_per_path(x) for x in jax.tree.leaves(model, is_leaf=_is_per_path)):
+        raise ValueError("A model cannot hold PerPath values. Use jax.vmap over jsw.solve instead.")
     check_regimes(model, count)
     if not callable(model.generator) and (known := concrete(model.generator)) is not None:
         check_rates(known)
@@ -161,6 +163,10 @@ def _each(name: str, value: Any, n_paths: int | None, check: Callable[[Any, int]
     return PerPath(check(inner, 1))
 
 
+def _is_per_path(value: Any) -> bool:
+    return isinstance(value, PerPath)
+
+
 def _bare(value: Any) -> Any:
     return value.value if isinstance(value, PerPath) else value
 
@@ -229,7 +235,9 @@ def _initial_state(model: SwitchingSDE, y0: Any, n_paths: int | None) -> tuple[A
         if not getattr(x, "weak_type", False)
     ]
     single = hasattr(given, "dtype") and given.dtype in floats
-    dtype = np.dtype(jnp.result_type(np.float32, *floats) if single else jnp.result_type(float))
+    dtype = np.dtype(
+        jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats) if single else float)
+    )
     bounds = bounds_of(model, shape, dtype)
     if isinstance(known := _bare(y0), np.ndarray):
         if not (np.abs(known) <= np.finfo(dtype).max).all():

@@ -38,7 +38,8 @@ class Doubts(NamedTuple):
 
 _WARNINGS = Doubts(
     unstable="are unstable: an explicit step was too long for the drift, so their values are "
-    "wrong even where they are finite. Use the default mesh (mesh=None), or a smaller k or h_max. "
+    "wrong even where they are finite. Use a smaller k or h_max, or in place of a fixed or "
+    "adaptive mesh the default one (mesh=None). "
     "Solution.unstable marks them.",
     altered="were materially altered by a tamed, projected or truncated scheme. Set the scheme's "
     "`scale` to the state's typical size, or use a smaller h_max.",

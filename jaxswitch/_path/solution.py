@@ -27,7 +27,8 @@ class Status(enum.IntEnum):
         3,
         "became NaN or infinite. If the state left the coefficients' domain (a root or a log of a "
         "negative number), give the model `lower` or `upper`. If it blew up, use mesh=None, a "
-        "smaller h_max or k, or float64",
+        "smaller h_max or k, or float64. If the diffusion has no derivative there, use "
+        "EulerMaruyama() with backstop=ImplicitEuler()",
     )
     NO_CONVERGENCE = (
         4,

@@ -41,7 +41,6 @@ class State(NamedTuple):
     num_switches: Index
     earlier_steps: Index  # Before the last switch.
     num_backstop: Index
-    idle: Index  # Switches in a row that took no time.
     unstable: Flag
     stop_index: Index
     absorbed_at: Y | None

@@ -22,6 +22,8 @@ def as_batch(solution: "Solution") -> "Solution":
 
 def describe(solution: "Solution", names: list[str]) -> str:
     """A few lines. `names` are those of the statuses."""
+    if not np.size(solution.t):
+        return "Solution of 0 paths"
     s = as_batch(solution)
     many, ok = np.ndim(solution.t) > 0, np.asarray(s.ok)
     statuses = zip(*np.unique(s.status, return_counts=True), strict=True)

@@ -88,8 +88,8 @@ def _solve_tangent(matrix: Map, b: Y) -> Y:
 def _solve_linear(matrix: Map, b: Y, wanted: Flag) -> Y:
     """Solve `(I − h f′) x = b`.
 
-    The result is NaN where the determinant is not positive: a root there is not the one that
-    continues the path, but an artefact of a step that is too long for a growing solution.
+    The result is NaN where the determinant (or in two dimensions the trace) is not positive: a
+    root there does not continue the path, but comes of a step too long for a growing solution.
     """
     if b.ndim == 0:
         slope = matrix(jnp.ones_like(b))
@@ -121,7 +121,7 @@ def _solve_directly(matrix: Map, b: Y) -> Y:
         (p, r), (q, s) = matrix(identity[0]), matrix(identity[1])
         determinant = p * s - q * r
         x = jnp.stack([s * b[0] - q * b[1], p * b[1] - r * b[0]]) / determinant
-        return jnp.where(determinant > 0, x, jnp.nan)
+        return jnp.where((determinant > 0) & (p + s > 0), x, jnp.nan)
     lu, pivots = jax.scipy.linalg.lu_factor(jax.vmap(matrix, out_axes=1)(identity))
     flips = jnp.sum(pivots != jnp.arange(len(b))) + jnp.sum(jnp.diag(lu) < 0)
     return jnp.where(flips % 2 == 0, jax.scipy.linalg.lu_solve((lu, pivots), b), jnp.nan)

@@ -49,11 +49,11 @@ def histogram(
     Call it again with the same axes to compare several.
     """
     samples = _select.whole(values).y if isinstance(values, Solution) else values
-    samples = _select.one_component(samples, 1, component)
+    samples = _select.one_component(samples, 1, component).astype(float)
     if not np.isfinite(samples).all():
         raise ValueError("The samples contain NaN or infinite values.")
     ax = axes(ax)
-    index, mean = len(ax.lines), samples.mean(dtype=float)
+    index, mean = len(ax.lines), samples.mean()
     style = line_style(index)
     density, edges = np.histogram(samples, bins, density=True)
     ax.stairs(density, edges, fill=True, alpha=0.25, color=colour(index))

@@ -2,6 +2,7 @@ import math
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -92,6 +93,34 @@ def test_float32_lands_exactly_or_says_that_it_cannot(float32):
 
 def test_float32_telomeres_have_the_exact_mean(float32):
     model, key = jsw.models.telomere(), jax.random.PRNGKey(1)
-    paths = jsw.simulate(model, 1000, 30, key=key, n_paths=20_000, mesh=PAPER_MESH)
+    paths = jsw.simulate(model, np.float64(1000), 30, key=key, n_paths=20_000, mesh=PAPER_MESH)
     assert_mean(paths.y, 819.9214)
     assert (paths.t == 30).all()
+
+
+def test_the_default_mesh_sees_a_small_stiff_component_and_a_vanishing_state(float32):
+    model = jsw.SwitchingSDE(
+        lambda t, y, p: p["push"] - p["rate"] * y,
+        lambda t, y, p: p["sigma"],
+        [[0.0]],
+        noise="diagonal",
+        params={"push": [[1000.0, 0]], "rate": [[0, 1e4]], "sigma": [[0, 1e-3]]},
+    )
+    y = jsw.simulate(model, [1000, 0], 0.2, key=KEY, n_paths=128).y
+    assert_mean(1e10 * y[:, 1] ** 2, 0.5)
+    decay = {"push": jnp.zeros((1, 2)), "rate": jnp.ones((1, 2)), "sigma": jnp.zeros((1, 2))}
+    model = jsw.SwitchingSDE(model.drift, model.diffusion, [[0.0]], decay, noise="diagonal")
+    assert jsw.simulate(model, [1, 1], 60, key=KEY, n_paths=128).num_steps.max() <= 3001
+
+
+def test_a_jump_in_the_drift_is_not_instability():
+    model = jsw.SwitchingSDE(lambda t, y, p: jnp.where(y > 0, -2, 1) - y, lambda t, y, p: 1, [[0]])
+    assert not jsw.simulate(model, 0.5, 1, key=KEY, n_paths=64).unstable.any()
+
+
+def test_float32_refuses_visits_that_it_would_round_away(float32):
+    model, span = brownian_motion(generator=two_regimes(1, 1000)), dict(t0=20_000, t1=20_050)
+    with pytest.raises(RuntimeError, match="holding time.*cannot resolve"):
+        jsw.solve(model, 0, key=KEY, mesh=jsw.FixedMesh(0.1), **span)
+    with pytest.raises(ValueError, match="cannot resolve holding times"):
+        jsw.sample_chain(model.generator, key=KEY, **span)
