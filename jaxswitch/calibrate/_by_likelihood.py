@@ -165,9 +165,22 @@ def maximise(
             break
         surface = finer
         run = _descend(surface, surface.resume(run), descent)
-    optimum = _assess(surface, run._replace(u=space.in_order(run.u)), descent)
+    optimum = _assess(
+        surface, run._replace(u=space.in_order(_with_given_signs(surface, run))), descent
+    )
     optimum.warnings.extend(warnings)
     return optimum, surface.record(optimum.u), surface.substeps
+
+
+def _with_given_signs(surface: _Surface, run: Run) -> Vector:
+    """Undo changes of sign that change nothing, like that of an unconstrained σ."""
+    space, u = surface.space, run.u
+    flipped = ~space.bounded & (u * np.nan_to_num(space.encode({}), posinf=0, neginf=0) < 0)
+    for i in np.flatnonzero(flipped) if len(u) <= MAX_DENSE else ():
+        mirrored = np.where(np.arange(len(u)) == i, -u, u)
+        if abs(surface.objective(mirrored)[0] - run.loss) <= 1e-12 * abs(run.loss):
+            u = mirrored
+    return u
 
 
 def _starting_runs(surface: _Surface, points: Sequence[Vector]) -> list[Run]:
@@ -255,6 +268,14 @@ def _assess(surface: _Surface, run: Run, descent: Descent) -> Optimum:
         scores @ scores.T,
         _meat(series, scores),
     )
+    count = series.n_terms(space.decoder.template.initial is None) * series.values.shape[1]
+    if count <= len(space):
+        message = (
+            f"Not identified: {_uncertainty.listed(space, range(len(space)))}. There are no more "
+            "observations than parameters."
+        )
+        every = np.ones(len(space), bool)
+        return optimum._replace(undetermined=every, on_bound=~every, warnings=[message])
     if space.exchangeable() and (evidence := _against_regimes(surface, run.u, loss, descent)):
         return _uncertainty.without_regimes(space, optimum, evidence)
     return optimum

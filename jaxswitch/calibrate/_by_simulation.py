@@ -118,7 +118,7 @@ class _Distance:
 
     @property
     def jitter(self) -> float:
-        """How jagged the loss is. A change in a rate moves the switches, and with them the noise."""
+        """How jagged the loss is. A new rate moves the switches, and with them the noise."""
         return len(self.space) / (2 * self.n_paths) if _moves_switches(self.space) else 0.0
 
     def summary(self, u: Vector) -> Summary:

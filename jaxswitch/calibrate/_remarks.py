@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ._builtin import Builtin
+from ._filter import Setup
 from ._layout import Series
 from ._likelihood import Record
 from ._space import Space
@@ -22,6 +23,7 @@ def remarks(
         )
     if record is not None:
         yield from record.spill.remarks()
+        yield from _fast_switching(setup, series, record)
     if record is not None and setup.noise_sd is None:
         yield from _rebounds(series, record)
     if builtin is not None and builtin.name == "telomere" and optimum.covariance is not None:
@@ -38,6 +40,17 @@ def remarks(
                 f"{listed(space, negative)} is negative, which is a steady gain in length. That "
                 "usually means measurement error is being read as breaks: check noise_sd."
             )
+
+
+def _fast_switching(setup: Setup, series: Series, record: Record) -> Iterator[str]:
+    if callable(generator := setup.model.generator):
+        return
+    switches = -record.regime.mean(axis=0) @ np.diag(generator) * series.typical_gap
+    if switches > 1 / 3:
+        yield (
+            f"The fitted chain switches {switches:.2g} times in a typical gap. The likelihood's "
+            "normal approximation can then bias the estimates: compare with method='simulation'."
+        )
 
 
 def _rebounds(series: Series, record: Record) -> Iterator[str]:

@@ -84,12 +84,12 @@ def read(path: str | os.PathLike, model: SwitchingSDE | None) -> dict[str, Any]:
         fields, arrays = _fields(document), _numbers(document["state"]["arrays"])
         _check(fields, arrays, document)
         if model is None and (described := document["state"]["model"]) is not None:
-            settings = {key: float(described[key]) for key in set(described) - {"name"}}
+            settings = {key: float(described[key]) for key in {"drift_factor"} & set(described)}
             values = {key.split(".")[1]: x for key, x in arrays.items() if key != "generator"}
             model = _build(described["name"], values, arrays["generator"], settings)
             _with_arrays(model, arrays)
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
-        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        reason = f"it lacks {error}." if isinstance(error, KeyError) else str(error)
         raise ValueError(f"{path} is damaged: {printable(reason):.200}") from error
     if model is None:
         raise ValueError(f"{path} is a fit of your own model. Pass it: Fit.load(path, model).")
@@ -174,7 +174,9 @@ def _describe(model: SwitchingSDE) -> dict[str, Any] | None:
 
 
 def _build(name: str, values: dict, generator: Any, settings: dict) -> SwitchingSDE:
-    return getattr(models, BUILTINS[name].name)(**values, generator=generator, **settings)
+    if name not in BUILTINS:
+        raise ValueError(f"there is no built-in model {name!r}.")
+    return getattr(models, name)(**values, generator=generator, **settings)
 
 
 def _key(path: tuple) -> str:

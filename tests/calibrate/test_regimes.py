@@ -82,6 +82,18 @@ def test_two_regimes_fitted_to_one_are_not_identified():
     assert not np.isfinite(fit.stderr["generator"]).any()
 
 
+def test_an_unconstrained_sigma_keeps_its_sign():
+    model = jsw.models.ou(sigma=[-3.0, -3.0])
+    fit = calibrate.fit(
+        model,
+        switching_series(),
+        transition="euler",
+        shared=["sigma"],
+        constraints={"sigma": "real"},
+    )
+    np.testing.assert_allclose(fit.params["sigma"], -fitted().params["sigma"], rtol=1e-4)
+
+
 def test_a_forecast_starts_from_the_filtered_regimes():
     fit = fitted()
     last, generator = fit.regime_probabilities(smoothed=False)[-1], fit.params["generator"]
