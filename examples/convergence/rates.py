@@ -10,9 +10,9 @@ import numpy as np
 import jaxswitch as jsw
 
 jax.config.update("jax_enable_x64", True)
-N, STEPS = 4480, 0.5 ** np.arange(8, 12)
+N, STEPS = 896, 0.5 ** np.arange(8, 12)
 keys = jax.random.split(jax.random.key(0), N)
-noises = jax.vmap(lambda key: jsw.BrownianPath(0, 1, key=key, tol=2.0**-22))(keys)
+noises = jax.vmap(lambda key: jsw.BrownianPath(0, 1, key=key, tol=2.0**-20))(keys)
 model = jsw.models.gbm([0.3, -0.3], [0.3, 0.6])
 
 

@@ -64,3 +64,9 @@ def forbid_derivative(x: Array, message: str) -> Array:
 def held(tree: T) -> T:
     """`stop_gradient` for a pytree whose leaves need not all be arrays."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def holding_the_rest(fn: Callable[[Array], Array], x: Array) -> Array:
+    """`fn(x)`, with a derivative only through `x`, and none through what `fn` closes over."""
+    closed = jax.make_jaxpr(fn)(x)
+    return jax.core.eval_jaxpr(closed.jaxpr, held(closed.consts), x)[0]

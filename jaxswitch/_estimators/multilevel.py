@@ -33,6 +33,7 @@ _MAX_SAMPLES = 2**31 - 1
 # of few samples, while the variance is paid for on every level.
 _BIAS_SHARE = 0.25
 _COARSEST_STEPS = 4
+_LEAST_GROWTH = 1.6  # In the steps from one level to the next.
 
 # A row for each level, and a column for each entry of the function's value.
 Table = Float[np.ndarray, "levels entries"]
@@ -133,17 +134,20 @@ def _refine(
             # Growing in stages lets a poor first estimate of a variance be corrected.
             for level in np.flatnonzero(more):
                 sample(int(level), int(np.clip(more[level], _PILOT, 30 * counts[level])))
-        elif (
-            bias := _bias(means, np.sqrt(variances / counts[:, None]))
-        ) <= _BIAS_SHARE**0.5 * rmse:
+            continue
+        # While switches, save times or a stop cut most steps short, halving h_max changes little,
+        # and the small corrections say nothing about the bias.
+        refined = costs[-1] >= _LEAST_GROWTH * costs[-2] or not steps.any()
+        bias = _bias(means, np.sqrt(variances / counts[:, None])) if refined else np.inf
+        if bias <= _BIAS_SHARE**0.5 * rmse:
             return None
-        elif len(levels) == _MAX_LEVELS or steps.sum() + 2 * _PILOT * costs[-1] > max_cost:
+        if len(levels) == _MAX_LEVELS or steps.sum() + 2 * _PILOT * costs[-1] > max_cost:
+            size = f"about {bias:.2g}" if refined else "unknown"
             return (
-                f"the bias is still about {bias:.2g} after {len(levels)} levels. Raise rmse or "
-                "max_cost, or start from a finer mesh."
+                f"the bias is still {size} after {len(levels)} levels. Raise rmse or max_cost, or "
+                "start from a finer mesh."
             )
-        else:
-            sample(len(levels), _PILOT)
+        sample(len(levels), _PILOT)
 
 
 def _sample_sizes(variances: Table, costs: Float[np.ndarray, " levels"], budget: float) -> Any:

@@ -88,10 +88,12 @@ class Barriers:
 
     def reflect(self, stride: Stride, stream: Stream, address: tuple[Index, Index | int]) -> Y:
         """Push the state back by as far as the bridge's extreme went beyond a reflecting face."""
-        y0, y = stride.state.now.y, stride.y
+        y0, y, g = stride.state.now.y, stride.y, lax.stop_gradient(stride.g)
         for side in self.sides("reflect"):
-            z = side.sign * draws.normal(stride.state.seed, stream, *address, y.shape)
-            spread = 2 * stride.h * variances(stride.g) * _exponential(z).astype(y.dtype)
+            # Components that share their noise share their extremes.
+            z = apply(g, draws.normal(stride.state.seed, stream, *address, self.noise_shape))
+            z = jnp.nan_to_num(side.sign * z / jnp.sqrt(variances(g))).astype(jnp.float32)
+            spread = 2 * stride.h * variances(stride.g) * _exponential(z.clip(-9, 9))
             before, after = side.gap(y0), side.gap(stride.y)
             least = (before + after - safe_sqrt((after - before) ** 2 + spread)) / 2
             y = y - side.sign * jnp.where(np.isfinite(side.level) & (least < 0), least, 0)
@@ -119,9 +121,11 @@ class Barriers:
         hit = (ends <= 0) | (2 * starts * ends < variance * _exponential(whether))
         hit &= self._active(state)
 
-        a, c = starts / sigmas, ends / sigmas
-        nearer = (a[:, None] < a) & (c[:, None] <= c) & ((units[:, None] * units).sum(-1) > 0.999)
-        hit &= ~(nearer & hit[:, None]).any(axis=0)
+        if self.stops:
+            a, c = starts / sigmas, ends / sigmas
+            parallel = (units[:, None] * units).sum(-1) > 0.999
+            shields = parallel & (a[:, None] < a) & (c[:, None] <= c) & self._can_shield(state)
+            hit &= ~(shields & hit[:, None]).any(axis=0)
         share = _hitting_share(starts, jnp.abs(ends), variance * when**2, _uniform(which))
         times = jnp.where(hit, jnp.minimum(state.now.t + share * stride.h, stride.t), jnp.inf)
         pushes = jnp.tensordot(units, directions, 1, precision="highest")
@@ -191,6 +195,15 @@ class Barriers:
         return y + lax.stop_gradient(
             jnp.where(relevant[k] & (score[k] < _OUT_OF_REACH), moved - y, 0)
         )
+
+    def _can_shield(self, state: State) -> Bool[Array, "barriers barriers"]:
+        """Whether meeting one barrier keeps the path from another that lies behind it. A stop
+        does. A face freezes one component, so it shields only the stops that read that one."""
+        t, y, n, sides = state.now.t, state.now.y, len(self.stops), len(self.sides("absorb"))
+        reads = [jnp.ravel(jax.grad(self._stop, 2)(i, t, y, state) != 0) for i in range(n)]
+        by_faces = jnp.tile(jnp.stack(reads, axis=1), (sides, 1))
+        by_faces = jnp.pad(by_faces, ((0, 0), (0, len(by_faces))))
+        return jnp.concatenate([jnp.ones((n, by_faces.shape[1]), bool), by_faces])
 
     def _locate(self, stride: Stride, crossings: Crossings, k: Index, t: Time) -> Y:
         state, chord = stride.state, stride.y - stride.state.now.y

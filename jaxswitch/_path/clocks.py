@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from .. import _chain
 from .._bounds import Bounds
-from .._core.tracing import forbid_derivative, held
-from .._core.types import Index, Rates, Scalar, Time
+from .._core.tracing import depends_on, forbid_derivative, holding_the_rest
+from .._core.types import Index, Rates, Scalar, Time, Y
 from .._model import SwitchingSDE, all_params
 from .problem import Problem
 from .state import State, Step
@@ -23,6 +23,9 @@ NO_PATHWISE_DERIVATIVE = (
 )
 _NO_RATE_DERIVATIVE = NO_PATHWISE_DERIVATIVE.format(
     what="the generator", other=", or hold the rates constant with model.freeze_generator()"
+)
+_NO_STATE_DERIVATIVE = NO_PATHWISE_DERIVATIVE.format(
+    what="anything that moves a state on which the rates depend", other=""
 )
 
 
@@ -94,20 +97,19 @@ class Varying:
 
     def rates(self, state: State, h: Time) -> Row:
         """The rates out of the regime over the next step, or NaN if one is negative."""
-        generator, params = self.model.generator, all_params(self.model)
-        if self.model.generator_is_frozen:
-            generator, params = held((generator, params))
+        model, t = self.model, state.now.t + h / 2
+
+        def generator(y: Y) -> Array:
+            return jnp.asarray(model.generator(t, y, all_params(model)))
+
         y = state.now.y if self.bounds is None else self.bounds.clip(state.now.y)
-        matrix = _chain.as_generator(jnp.asarray(generator(state.now.t + h / 2, y, params)))
-        rates = _chain.off_diagonal(matrix).astype(y.dtype)
+        if not self.scored and depends_on(generator, y):
+            y = forbid_derivative(y, _NO_STATE_DERIVATIVE)
+        matrix = holding_the_rest(generator, y) if model.generator_is_frozen else generator(y)
+        rates = _chain.off_diagonal(_chain.as_generator(matrix)).astype(y.dtype)
         row = sum(jnp.where(state.regime == i, row, 0) for i, row in enumerate(rates))
         row = jnp.where(row >= 0, row, jnp.nan)
-        if self.scored:
-            return row
-        if self.model.generator_is_frozen:
-            what = "anything that moves a state on which the rates depend"
-            return forbid_derivative(row, NO_PATHWISE_DERIVATIVE.format(what=what, other=""))
-        return forbid_derivative(row, _NO_RATE_DERIVATIVE)
+        return row if self.scored else forbid_derivative(row, _NO_RATE_DERIVATIVE)
 
     def destination(self, state: State, step: Step) -> tuple[Index, Scalar]:
         assert step.rates is not None

@@ -53,6 +53,7 @@ class Method:
     barriers: Barriers
     saver: Saver
     y0: Y
+    regime0: Index
 
     def block(self, entry: State, repeat: Repeat) -> tuple[State, tuple[Record]]:
         """Take ordinary steps for a while, then one full step."""
@@ -77,6 +78,7 @@ class Method:
         problem, running = self.problem, state.running
         y = jnp.where(running, state.now.y, lax.stop_gradient(self.y0))
         state = state.at(t=jnp.where(running, state.now.t, problem.t0), y=y)
+        state = state._replace(regime=jnp.where(running, state.regime, self.regime0))
         sde = in_regime(problem.model, state.regime, self.barriers.bounds, state.absorbed)
         horizon = problem.t1
         if problem.lands_on_saves and (ts := problem.save_at) is not None:
@@ -182,14 +184,11 @@ class Method:
         model, now = self.problem.model, state.now
         regime, rate = self.clock.destination(state, step)
         if model.on_switch is not None:
-            key = draws.key_of(state.seed, Stream.JUMP, state.num_switches)
-            y = jnp.asarray(
-                model.on_switch(now.t, now.y, state.regime, regime, all_params(model), key)
+            # Unlike a select, a cond keeps the NaN of a jump not made out of the gradient.
+            y = lax.cond(
+                step.switches & state.running, lambda: self._jump(state, regime), lambda: now.y
             )
-            if y.shape != now.y.shape:
-                raise ValueError(f"on_switch returned shape {y.shape}, but y has {now.y.shape}.")
-            y = y.astype(now.y.dtype)
-            state = state.at(y=y if state.absorbed is None else jnp.where(state.absorbed, now.y, y))
+            state = state.at(y=y)
         if now.log_likelihood is not None:
             state = state.at(
                 log_likelihood=now.log_likelihood + jnp.log(jnp.where(rate > 0, rate, 1))
@@ -198,6 +197,15 @@ class Method:
             regime=regime, num_switches=state.num_switches + 1, earlier_steps=state.num_steps
         )
         return state.at(step=jnp.zeros_like(now.step), alarm=self.clock.wind(state))
+
+    def _jump(self, state: State, new: Index) -> Y:
+        model, now = self.problem.model, state.now
+        key = draws.key_of(state.seed, Stream.JUMP, state.num_switches)
+        y = jnp.asarray(model.on_switch(now.t, now.y, state.regime, new, all_params(model), key))
+        if y.shape != now.y.shape:
+            raise ValueError(f"on_switch returned shape {y.shape}, but y has {now.y.shape}.")
+        y = y.astype(now.y.dtype)
+        return y if state.absorbed is None else jnp.where(state.absorbed, now.y, y)
 
     def _advanced(self, leg: Leg, now: Position, step: Step, t: Time, y: Y) -> Position:
         after, hazard = (
@@ -227,7 +235,9 @@ class Method:
             return barriers.land(stride, crossings), crossings
 
         near = barriers.within_reach(lax.stop_gradient(stride)) & jnp.isfinite(stride.y).all()
-        return rarely(enabled & near, land, (clear, barriers.no_crossings(state)))
+        after, crossings = rarely(enabled & near, land, (clear, barriers.no_crossings(state)))
+        # Landing cuts y off from its past, and the NaN that marks its gradient must get through.
+        return after.at(y=after.now.y + 0 * stride.y), crossings
 
     def _interpolate(
         self,
@@ -257,7 +267,7 @@ class Method:
 
         near = (crossings.sigmas > 0).any() | (crossings.times <= t).any()
         y = rarely(enabled & near, conditioned, barriers.clip(y))
-        y = jnp.where(first | (t > previous), y, last.y)
+        y = jnp.where(first | (t > previous), y, last.y + (y - lax.stop_gradient(y)))
         return y, last._replace(w=part.w, y=lax.stop_gradient(y))
 
     def _checked(self, state: State, step: Step) -> State:

@@ -69,7 +69,7 @@ class Given:
         return None
 
     def over(self, drawn: Increment | None, t: Time, t_next: Time) -> Increment:
-        both = jax.vmap(self.history)(jnp.stack([t, t_next]))
+        both = jax.lax.map(self.history, jnp.stack([t, t_next]))
         first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
         return dataclasses.replace(increments.remainder(first, second), h=t_next - t)
 

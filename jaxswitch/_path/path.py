@@ -99,13 +99,14 @@ def begin(problem: Problem, key: PRNGKeyArray) -> Path:
 
     barriers, h_min = Barriers(problem.stops, bounds, shape), mesh.h_max / mesh.rho
     slack = _slack(problem, jnp.where(h_min > 0, h_min, mesh.h_max))
-    method = Method(problem, mesh, h_min, slack, clock, source, barriers, saver, y0)
+    regime0, valid, log_probability = _first_regime(problem, clock, seed)
+    method = Method(problem, mesh, h_min, slack, clock, source, barriers, saver, y0, regime0)
     misdeclared = checks.noise_is_misdeclared(problem, bounds, y0)
-    faults = checks.input_faults(problem, mesh, bounds, y0)
+    faults = checks.input_faults(problem, mesh, bounds, y0) | {Status.INVALID_REGIME: ~valid}
     if model.calculus == "stratonovich" and model.noise == "diagonal":
         faults[Status.INVALID_NOISE] = misdeclared
     doubts = Doubts(jnp.bool(False), jnp.bool(False), misdeclared, capped)
-    return Path(method, _first_state(method, seed, faults), doubts)
+    return Path(method, _first_state(method, seed, log_probability, faults), doubts)
 
 
 def _slack(problem: Problem, shortest: Time) -> Time:
@@ -134,15 +135,14 @@ def _with_constant_times(problem: Problem) -> Problem:
     return problem
 
 
-def _first_regime(method: Method, seed: Seed) -> tuple[Index, Flag, Scalar]:
+def _first_regime(problem: Problem, clock: clocks.Clock, seed: Seed) -> tuple[Index, Flag, Scalar]:
     """The starting regime, whether `regime0` was valid, and the log-probability of that start."""
-    problem, start = method.problem, method.problem.regime0
-    certain = jnp.zeros((), problem.dtype)
+    start, certain = problem.regime0, jnp.zeros((), problem.dtype)
     if problem.chain is not None:
         return problem.chain.regimes[0], jnp.bool(True), certain
     if start is None:
-        assert isinstance(method.clock, clocks.Sampled)
-        start = _chain.stationary_law(method.clock.rates)
+        assert isinstance(clock, clocks.Sampled)
+        start = _chain.stationary_law(clock.rates)
     start = jnp.asarray(start)
     if start.ndim and not problem.scored and problem.n_regimes > 1:
         message = clocks.NO_PATHWISE_DERIVATIVE.format(what="regime0's probabilities", other="")
@@ -151,9 +151,10 @@ def _first_regime(method: Method, seed: Seed) -> tuple[Index, Flag, Scalar]:
     return regime, valid, jnp.log(start[regime] / start.sum()) if start.ndim else certain
 
 
-def _first_state(method: Method, seed: Seed, faults: dict[Status, Flag]) -> State:
+def _first_state(
+    method: Method, seed: Seed, log_probability: Scalar, faults: dict[Status, Flag]
+) -> State:
     problem, barriers, y0 = method.problem, method.barriers, method.y0
-    regime, valid, log_probability = _first_regime(method, seed)
     zero, none = jnp.zeros((), problem.dtype), jnp.int32(0)
     stabilised = any(isinstance(s, Stabilised) for s in (problem.scheme, problem.backstop))
     bookmark = Bookmark(
@@ -171,7 +172,7 @@ def _first_state(method: Method, seed: Seed, faults: dict[Status, Flag]) -> Stat
             log_likelihood=log_probability if problem.scored else None,
             altered=zero if stabilised else None,
         ),
-        regime=regime,
+        regime=method.regime0,
         seed=seed,
         status=jnp.int32(RUNNING),
         num_switches=none,
@@ -182,7 +183,7 @@ def _first_state(method: Method, seed: Seed, faults: dict[Status, Flag]) -> Stat
         absorbed_at=jnp.full(y0.shape, jnp.inf, y0.dtype) if barriers.sides("absorb") else None,
         saved=None if problem.save_at is None else bookmark,
     )
-    for status, fault in (faults | {Status.INVALID_REGIME: ~valid}).items():
+    for status, fault in faults.items():
         state = state.ended(fault, status)
     state = barriers.settle(state.at(alarm=method.clock.wind(state)))
     return state.ended(method.reached_end(state), Status.OK)
@@ -212,11 +213,14 @@ def finish(path: Path, state: State, records: Saved) -> Outcome:
         num_backstop=state.num_backstop,
         num_switches=state.num_switches,
     )
+    log_likelihood = now.log_likelihood
     if path.method.barriers.can_end:
         met = (state.status == Status.STOPPED.value) | (solution.absorbed_at < jnp.inf).any()
-        floats, rest = eqx.partition(solution, eqx.is_inexact_array)
-        solution = eqx.combine(guard_derivative(floats, now.y, met, problem.throw), rest)
+        # Through the likelihood, the guard also reaches the expectation of a flag.
+        floats, rest = eqx.partition((solution, log_likelihood), eqx.is_inexact_array)
+        guarded = guard_derivative(floats, now.y, met, problem.throw)
+        solution, log_likelihood = eqx.combine(guarded, rest)
     doubts = path.doubts._replace(unstable=state.unstable)
     if now.altered is not None:
         doubts = doubts._replace(altered=now.altered > 0.1 * state.num_steps)
-    return Outcome(solution, doubts, now.log_likelihood)
+    return Outcome(solution, doubts, log_likelihood)

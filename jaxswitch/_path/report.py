@@ -52,15 +52,12 @@ _FAILURES = slice(Status.STOPPED + 1, len(Status))
 
 
 def tally(status: Any, doubts: Doubts, counted: Any = True) -> Tally:
-    """Count the paths that `counted` marks. Under `vmap`, the counts cover every lane."""
-    count = total
+    """Count the paths that `counted` marks."""
+    xp: Any = jnp
     if concrete(status) is not None:  # NumPy has nothing to compile for a new size.
-        count, (status, doubts) = np.count_nonzero, jax.device_get((status, doubts))
-    # Each flag is tied to the status, so that one which all lanes share is counted in each.
-    counted = counted & (status >= 0)
+        xp, (status, doubts) = np, jax.device_get((status, doubts))
     flags = [status == member.value for member in Status] + list(doubts)
-    counts = [count(flag & counted) for flag in flags]
-    return jnp.stack(counts) if count is total else np.array(counts)  # pyright: ignore
+    return xp.stack([xp.count_nonzero(flag & counted) for flag in flags])
 
 
 def count_failed(counts: Tally) -> Int[Array, ""]:
@@ -72,6 +69,7 @@ def report(counts: Tally, throw: bool) -> None:
     if (known := concrete(counts)) is not None:
         _speak(known, throw)
     elif throw:
+        counts = jnp.stack([total(count) for count in counts])  # One report for a whole vmap.
         _on_host(counts[_FAILURES.start :].any(), lambda counts: _speak(counts, True), counts)
 
 

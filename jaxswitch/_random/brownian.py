@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core.arrays import as_count, as_numbers, check_positive
+from .._core.lanes import pin
 from .._core.tracing import concrete, forbid_derivative
 from .._core.types import Scalar, Seed, Time
 from . import draws, increments
@@ -117,7 +118,12 @@ def history(path: BrownianPath) -> Callable[[Time], Increment]:
 
     def since_start(t: Time) -> Increment:
         u = jnp.clip((t - path.t0) / span, 0, 1)
-        unit = _descend(seed, path, u) if table is None else _look_up(seed, table, u)
+        if table is not None:
+            unit = _look_up(seed, table, u)
+        elif path.shape:  # A loop, not vmap, keeps the paths on the axis that XLA vectorises.
+            unit = lax.map(lambda i: _descend(seed, path, i, u), jnp.arange(path.shape[0]))
+        else:
+            unit = _descend(seed, path, 0, u)
         integral = unit.integral if path.levy_area == "space-time" else None
         return Increment(
             t - path.t0,
@@ -140,22 +146,21 @@ def _increment(path: BrownianPath, s: Time, t: Time) -> Increment:
     return increments.remainder(since_start(s), since_start(t))
 
 
-def _descend(seed: Seed, path: BrownianPath, u: Scalar) -> Increment:
-    """The path on [0, 1] up to `u`, by repeated halving.
+def _descend(seed: Seed, path: BrownianPath, component: ArrayLike, u: Scalar) -> Increment:
+    """One component on [0, 1] up to `u`, by repeated halving.
 
     A cell is described by its increment `w` and by `swing`, the time average of its bridge. Given
     those, the same two of each half are Gaussian (Foster, Lyons and Oberhauser, 2020).
     """
 
     def normals(node: tuple[Array, Array]) -> tuple[Array, Array]:
-        part = np.arange(path.shape[0]) if path.shape else 0
-        first, second = draws.bits(seed, Stream.TREE, *node, part)
+        first, second = draws.bits(seed, Stream.TREE, *node, component)
         return draws.to_normal(first).astype(u.dtype), draws.to_normal(second).astype(u.dtype)
 
-    def halve(_: Array, cell: tuple) -> tuple:
+    def halve(level: Array, cell: tuple) -> tuple:
         (high, low), position, h, w, swing, w_before, integral = cell
         a, b = normals((high, low))
-        a, b = a * jnp.sqrt(h / 16), b * jnp.sqrt(h / 12)
+        a, b = pin(a * jnp.sqrt(h / 16), level), pin(b * jnp.sqrt(h / 12), level)
         w_left, swing_left = w / 2 + 1.5 * swing + a, swing / 4 - a / 2 + b / 2
         right = position >= 0.5
         return (

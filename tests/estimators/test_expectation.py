@@ -115,3 +115,24 @@ def test_multilevel_removes_the_bias_of_saved_values_on_an_adaptive_mesh():
     exact = 1 / np.sqrt(1 - (1 - 1 / 25) * np.exp(-2 * ts))
     assert np.abs(estimate.levels.mean[0] - exact).max() > 1e-2
     np.testing.assert_allclose(estimate.mean, exact, atol=1e-3)
+
+
+def test_multilevel_is_not_fooled_when_switches_set_the_mesh():
+    model = jsw.SwitchingSDE(
+        _drift,
+        _diffusion,
+        two_regimes(60, 60),
+        {"rate": [1.0, 1.0], "sigma": [0.0, 0.0]},
+        noise="scalar",
+    )
+    estimate = jsw.expectation(call, model, [100, 0], 1, key=KEY, rmse=0.1)
+    assert estimate.converged and abs(estimate.mean - 100 * (1 - np.exp(-1))) < 2 * 0.1
+
+
+def test_under_vmap_a_failure_stays_in_its_own_estimate():
+    def run(t1):
+        options = dict(key=KEY, n_paths=16, mesh=MESH, max_steps=50, throw=False)
+        return jsw.expectation(final, brownian_motion(), 0, t1, **options)
+
+    estimates = jax.vmap(run)(jnp.array([0.2, 1.0]))
+    assert estimates.num_failed.tolist() == [0, 16] and np.isnan(estimates.mean).tolist() == [0, 1]

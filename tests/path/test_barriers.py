@@ -109,3 +109,13 @@ def test_coefficients_never_see_a_state_outside_the_bounds():
             model, 0.01, 1, key=KEY, n_paths=500, mesh=jsw.RobustMesh(0.01, rho=rho)
         )
         assert paths.ok.all() and paths.y.min() == 0
+
+
+def test_components_that_share_their_noise():
+    bounds = dict(lower=0, boundary=["absorb", "absorb", "reflect", "reflect"])
+    options = dict(key=KEY, n_paths=50_000, mesh=jsw.FixedMesh(0.25))
+    # The stop lies behind the first component's bound, so it is never met.
+    options |= dict(stop=lambda t, y, regime: y[0] + 0.05)
+    paths = jsw.simulate(brownian_motion(noise="scalar", **bounds), [1, 1.01, 0, 0], 1, **options)
+    assert_mean(paths.absorbed_at[:, :2] <= 1, 2 * Phi([-1, -1.01]))
+    assert (paths.y[:, 2] == paths.y[:, 3]).all() and (paths.stop_index == -1).all()

@@ -174,15 +174,33 @@ def test_frozen_rates_one_regime_and_a_given_chain_are_exempt(model, chain):
 
 
 def test_absorption_blocks_a_gradient_only_when_it_happens():
-    def mean(y0, throw):
-        model = brownian_motion(lower=0.0)
-        return jsw.simulate(model, y0, 1, key=KEY, n_paths=64, mesh=MESH, throw=throw).y.mean()
+    def means(y0, throw):
+        options = dict(key=KEY, n_paths=64, mesh=MESH, save_at=[0.52, 0.52], throw=throw)
+        fn = lambda path: jnp.append(path.ys, path.absorbed_at < 1)  # noqa: E731
+        return jsw.expectation(fn, brownian_motion(lower=0.0), y0, 1, **options).mean
 
-    flagged = jax.jit(jax.grad(lambda y0: mean(y0, False)))
-    assert flagged(50.0) == 1 and np.isnan(flagged(1.0))
+    flagged = jax.jit(jax.jacrev(lambda y0: means(y0, False)))
+    np.testing.assert_allclose(flagged(50.0), [1, 1, 0], atol=1e-12)
+    assert np.isnan(flagged(1.0)).all()
     with pytest.raises(Exception, match="no pathwise derivative once a path is absorbed"):
-        jax.block_until_ready(jax.jvp(lambda y0: mean(y0, True), (1.0,), (1.0,)))
+        jax.block_until_ready(jax.jvp(lambda y0: means(y0, True), (1.0,), (1.0,)))
     jax._src.dispatch.runtime_tokens.clear()  # The failed call would be raised again at exit.
+
+
+def test_what_is_undefined_at_the_start_puts_no_nan_in_a_gradient():
+    """Neither the second regime's drift nor the jump has a value at y0 = 0."""
+
+    def jump(t, y, old, new, rate, key):
+        return y - rate * y * jnp.log(y)
+
+    def mean(rate):
+        drifts = [lambda t, y, p: 1 + 0 * y, lambda t, y, p: -p * y * jnp.log(y)]
+        model = jsw.SwitchingSDE(drifts, lambda t, y, p: 0, two_regimes(3, 0), rate, on_switch=jump)
+        ends = jsw.PerPath(jnp.linspace(0, 2, 16))
+        return jsw.simulate(model, 0, ends, key=KEY, n_paths=16, mesh=MESH).y.mean()
+
+    run = jax.jit(jax.value_and_grad(mean))
+    np.testing.assert_allclose(run(0.5)[1], (run(0.5001)[0] - run(0.4999)[0]) / 2e-4, rtol=1e-6)
 
 
 def test_the_gradient_through_a_reflection():

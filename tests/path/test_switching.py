@@ -68,3 +68,15 @@ def test_jumps_make_a_compound_poisson_process():
     paths = run(model, 0.5, 50_000)
     rest = paths.y - paths.num_switches // 2
     assert_mean(np.c_[rest, rest**2], [0, 1 + 3])
+
+
+def test_a_threshold_in_a_rate_blocks_a_gradient_and_freezing_reaches_a_closure():
+    def final(x, rate):
+        base = brownian_motion(x, generator=two_regimes())
+        rates = lambda t, y, p: rate(x, y) * two_regimes()  # noqa: E731
+        model = jsw.SwitchingSDE(base.drift, base.diffusion, rates, base.params)
+        return jsw.solve(model.freeze_generator(), 0, 1, key=KEY).y
+
+    with pytest.raises(ValueError, match="a state on which the rates depend"):
+        jax.eval_shape(jax.jacfwd(lambda x: final(x, lambda x, y: jnp.where(y > 1, 5, 0))), 1.0)
+    assert jax.jacfwd(lambda x: final(x, lambda x, y: x))(1.0) == pytest.approx(1)
