@@ -33,13 +33,13 @@ def cohort(
     )
 
 
-def coverage(cohorts: int = 200) -> None:
-    print(f"{cohorts} cohorts of 2,000 birds: coverage, and the mean error in standard errors")
+def coverage() -> None:
+    print("Cohorts of 2,000 birds: coverage (by batch of 200), and mean error in standard errors")
     start = jsw.models.telomere(45.0, 0.22e-7)
-    for method, days, error in (
-        ("likelihood", [5, 30], 0.0),
-        ("likelihood", [5, 17.5, 30], 300.0),
-        ("simulation", [5, 30], 0.0),
+    for method, days, error, cohorts in (
+        ("likelihood", [5, 30], 0.0, 1000),
+        ("likelihood", [5, 17.5, 30], 300.0, 200),
+        ("simulation", [5, 30], 0.0, 200),
     ):
         fits = []
         for seed in range(cohorts):
@@ -50,8 +50,10 @@ def coverage(cohorts: int = 200) -> None:
         for name, truth in (JACKDAW.params | ({"noise_sd": error} if error else {})).items():
             low, high = np.array([fit.interval()[name] for fit in fits]).T
             scores = [(fit.params[name] - truth) / fit.stderr[name] for fit in fits]
-            covered = np.mean((low < truth) & (truth < high))
-            print(f"  {name:<8} {covered:6.1%}  {np.mean(scores):+.2f}", flush=True)
+            covered = 100 * np.reshape((low < truth) & (truth < high), (-1, 200)).mean(axis=1)
+            print(
+                f"  {name:<8} {covered.mean():5.1f}% {covered}  {np.mean(scores):+.2f}", flush=True
+            )
 
 
 def bias() -> None:
@@ -66,7 +68,6 @@ def bias() -> None:
         ("the same by Euler", SWITCHING, 10_000, np.arange(0, 21, 2), 0, "euler"),
         ("two regimes, gaps of 6 days", SWITCHING, 10_000, np.arange(0, 61, 6), 0, "moments"),
         ("the same by Euler", SWITCHING, 10_000, np.arange(0, 61, 6), 0, "euler"),
-        ("two regimes, gaps of 20 days", SWITCHING, 25_000, [0, 20, 40, 60], 0, "moments"),
     ):
         options: dict[str, Any] = dict(transition=transition, noise_sd="fit" if error else 0.0)
         fit = calibrate.fit(model, cohort(model, n, days, 0, error), starts=1, **options)

@@ -13,6 +13,11 @@ C, A = 4.5, 0.22e-6
 TWO_REGIMES = {"c": [4.5, 30.0], "a": [0.05e-6, 0.41e-6], "generator": [[-0.05, 0.05], [0.1, -0.1]]}
 
 
+def telomere(c, a):
+    """One regime, in the form that the command builds, so that all tests share compiled code."""
+    return jsw.models.telomere([c], [a])
+
+
 def shared_file(name):
     path = Path(__file__).parents[3] / "shared" / "data" / name
     if not path.exists():
@@ -54,7 +59,7 @@ def noisy_jackdaws(seed=0):
 
 @functools.cache
 def jackdaw_fit():
-    return calibrate.fit(jsw.models.telomere(10 * C, A / 10), jackdaws())
+    return calibrate.fit(telomere(10 * C, A / 10), jackdaws())
 
 
 def switching_series(n=226, seed=0, mu=(-1.0, 1.0), sigma=(0.5, 0.5)):

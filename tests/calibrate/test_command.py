@@ -4,9 +4,12 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from calibrate.simulated import jackdaw_fit, jackdaws, noisy_jackdaws, shared_file
+from scipy.integrate import solve_ivp
+from scipy.stats import norm
 
 from jaxswitch._cli import main
 from jaxswitch.calibrate import Fit
@@ -26,8 +29,8 @@ def test_it_prints_json_and_saves_it(tmp_path, capsys):
     result = json.loads(capsys.readouterr().out)
     assert set(KEYS.split()) <= set(result) and result["generator"] == [[0]]
     for name in ("c", "a"):
-        assert result["params"][name] == [pytest.approx(jackdaw_fit().params[name], rel=1e-5)]
-        assert result["stderr"][name] == [pytest.approx(jackdaw_fit().stderr[name], rel=1e-3)]
+        assert result["params"][name] == pytest.approx(jackdaw_fit().params[name], rel=1e-5)
+        assert result["stderr"][name] == pytest.approx(jackdaw_fit().stderr[name], rel=1e-3)
     assert Fit.load(out).log_likelihood == result["log_likelihood"]
 
 
@@ -41,11 +44,20 @@ def test_the_reed_warblers_lose_length(capsys):
     file = shared_file("reed_warbler_telomeres.csv")
     assert main(["fit", str(file), *FLAGS, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
-    (c,), (a,), (error,) = result["params"]["c"], result["params"]["a"], result["stderr"]["c"]
+    (c,), (a,) = result["params"]["c"], result["params"]["a"]
+    assert result["converged"] and c > 3 * result["stderr"]["c"][0] and a > 0
     birds = pd.read_csv(file).sort_values(["Ind", "Age"])
-    changes = birds.groupby("Ind")[["Age", "TL"]].diff().sum()
-    assert result["converged"] and c > 0 and a > 0
-    assert abs(c + a * (birds.TL**2).mean() / 2 + changes.TL / changes.Age) < 3 * error
+    later = birds.groupby("Ind")[["Age", "TL"]].diff().dropna()
+    end = birds.TL[later.index].to_numpy()
+
+    def slopes(_, state):
+        """The mean and variance of a normal law, on a clock that makes every gap 1."""
+        m, v = state.reshape(2, -1)
+        return np.ravel([-c - a * (m**2 + v) / 2, a * m * (m**2 / 3 - v)] * later.Age.to_numpy())
+
+    start = np.append(end - later.TL, 0 * end)
+    m, v = solve_ivp(slopes, (0, 1), start, rtol=1e-8, atol=1e-12).y[:, -1].reshape(2, -1)
+    assert result["log_likelihood"] == pytest.approx(norm.logpdf(end, m, v**0.5).sum(), abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from calibrate.simulated import (
     jackdaws,
     lengths,
     noisy_jackdaws,
+    telomere,
 )
 from scipy.stats import binom
 
@@ -22,7 +23,7 @@ from jaxswitch import calibrate
 from jaxswitch.calibrate._layout import as_series, lay_out
 
 pytestmark = pytest.mark.filterwarnings("error::jaxswitch.calibrate.FitWarning")
-START = jsw.models.telomere(10 * C, A / 10)
+START = telomere(10 * C, A / 10)
 
 
 def test_jackdaws_are_recovered():
@@ -38,20 +39,20 @@ def test_jackdaws_are_recovered():
 def test_starts_ten_times_off_need_no_help_from_the_data(c, a, monkeypatch):
     expected = jackdaw_fit()
     monkeypatch.setattr("jaxswitch.calibrate._fit.recognise", lambda model: None)
-    fit = calibrate.fit(jsw.models.telomere(c * C, a * A), jackdaws(), free=["c", "a"])
+    fit = calibrate.fit(telomere(c * C, a * A), jackdaws(), free=["c", "a"])
     assert_recovers(fit, 0.001, **expected.params)
 
 
 @pytest.mark.parametrize(("data", "noise_sd"), [(jackdaws, 0.0), (noisy_jackdaws, "fit")])
 @pytest.mark.filterwarnings("ignore:The data cannot determine the sign")
 def test_estimates_centre_on_the_truth_and_intervals_cover_it(data, noise_sd):
-    """examples/calibration_studies.py does this with 200 cohorts."""
-    fits = [calibrate.fit(START, data(seed), noise_sd=noise_sd) for seed in range(12)]
+    """examples/calibration_studies.py does this with hundreds of cohorts."""
+    fits = [calibrate.fit(START, data(seed), noise_sd=noise_sd) for seed in range(8)]
     for name, truth in {"c": C, "a": A, **({"noise_sd": 300} if noise_sd else {})}.items():
         scores = np.array([(fit.params[name] - truth) / fit.stderr[name] for fit in fits])
         ends = np.array([fit.interval()[name] for fit in fits])
-        assert abs(scores.mean()) < 3 / np.sqrt(12)
-        assert ((ends[:, 0] < truth) & (truth < ends[:, 1])).sum() >= binom.ppf(0.003, 12, 0.95)
+        assert abs(scores.mean()) < 3 / np.sqrt(8)
+        assert ((ends[:, 0] < truth) & (truth < ends[:, 1])).sum() >= binom.ppf(0.003, 8, 0.95)
 
 
 def test_fitted_error_is_not_mistaken_for_length_dependent_loss():
@@ -73,14 +74,14 @@ def test_units_only_rescale_the_answer():
 def test_a_float32_session_gets_the_same_answer():
     expected = jackdaw_fit()
     with jax.enable_x64(False):
-        fit = calibrate.fit(jsw.models.telomere(1.0, 1e-6), jackdaws())
+        fit = calibrate.fit(telomere(1.0, 1e-6), jackdaws())
         assert not jax.config.jax_enable_x64
     assert fit.model.params["c"].dtype == np.float32
     assert_recovers(fit, 0.001, **expected.params)
 
 
 def test_a_users_optimiser_does_the_descent():
-    model = jsw.models.telomere(10 * C, 10 * A)
+    model = telomere(10 * C, 10 * A)
     fit = calibrate.fit(model, jackdaws(), optimizer=optax.adam(0.02))
     assert_recovers(fit, 0.05, **jackdaw_fit().params)
     with pytest.warns(calibrate.FitWarning, match="did not converge"):

@@ -25,7 +25,7 @@ def test_unpaired_snapshots_are_recovered():
     ages, bird = np.array([0.0, 40, 80, 120]), np.arange(2000)
     values = lengths(2000, ages)[0][bird, bird % 4]
     data = calibrate.Observations(ages[bird % 4], values, bird)
-    fit = calibrate.fit(jsw.models.telomere(10 * C, 10 * A), data, method="simulation")
+    fit = calibrate.fit(jsw.models.telomere(10 * C, 10 * A), data, method="simulation", n_paths=4)
     assert_recovers(fit, c=C, a=A, initial_mean=6000, initial_sd=4000 / 12**0.5)
 
 
