@@ -14,7 +14,7 @@ import jaxswitch as jsw
 jax.config.update("jax_enable_x64", True)
 GENERATOR = [[-1.0, 1.0], [2.0, -2.0]]
 study = partial(jsw.convergence_study, t1=1.0, key=jax.random.key(0), n_paths=896)
-figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(12, 4.6), layout="constrained")
 
 gbm = jsw.models.gbm([0.3, -0.3], [0.4, 0.6], GENERATOR)
 cubic = jsw.models.ginzburg_landau([0.5, -0.3], [0.3, 0.6], [0.6, 0.9], GENERATOR)

@@ -46,5 +46,5 @@ def mesh(solution: Solution, *, path: int = 0, ax: Axes | None = None) -> Axes:
     switches, height = ts[1:][np.diff(regimes) != 0], ax.get_xaxis_transform()
     ax.vlines(switches, 0, 1, colors="0.5", linestyles=":", label="switch", transform=height, lw=1)
     ax.set(xlabel="t", ylabel="step", yscale="log")
-    ax.legend(framealpha=0.9, edgecolor="none")
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax

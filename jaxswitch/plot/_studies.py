@@ -33,6 +33,7 @@ def convergence(
         label=f"order {study.order:.2f}" + (f", {literal(label)}" if label else ""),
     )
     xlabel = "h_max" if against == "h_max" else "steps a path"
-    ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel="RMS error")
-    ax.legend(frameon=False)
+    ax.set_xscale("log", base=2)
+    ax.set(yscale="log", xlabel=xlabel, ylabel="RMS error")
+    ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.17))
     return ax
