@@ -50,7 +50,7 @@ def coverage() -> None:
         for name, truth in (JACKDAW.params | ({"noise_sd": error} if error else {})).items():
             low, high = np.array([fit.interval()[name] for fit in fits]).T
             scores = [(fit.params[name] - truth) / fit.stderr[name] for fit in fits]
-            covered = 100 * np.reshape((low < truth) & (truth < high), (-1, 200)).mean(axis=1)
+            covered = np.asarray((low < truth) & (truth < high)).reshape(-1, 200).sum(axis=1) / 2
             print(
                 f"  {name:<8} {covered.mean():5.1f}% {covered}  {np.mean(scores):+.2f}", flush=True
             )
