@@ -19,9 +19,10 @@ from jaxswitch import calibrate
 
 jax.config.update("jax_enable_x64", True)
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-# Prints the seconds of a compiled fit and the process's peak memory.
+# Prints the seconds of a compiled fit and the peak memory. It needs Linux: getrusage would report
+# the parent's peak.
 SIZED = """
-import resource, sys, time
+import sys, time
 import numpy as np
 import jaxswitch as jsw
 from jaxswitch import calibrate
@@ -34,8 +35,8 @@ options = dict(free=["mu", "sigma"], noise_sd=noise_sd, initial=(0, 1e3) if nois
 for _ in range(2):
     start = time.perf_counter()
     calibrate.fit(jsw.models.ou(0.1, 0.0, 2.0), data, **options)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(time.perf_counter() - start, peak / (2**20 if sys.platform == "darwin" else 2**10))
+peak = next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)
+print(time.perf_counter() - start, int(peak) / 1024)
 """
 
 
