@@ -32,5 +32,5 @@ nav:
       - switching.md
       - multilevel.md
       - scale.md
-  - Fitting: [calibration.md, data.md]
+  - Fitting: [calibration.md, fitting-methods.md, data.md]
   - Reference: [api.md, benchmarks.md, diffrax.md, architecture.md, limits.md]

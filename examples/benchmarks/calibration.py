@@ -1,11 +1,8 @@
 """How fast fits are, on simulated data: a whole process, against statsmodels, and by size."""
 
-import os
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +10,12 @@ import jax
 import numpy as np
 import pandas as pd
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
+from timing import header, once
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
 
 jax.config.update("jax_enable_x64", True)
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 # Prints the seconds of a compiled fit and the peak memory. It needs Linux: getrusage would report
 # the parent's peak.
 SIZED = """
@@ -40,12 +37,6 @@ print(time.perf_counter() - start, int(peak) / 1024)
 """
 
 
-def timed(run: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    value = run()
-    return time.perf_counter() - start, value
-
-
 def python(*arguments: Any) -> str:
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
@@ -61,7 +52,7 @@ def whole_process() -> None:
         pd.DataFrame(table).astype(float).to_csv(file := Path(folder, "birds.csv"), index=False)
         command = ["-m", "jaxswitch", "fit", file, "--model=telomere", "--value=TL", "--time=day"]
         for flag in ("--noise-sd=auto", "--noise-sd=0", "--method=simulation"):
-            seconds = timed(lambda flag=flag: python(*command, "--id=id", flag))[0]
+            seconds = once(lambda flag=flag: python(*command, "--id=id", flag))[0]
             print(f"  {flag:<20} {seconds:6.1f} s")
 
 
@@ -79,8 +70,8 @@ def against_statsmodels(n: int = 50_000) -> None:
         ),
         "statsmodels": lambda: theirs.fit().llf,
     }
-    print(f"  jaxswitch's first call, which compiles, takes {timed(runs['jaxswitch'])[0]:.1f} s")
-    rounds = [{name: timed(run) for name, run in runs.items()} for _ in range(3)]
+    print(f"  jaxswitch's first call, which compiles, takes {once(runs['jaxswitch'])[0]:.1f} s")
+    rounds = [{name: once(run) for name, run in runs.items()} for _ in range(3)]
     best = {name: min(times[name] for times in rounds) for name in runs}
     for name, (seconds, value) in best.items():
         print(f"  {name:<12} {seconds:6.2f} s, log-likelihood {value:.4f}")
@@ -96,7 +87,7 @@ def by_size() -> None:
 
 
 if __name__ == "__main__":
-    print(f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {CORES} cores")
+    header("Calibration")
     whole_process()
     against_statsmodels()
     by_size()

@@ -23,6 +23,16 @@ N = 3584
 PARAMS = {"c": jnp.full(4, 4.5), "a": jnp.full(4, 0.22e-6)}
 
 
+class DrawnAhead(diffrax.AbstractBrownianPath):
+    """Stored increments. Diffrax's checkpointed reverse mode refuses `UnsafeBrownianPath`."""
+
+    increments: jax.Array
+    t0, t1, levy_area = 0.0, 30.0, diffrax.BrownianIncrement
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
+        return self.increments[jnp.round(t0 / self.t1 * len(self.increments)).astype(int)]
+
+
 def simulated(params: Any, h_max: float = 0.03, n: int = N) -> jax.Array:
     return tasks.telomere(params=params, h_max=h_max).simulate(n).y.mean()
 
@@ -48,14 +58,12 @@ def by_diffrax(steps: int, noise: Callable, adjoint: Any) -> Callable[[], Any]:
 def times() -> None:
     header(f"Derivatives, {N:,} paths")
     steps = int(tasks.telomere(params=PARAMS).simulate(N).num_steps.mean())
-    ts = np.linspace(0, 30, steps + 1)
 
     def drawn_ahead(key: jax.Array) -> Any:
-        w = jnp.cumsum(jax.random.normal(key, ts.shape)) * ts[1] ** 0.5
-        return diffrax.LinearInterpolation(jnp.asarray(ts), w)
+        return DrawnAhead(jax.random.normal(key, (steps,)) * (30 / steps) ** 0.5)
 
     def tree(key: jax.Array) -> Any:
-        return diffrax.VirtualBrownianTree(0, 30, ts[1], (), key)
+        return diffrax.VirtualBrownianTree(0, 30, 30 / steps, (), key)
 
     ours = {
         "simulation": simulated,

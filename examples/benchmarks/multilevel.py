@@ -39,7 +39,7 @@ def compare(title: str, rmse: float, mesh: Any, *problem: Any) -> None:
     n_paths = math.ceil(variance / (rmse**2 - (c / steps) ** 2))
     print(f"  the single level has h_max = 1/{steps} and {n_paths:,} paths")
     single = partial(estimate, n_paths=n_paths, mesh=mesh(1 / steps))
-    timings = race({"multilevel": multilevel, "single level": single}, rounds=2)
+    timings = race({"multilevel": multilevel, "single level": single}, rounds=1)
     many, one = timings.values()
     np.testing.assert_allclose(many.value.mean, one.value.mean, atol=4 * 2**0.5 * rmse)
     result("Fewer steps by", one.value.num_steps / many.value.num_steps, "none")

@@ -15,7 +15,7 @@ from timing import best, check_agreement, header, layouts, race, result
 import jaxswitch as jsw
 
 MODEL, TOLERANCE = jsw.models.ginzburg_landau(), 1e-3
-MEASURED, TIMED = 1024, 32_768
+MEASURED, TIMED = 2048, 65_536
 
 
 class SameNoise(diffrax.AbstractBrownianPath):
@@ -89,17 +89,18 @@ def time_to_error() -> None:
     make = partial(jsw.BrownianPath, 0, 1, tol=2.0**-18, levy_area="space-time")
     noises = jax.vmap(lambda key: make(key=key))(keys[:MEASURED])
 
-    def ours(scheme: jsw.Scheme, steps: int, n: int = TIMED, **options: Any) -> jax.Array:
-        mesh = jsw.AdaptiveMesh(1 / steps, k=1)
+    def ours(scheme: jsw.Scheme, k: float, steps: int, n: int = TIMED, **options: Any) -> jax.Array:
+        mesh = jsw.AdaptiveMesh(1 / steps, k=k)
         return jsw.simulate(MODEL, 1, 1, key=KEY, n_paths=n, mesh=mesh, scheme=scheme, **options).y
 
     # The error is measured on one shared Brownian path. Each is then timed on its fastest noise.
     shared = dict(n=MEASURED, chain=jsw.PerPath(some), brownian=jsw.PerPath(noises))
-    truth, runs = ours(jsw.Taylor15(), 4096, **shared), {}
-    for scheme in (jsw.Taylor15(), jsw.Milstein()):
-        steps = steps_needed(partial(ours, scheme, **shared), truth)
-        runs[f"jaxswitch {type(scheme).__name__}, h_max = 1/{steps}"] = partial(ours, scheme, steps)
-    for solver in (diffrax.SlowRK(), diffrax.SPaRK(), diffrax.Heun(), diffrax.ItoMilstein()):
+    truth, runs = ours(jsw.Taylor15(), 1, 2048, **shared), {}
+    for scheme, k in ((jsw.Taylor15(), 1), (jsw.Taylor15(), 4), (jsw.Milstein(), 4)):
+        steps = steps_needed(partial(ours, scheme, k, **shared), truth)
+        name = f"jaxswitch {type(scheme).__name__}, k = {k}, h_max = 1/{steps}"
+        runs[name] = partial(ours, scheme, k, steps)
+    for solver in (diffrax.SlowRK(), diffrax.Heun(), diffrax.ItoMilstein()):
         measured = jax.jit(
             jax.vmap(lambda n, c, w, s=solver: by_diffrax(s, n, c, SameNoise(w)), (None, 0, 0))
         )
@@ -115,7 +116,10 @@ def time_to_error() -> None:
         runs |= layouts(f"Diffrax {type(solver).__name__}, h = 1/{steps}", path, chains, keys)
     timings = race(runs, rounds=2)
     check_agreement({name: timing.value for name, timing in timings.items()})
-    result("Sooner than Diffrax by", best(timings, "Diffrax") / best(timings, "jaxswitch"), "10")
+    for layout in ("one batch", "threads"):
+        if theirs := {name: timing for name, timing in timings.items() if name.endswith(layout)}:
+            ratio = best(theirs, "Diffrax") / best(timings, "jaxswitch")
+            result(f"Sooner than Diffrax's best, as {layout}, by", ratio, "10")
 
 
 def dimension() -> None:

@@ -7,9 +7,9 @@ import numpy as np
 import tasks
 import with_jax
 import with_numba
-from timing import best, check_agreement, header, in_new_process, layouts, race, result
+from timing import check_agreement, header, in_new_process, layouts, race, result
 
-MANY, FEW = 32_768, 8192
+MANY, FEW = 32_768, 16_384
 KEYS = jax.random.split(tasks.KEY, FEW)
 
 
@@ -19,11 +19,12 @@ def ends(task: tasks.Task, n: int, **options: object) -> jax.Array:
 
 def against(title: str, task: tasks.Task, n: int, rivals: dict, target: str) -> None:
     header(f"{title}, {n:,} paths")
-    timings = race({"jaxswitch": partial(ends, task, n)} | rivals, rounds=5 if n == MANY else 3)
+    timings = race({"jaxswitch": partial(ends, task, n)} | rivals, rounds=3)
     check_agreement({name: timing.value for name, timing in timings.items()})
     ours, steps = timings.pop("jaxswitch").seconds, float(task.simulate(n).num_steps.sum())
     print(f"  jaxswitch takes {1e9 * ours / steps:.1f} ns a step, and {steps / n:.0f} steps a path")
-    result(f"{title}, faster by", best(timings, "") / ours, target)
+    for name, timing in timings.items():
+        result(f"Faster than {name} by", timing.seconds / ours, target)
 
 
 def baselines() -> None:
@@ -55,7 +56,7 @@ def options() -> None:
         "ten times the steps": (partial(ends, tasks.telomere(h_max=0.003), MANY), "at most 11"),
         "the default mesh": (partial(ends, task, MANY, mesh=None), "none"),
     }
-    timings = race({"plain": partial(ends, task, MANY)} | {k: v[0] for k, v in variants.items()})
+    timings = race({"plain": partial(ends, task, MANY)} | {k: v[0] for k, v in variants.items()}, 3)
     check_agreement({name: timing.value for name, timing in timings.items()})
     for name, (_, target) in variants.items():
         result(f"Time with {name}", timings[name].seconds / timings["plain"].seconds, target)

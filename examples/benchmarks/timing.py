@@ -64,7 +64,7 @@ def check_agreement(samples: dict[str, Any]) -> None:
 
 
 def layouts(name: str, path: Callable, *inputs: Any) -> dict[str, Callable[[], Any]]:
-    """A baseline as one `vmap`, and in chunks on every core. It is credited with the faster."""
+    """A baseline as one `vmap`, and as chunks that stay in cache, on a thread for each core."""
     batch, size = jax.jit(jax.vmap(path)), 512
     starts = range(0, len(jax.tree.leaves(inputs)[0]), size)
     parts = [jax.tree.map(lambda x, i=i: x[i : i + size], inputs) for i in starts]

@@ -32,7 +32,7 @@ _MAX_CHUNKS_PER_CALL = 16
 _BYTES_PER_CALL = 2**20
 # Paths taken on at a time. It bounds the memory for the indices of those that are put off.
 _WINDOW = 2**20
-_CPU_OPTIONS = {
+CPU_OPTIONS = {
     # XLA otherwise leaves half of AVX-512 unused.
     "xla_cpu_prefer_vector_width": 512,
     # Compilation time goes by the number of kernels. These passes add dozens that save nothing.
@@ -195,7 +195,7 @@ def _compiled(layout: _Layout, tree: Any, leaves: tuple, key_impl: Any) -> Calla
 
     options: dict[str, Any] = {}
     if layout.devices[0].platform == "cpu":
-        options["compiler_options"] = _CPU_OPTIONS
+        options["compiler_options"] = CPU_OPTIONS
     if len(layout.devices) > 1:
         whole, parted = PartitionSpec(), PartitionSpec(None, chunks.AXIS)
         specs = (whole, whole, parted, parted, whole, whole)

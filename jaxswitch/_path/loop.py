@@ -21,9 +21,9 @@ from .._core.types import Flag, Index
 # Ordinary steps between two looks at how many paths are waiting.
 _ROUND = 4
 _MAX_ROUNDS = 64
-# About how many ordinary steps a full step costs. Ending a run once as much has been lost to
-# waiting gives the best length for any rate of switching or saving.
-_FULL_STEP_COST = 16
+# In ordinary steps. It is set below the true cost, because a chunk is only done when the lane
+# that has waited most is.
+_FULL_STEP_COST = 5
 # Reverse mode needs runs of a known length.
 _REVERSIBLE_RUN = 16
 
@@ -70,14 +70,16 @@ def _repeat_while_worthwhile(ordinary: Ordinary[C], draw: Draw, start: C, runnin
     lanes = total(running & (start.step >= 0))
 
     def worthwhile(carry: tuple) -> Flag:
-        _, rounds, moving, lost = carry
-        return (moving > 0) & (lost < lanes * (_FULL_STEP_COST // _ROUND)) & (rounds < _MAX_ROUNDS)
+        """Whether another round would advance the lanes faster than the block has as a whole."""
+        _, rounds, moving, done = carry
+        spent = rounds * _ROUND + _FULL_STEP_COST
+        return (moving * spent > done * _ROUND + 2 * lanes) & (rounds < _MAX_ROUNDS)
 
     def one_round(carry: tuple) -> tuple:
-        before, rounds, _, lost = carry
+        before, rounds, _, done = carry
         after = _repeat(ordinary, draw, _unpack(before), _ROUND)
         moving = total(after.step - start.step == (rounds + 1) * _ROUND)
-        return _pack(after), rounds + 1, moving, lost + lanes - moving
+        return _pack(after), rounds + 1, moving, done + moving
 
     zero = jnp.int32(0)
     return _unpack(lax.while_loop(worthwhile, one_round, (_pack(start), zero, lanes, zero))[0])

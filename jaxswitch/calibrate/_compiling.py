@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._batch.eager import _CPU_OPTIONS
+from .._batch.eager import CPU_OPTIONS
 
 
 def compiled(function: Callable) -> Callable:
@@ -15,7 +15,7 @@ def compiled(function: Callable) -> Callable:
 
     @functools.cache
     def on(backend: str) -> Callable:
-        options: Any = {"compiler_options": _CPU_OPTIONS} if backend == "cpu" else {}
+        options: Any = {"compiler_options": CPU_OPTIONS} if backend == "cpu" else {}
         return eqx.filter_jit(function, **options)
 
     return lambda *args: on(jax.default_backend())(*args)
