@@ -75,7 +75,9 @@ class AdaptiveMesh(Mesh):
         # Any step chosen before the noise is valid, so float32 will do. It vectorises, and the
         # float64 power does not.
         size = norm(y / self.scale).astype(jnp.float32)
-        return self.h_max * jnp.exp(-jnp.log(size) / jnp.float32(self.k))
+        # XLA would give the reciprocal of a k that all paths share a kernel of its own.
+        k = jnp.where(size > 0, jnp.float32(self.k), 1)
+        return self.h_max * jnp.exp(-jnp.log(size) / k)
 
 
 class FixedMesh(Mesh):

@@ -102,10 +102,9 @@ def _repeat(ordinary: Ordinary[C], draw: Draw, start: C, length: int) -> C:
         return _pack(ordinary(now, _unpack(drawn), now.step - start.step == i)), None
 
     # A loop, not vmap, keeps the paths on the last axis, along which XLA vectorises.
-    _, drawn = lax.scan(
-        lambda i, _: (i + 1, _pack(draw(start.step + i))), jnp.int32(0), length=length
-    )
-    return _unpack(lax.scan(step, _pack(start), (np.arange(length, dtype=np.int32), drawn))[0])
+    offsets = np.arange(length, dtype=np.int32)
+    drawn = lax.map(lambda i: _pack(draw(start.step + i)), offsets)
+    return _unpack(lax.scan(step, _pack(start), (offsets, drawn))[0])
 
 
 class _Components(NamedTuple):
