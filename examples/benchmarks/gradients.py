@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import tasks
 import with_jax
-from timing import best, header, race, result
+from timing import header, race, result
 
 import jaxswitch as jsw
 
@@ -73,9 +73,11 @@ def times() -> None:
     }
     runs = {name: partial(jax.jit(function), PARAMS) for name, function in ours.items()}
     checkpoints = diffrax.RecursiveCheckpointAdjoint(steps + 1)  # Enough to recompute nothing.
+    unsafe = partial(diffrax.UnsafeBrownianPath, ())
+    runs["Diffrax reverse, DirectAdjoint"] = by_diffrax(steps, unsafe, diffrax.DirectAdjoint())
     runs["Diffrax reverse, noise drawn ahead"] = by_diffrax(steps, drawn_ahead, checkpoints)
     runs["Diffrax reverse, Brownian tree"] = by_diffrax(steps, tree, checkpoints)
-    timings = race(runs, rounds=3)
+    timings = race(runs, rounds=2)
     theirs = timings["Diffrax reverse, noise drawn ahead"].value
     for name, slopes in timings["reverse mode"].value[1].items():
         print(f"  d/d{name}: {slopes.sum():.5g}, and by Diffrax {theirs[name]:.5g}")
@@ -85,7 +87,8 @@ def times() -> None:
     result("Reverse mode over simulation", reverse / base, "at most 6")
     with_rates = timings["reverse mode of expectation"].seconds
     result("Reverse mode of expectation over simulation", with_rates / base, "at most 6")
-    result("Reverse mode faster than Diffrax's by", best(timings, "Diffrax") / reverse, "3")
+    for name in filter(lambda name: name.startswith("Diffrax"), timings):
+        result(f"Faster than {name} by", timings[name].seconds / reverse, "3")
 
 
 def memory() -> None:

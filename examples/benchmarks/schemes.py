@@ -90,13 +90,13 @@ def time_to_error() -> None:
     noises = jax.vmap(lambda key: make(key=key))(keys[:MEASURED])
 
     def ours(scheme: jsw.Scheme, k: float, steps: int, n: int = TIMED, **options: Any) -> jax.Array:
-        mesh = jsw.AdaptiveMesh(1 / steps, k=k)
+        mesh = jsw.AdaptiveMesh(1 / steps, k=k, rho=1e4)
         return jsw.simulate(MODEL, 1, 1, key=KEY, n_paths=n, mesh=mesh, scheme=scheme, **options).y
 
     # The error is measured on one shared Brownian path. Each is then timed on its fastest noise.
     shared = dict(n=MEASURED, chain=jsw.PerPath(some), brownian=jsw.PerPath(noises))
     truth, runs = ours(jsw.Taylor15(), 1, 2048, **shared), {}
-    for scheme, k in ((jsw.Taylor15(), 1), (jsw.Taylor15(), 4), (jsw.Milstein(), 4)):
+    for scheme, k in ((jsw.Taylor15(), 1), (jsw.Taylor15(), 2), (jsw.Milstein(), 4)):
         steps = steps_needed(partial(ours, scheme, k, **shared), truth)
         name = f"jaxswitch {type(scheme).__name__}, k = {k}, h_max = 1/{steps}"
         runs[name] = partial(ours, scheme, k, steps)

@@ -1,5 +1,6 @@
 """Errors and warnings about paths, raised on the host once the loop is over."""
 
+import itertools
 import os
 import sys
 import warnings
@@ -56,7 +57,7 @@ def tally(status: Any, doubts: Doubts, counted: Any = True) -> Tally:
     xp: Any = jnp
     if concrete(status) is not None:  # NumPy has nothing to compile for a new size.
         xp, (status, doubts) = np, jax.device_get((status, doubts))
-    flags = [status == member.value for member in Status] + list(doubts)
+    flags = itertools.chain((status == member.value for member in Status), doubts)
     return xp.stack([xp.count_nonzero(flag & counted) for flag in flags])
 
 

@@ -11,12 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from .._core.arrays import SHORT
 from .._core.types import Scalar, Seed
 
 Bits = UInt32[Array, "*shape"]
+
+_VECTOR = 32
 
 
 class Stream(enum.IntEnum):
@@ -123,6 +126,14 @@ def normal(
         words = [word for part in range(parts) for word in bits(seed, stream, major, minor, part)]
         values = [to_normal(word) for word in words[:count]]
         return values[0].reshape(shape) if count == 1 else jnp.stack(values).reshape(shape)
+    if count < _VECTOR:
+        # A CPU cannot fill a vector from so few, so it loops over them and vectorises across paths.
+        def pair(part: Array) -> tuple[Array, ...]:
+            return tuple(map(to_normal, bits(seed, stream, major, minor, part)))
+
+        each = jnp.arange(parts)
+        halves = lax.platform_dependent(cpu=lambda: lax.map(pair, each), default=lambda: pair(each))
+        return jnp.concatenate(halves)[:count].reshape(shape)
     # Half of each block is dropped: joining the halves would cost more than the cipher does.
     return to_normal(bits(seed, stream, major, minor, np.arange(count).reshape(shape))[0])
 
