@@ -25,20 +25,19 @@ def call(path: jsw.Solution) -> Any:
     return jnp.exp(-path.y[1]) * jnp.maximum(path.y[0] - 100, 0)
 
 
-def compare(title: str, rmse: float, mesh: Any, *problem: Any) -> None:
-    """`mesh(h)` is the kind of mesh that both use."""
+def compare(title: str, rmse: float, coarsest: float, *problem: Any) -> None:
     header(f"{title}, rmse = {rmse:g}")
     estimate = partial(jsw.expectation, *problem, key=KEY, progress=False)
-    multilevel = partial(estimate, rmse=rmse, mesh=mesh(0.25))
+    multilevel = partial(estimate, rmse=rmse, mesh=jsw.FixedMesh(coarsest))
     pilot = multilevel()
     print(pilot)
     # The single level is told its bias, c·h, and gets the cheapest split of the squared error.
-    c = abs(float(pilot.levels.mean[2:].sum() / (pilot.levels.h_max[1] - pilot.levels.h_max[-1])))
+    c = abs(float(pilot.levels.mean[-4:].sum() / (pilot.levels.h_max[-5] - pilot.levels.h_max[-1])))
     steps = math.ceil(c * 3**0.5 / rmse)
-    variance = float(estimate(n_paths=10**5, mesh=mesh(1 / steps)).stderr) ** 2 * 10**5
+    variance = float(estimate(n_paths=10**5, mesh=jsw.FixedMesh(1 / steps)).stderr) ** 2 * 10**5
     n_paths = math.ceil(variance / (rmse**2 - (c / steps) ** 2))
     print(f"  the single level has h_max = 1/{steps} and {n_paths:,} paths")
-    single = partial(estimate, n_paths=n_paths, mesh=mesh(1 / steps))
+    single = partial(estimate, n_paths=n_paths, mesh=jsw.FixedMesh(1 / steps))
     timings = race({"multilevel": multilevel, "single level": single}, rounds=1)
     many, one = timings.values()
     np.testing.assert_allclose(many.value.mean, one.value.mean, atol=4 * 2**0.5 * rmse)
@@ -47,6 +46,6 @@ def compare(title: str, rmse: float, mesh: Any, *problem: Any) -> None:
 
 
 if __name__ == "__main__":
-    compare("The switching call", 0.005, jsw.FixedMesh, call, MARKET, [100.0, 0.0], 1.0)
+    compare("The switching call", 0.005, 1.0, call, MARKET, [100.0, 0.0], 1.0)
     epidemic = jsw.models.sis(beta=[5.0, 3.0], sigma=[0.3, 0.2])
-    compare("A growing SIS epidemic", 1e-4, jsw.FixedMesh, lambda path: path.y, epidemic, 0.02, 1.0)
+    compare("A growing SIS epidemic", 2e-4, 0.25, lambda path: path.y, epidemic, 0.02, 1.0)

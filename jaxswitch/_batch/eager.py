@@ -28,8 +28,8 @@ from . import chunks
 from .chunks import Devices, Runner
 
 # One call runs several chunks when they are small, to spread Python's overhead.
-_MAX_CHUNKS_PER_CALL = 16
-_BYTES_PER_CALL = 2**20
+_MAX_CHUNKS_PER_CALL = 64
+_BYTES_PER_CALL = 2**21
 # Paths taken on at a time. It bounds the memory for the indices of those that are put off.
 _WINDOW = 2**20
 CPU_OPTIONS = {
@@ -83,12 +83,17 @@ def stream(
                 pending = np.concatenate(put_off)
 
 
-def progress_bar(count: int, progress: bool | None) -> tqdm:
+def progress_bar(count: int | None, progress: bool | None, unit: str = " paths") -> tqdm:
     """A bar on stderr. By default it appears after a second, in a terminal or a notebook."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown, asked = watched if progress is None else progress, bool(progress)
     return tqdm(
-        total=count, unit=" paths", unit_scale=True, disable=not shown, delay=1 - asked, leave=asked
+        total=count,
+        unit=unit,
+        unit_scale=bool(count),
+        disable=not shown,
+        delay=1 - asked,
+        leave=asked,
     )
 
 

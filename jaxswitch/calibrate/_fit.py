@@ -1,6 +1,5 @@
 """`fit`: check the request, run a method, and put the result together."""
 
-import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -10,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import ArrayLike, PRNGKeyArray
-from tqdm import tqdm
 
+from .._batch.eager import progress_bar
 from .._core.arrays import as_count
 from .._core.tracing import is_eager
 from .._mesh import Mesh
@@ -118,7 +117,7 @@ def fit(
         raise ValueError(f"{name} does not apply to method={method!r}.")
     key = jax.random.key(0) if key is None else as_key(key)
 
-    with jax.enable_x64(True), _bar(progress) as bar:
+    with jax.enable_x64(True), progress_bar(None, progress, " steps") as bar:
         space, series, t0 = _pose(
             model, data, free, shared, constraints, noise_sd, initial, regime0, t0, simulating
         )
@@ -238,9 +237,3 @@ def _candidates(space: Space, series: Series, builtin: Builtin | None) -> list[V
 
 def _names(names: Sequence[str] | None) -> list[str] | None:
     return None if names is None else [names] if isinstance(names, str) else list(names)
-
-
-def _bar(progress: bool | None) -> tqdm:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown, asked = watched if progress is None else progress, bool(progress)
-    return tqdm(desc="fit", unit=" steps", disable=not shown, delay=1 - asked, leave=asked)
