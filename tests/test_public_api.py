@@ -33,7 +33,7 @@ def describe(name, thing):
         for member in sorted({*vars(thing), *fields}):
             value = getattr(thing, member, None)
             if not member.startswith("_") and not isinstance(value, enum.Enum):
-                yield f"{name}.{member}" + (signature(value) if inspect.isfunction(value) else "")
+                yield f"{name}.{member}" + (signature(value) if inspect.isroutine(value) else "")
 
 
 def surface():

@@ -24,7 +24,7 @@ PARAMS = {"c": jnp.full(4, 4.5), "a": jnp.full(4, 0.22e-6)}
 
 
 class DrawnAhead(diffrax.AbstractBrownianPath):
-    """Stored increments. Diffrax's checkpointed reverse mode refuses `UnsafeBrownianPath`."""
+    """Stored increments. Diffrax's reverse mode refuses `UnsafeBrownianPath`."""
 
     increments: jax.Array
     t0, t1, levy_area = 0.0, 30.0, diffrax.BrownianIncrement
@@ -73,11 +73,9 @@ def times() -> None:
     }
     runs = {name: partial(jax.jit(function), PARAMS) for name, function in ours.items()}
     checkpoints = diffrax.RecursiveCheckpointAdjoint(steps + 1)  # Enough to recompute nothing.
-    unsafe = partial(diffrax.UnsafeBrownianPath, ())
-    runs["Diffrax reverse, DirectAdjoint"] = by_diffrax(steps, unsafe, diffrax.DirectAdjoint())
     runs["Diffrax reverse, noise drawn ahead"] = by_diffrax(steps, drawn_ahead, checkpoints)
     runs["Diffrax reverse, Brownian tree"] = by_diffrax(steps, tree, checkpoints)
-    timings = race(runs, rounds=2)
+    timings = race(runs, rounds=3)
     theirs = timings["Diffrax reverse, noise drawn ahead"].value
     for name, slopes in timings["reverse mode"].value[1].items():
         print(f"  d/d{name}: {slopes.sum():.5g}, and by Diffrax {theirs[name]:.5g}")

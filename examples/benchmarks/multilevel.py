@@ -48,4 +48,4 @@ def compare(title: str, rmse: float, coarsest: float, *problem: Any) -> None:
 if __name__ == "__main__":
     compare("The switching call", 0.005, 1.0, call, MARKET, [100.0, 0.0], 1.0)
     epidemic = jsw.models.sis(beta=[5.0, 3.0], sigma=[0.3, 0.2])
-    compare("A growing SIS epidemic", 2e-4, 0.25, lambda path: path.y, epidemic, 0.02, 1.0)
+    compare("A growing SIS epidemic", 1e-4, 0.25, lambda path: path.y, epidemic, 0.02, 1.0)
