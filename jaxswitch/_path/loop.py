@@ -102,7 +102,7 @@ def _repeat(ordinary: Ordinary[C], draw: Draw, start: C, length: int) -> C:
         return _pack(ordinary(now, _unpack(drawn), now.step - start.step == i)), None
 
     # A loop, not vmap, keeps the paths on the last axis, along which XLA vectorises.
-    offsets = np.arange(length, dtype=np.int32)
+    offsets: Any = np.arange(length, dtype=np.int32)
     drawn = lax.map(lambda i: _pack(draw(start.step + i)), offsets)
     return _unpack(lax.scan(step, _pack(start), (offsets, drawn))[0])
 
