@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 
@@ -12,6 +13,7 @@ os.environ.setdefault(
     "--xla_backend_optimization_level=1 "
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,tree_reduction_rewriter",
 )
+gc.set_threshold(200_000, 50, 100)  # Tracing makes many objects, and JAX keeps most of them.
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

@@ -253,9 +253,13 @@ def _assess(surface: _Surface, run: Run, descent: Descent) -> Optimum:
         surface.objective(run.u),
     )
     if len(space) > MAX_DENSE:
-        none, converged = np.zeros(len(space), bool), len(run.losses) <= descent.max_steps
+        none = np.zeros(len(space), bool)
+        converged = len(run.losses) <= descent.max_steps and not _can_fall(surface, run.u)
         message = f"With over {MAX_DENSE} free parameters, there are no standard errors."
-        unfinished = ["The descent did not converge within max_steps."] * (not converged)
+        unfinished = [
+            "The descent did not converge. Raise max_steps; or, if the parameters differ much in "
+            "size, rescale or constrain them."
+        ] * (not converged)
         return Optimum(run.u, run.losses, None, none, none, converged, [message, *unfinished])
     hessian, scores = surface.curvature(run.u)
     optimum = _uncertainty.assess(
@@ -279,6 +283,18 @@ def _assess(surface: _Surface, run: Run, descent: Descent) -> Optimum:
     if space.exchangeable() and (evidence := _against_regimes(surface, run.u, loss, descent)):
         return _uncertainty.without_regimes(space, optimum, evidence)
     return optimum
+
+
+def _can_fall(surface: _Surface, u: Vector) -> bool:
+    """Whether moving one array down its own gradient still lowers the loss markedly."""
+    loss, gradient = surface.objective(u)
+    blocks = (gradient * np.isin(np.arange(len(u)), p) for p in surface.space.places.values())
+    return any(
+        surface.objective(u - gain * block / (block @ block))[0] < loss - 0.5
+        for block in blocks
+        if block.any()
+        for gain in (1.0, 10.0)
+    )
 
 
 def _against_regimes(surface: _Surface, u: Vector, loss: float, descent: Descent) -> str | None:

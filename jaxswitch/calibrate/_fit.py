@@ -144,7 +144,7 @@ def fit(
             )
         optimum.warnings.extend(_remarks.remarks(space, optimum, series, record, builtin))
         result = assemble(
-            space, optimum, data, series, record, transition, substeps or SUBSTEPS, dtype
+            space, optimum, data, series, record, transition, substeps or SUBSTEPS, t0, dtype
         )
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)

@@ -30,6 +30,8 @@ SUBSTEPS, MAX_SUBSTEPS = 8, 512
 _TOLERANCE = 0.1
 UNDEFINED = (
     "The drift and the diffusion must be finite at the observed values, and the diffusion not 0. "
+    "They must be finite where the drift carries the state between observations too: give the "
+    "model `lower` or `upper`, or start closer. "
     "A state with fewer sources of noise than components needs noise_sd > 0."
 )
 UNRESOLVED = (

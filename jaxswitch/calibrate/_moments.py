@@ -225,9 +225,9 @@ def _local(
         if cov is None:
             return both(y)[0], None, both(y)[1]
         (drift, variance), slopes, bends = _expand(both, y, cov)
-        # The expansion of a concave variance can go below 0, which the variance cannot.
+        # A concave variance's expansion can go below 0. It is then 0, unless it is NaN.
         keeps = (jnp.diagonal(variance + bends[1] / 2) >= 0).all()
-        return drift + bends[0] / 2, slopes, jnp.where(keeps, variance + bends[1] / 2, 0)
+        return drift + bends[0] / 2, slopes, jnp.where(keeps, variance + bends[1] / 2, 0 * variance)
 
     lanes = jax.vmap(at, (None, 0, -1, -1), -1)
     starts = jax.vmap(lanes, (None, None, -2, -2), -2)

@@ -125,7 +125,7 @@ class Fit:
         if callable(setup.model.generator):
             raise ValueError("These rates vary. Count the regimes of the paths from forecast().")
         row = self._last_row(id)
-        ahead = np.asarray(times, float) - likelihood.series.times[row]
+        ahead = self._as_times(times) - likelihood.series.times[row]
         if not (ahead >= 0).all():
             raise ValueError(
                 f"A forecast starts at the last observation, {likelihood.series.times[row]:g}."
@@ -142,6 +142,8 @@ class Fit:
         The paths start from the filter's law of the regime and the state. They leave out the
         uncertainty in the parameters. `options` are those of `jsw.simulate`.
         """
+        for name in sorted(options.keys() & {"t0", "regime0"}):
+            raise ValueError(f"A forecast starts at the last observation, so it takes no {name}.")
         (_, likelihood, record), row = self._filtered, self._last_row(id)
         series, n_paths = likelihood.series, as_count("n_paths", n_paths)
         y0, regime0 = series.values[row].reshape(series.shape), record.regime[row]
@@ -193,6 +195,13 @@ class Fit:
             raise ValueError(
                 f"The fit is to values of shape {self.noise_sd.shape}, not {series.shape}."
             )
+        t0 = self._options.get("t0")
+        late = t0 is not None and (series.times[series.first] > t0).any()
+        if late and (noisy or self._options["regime0"] != "stationary"):
+            raise ValueError(
+                f"This fit's starting law holds at t0 = {t0:g}, but the filter needs it at each "
+                "individual's first observation. Simulate fit.model from fit.initial instead."
+            )
         with jax.enable_x64(True):
             noise, law = (
                 (self.noise_sd, as_initial(self.initial, series.shape)) if noisy else (None, None)
@@ -200,6 +209,15 @@ class Fit:
             setup = make_setup(self.model, series, noise, law, self._options["regime0"])
             likelihood = Likelihood.of(setup, series, self._options["transition"])
             return setup, likelihood, likelihood.record(setup, self._options["substeps"])
+
+    def _as_times(self, times: ArrayLike) -> np.ndarray:
+        """Numbers as they are, and dates counted in days as the data's were."""
+        given, origin = np.asarray(times), self.data.origin if self.data is not None else None
+        if given.dtype.kind == "M" and origin is not None:
+            return (given - origin) / np.timedelta64(1, "D")
+        if given.dtype.kind not in "fiu":
+            raise ValueError("times must be numbers, or datetime64 if the data's times were dates.")
+        return given.astype(float)
 
     def _last_row(self, id: Any) -> int:
         assert self.data is not None
@@ -235,6 +253,7 @@ def assemble(
     record: Record | None,
     transition: str,
     substeps: int,
+    t0: float | None,
     dtype: Any,
 ) -> Fit:
     """The result of a descent. `record` is None for the simulation method."""
@@ -267,6 +286,7 @@ def assemble(
             "transition": transition,
             "substeps": substeps,
             "regime0": regime0,
+            "t0": t0,
             "regimes": setup.n_regimes,
             "rows": len(data),
             "individuals": int(series.first.sum()),

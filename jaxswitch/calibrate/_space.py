@@ -197,6 +197,8 @@ def make_space(
                     f"{option} names {name!r}, but the parameters are "
                     f"{', '.join(map(repr, names))}."
                 )
+    for name in set(shared) - {n for x in known if x.in_params for n in (x.group, x.name)}:
+        raise ValueError(f"shared takes entries of the model's params, and {name!r} is not one.")
     for name in set(shared) - set(free):
         raise ValueError(f"{name!r} is in shared, so it must be in free too.")
     chosen = list(dict.fromkeys(x for name in free for x in known if name in (x.group, x.name)))

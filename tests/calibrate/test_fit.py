@@ -142,3 +142,16 @@ def test_bad_requests_are_explained(options, message):
     data = calibrate.Observations([0, 1, 2, 3], [9.0, 8, 6, 5])
     with pytest.raises(ValueError, match=message):
         calibrate.fit(START, **{"data": data} | options)
+
+
+def test_the_generator_cannot_be_shared():
+    with pytest.raises(ValueError, match="'generator' is not one"):
+        calibrate.fit(jsw.models.ou(), jackdaws(), shared=["generator"])
+
+
+def test_a_stalled_descent_in_many_parameters_is_not_converged():
+    params = {"c": jsw.Shared(np.full(70, 10 * C)), "a": 10 * A}
+    model = jsw.SwitchingSDE(lambda t, y, p: -p["c"].mean(), START.diffusion, [[0.0]], params)
+    with pytest.warns(calibrate.FitWarning):
+        fit = calibrate.fit(model, jackdaws(), transition="euler", optimizer=optax.adam(0.02))
+    assert not fit.converged

@@ -132,3 +132,9 @@ def test_a_bound_matters_only_if_the_data_come_close():
 def test_what_it_cannot_do_it_refuses(model, options, message):
     with pytest.raises(ValueError, match=message):
         log_likelihood(model, DATA, **options)
+
+
+def test_an_undefined_diffusion_does_not_pass_for_no_noise():
+    model = jsw.SwitchingSDE(lambda t, y, p: -y, lambda t, y, p: jnp.sqrt(p), ONE_REGIME, -1.0)
+    with pytest.warns(UserWarning, match="not defined"):
+        assert np.isnan(log_likelihood(model, DATA, noise_sd=0.3, transition="euler"))

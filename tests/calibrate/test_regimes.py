@@ -1,5 +1,6 @@
 """Hamilton's filter against published fits and statsmodels; regime probabilities and forecasts."""
 
+import dataclasses
 import functools
 
 import jax
@@ -107,6 +108,13 @@ def test_a_forecast_starts_from_the_filtered_regimes():
         fit.forecast_regimes(200)
     with pytest.raises(ValueError, match="id must name"):
         fit.forecast_regimes(230, id="nobody")
+    with pytest.raises(ValueError, match="takes no regime0"):
+        fit.forecast(228.0, regime0=1, **options)
+    days = np.datetime64("2020-01-01") + np.arange(229)
+    with pytest.raises(ValueError, match="times must be numbers"):
+        fit.forecast_regimes(days[-1])
+    dated = dataclasses.replace(fit, data=calibrate.Observations(days[:226], fit.data.values))
+    np.testing.assert_allclose(dated.forecast_regimes(days[-1]), exact, atol=1e-12)
 
 
 def test_the_plots_show_the_fit_and_keep_text_as_text():

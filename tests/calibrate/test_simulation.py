@@ -1,5 +1,7 @@
 """The simulation method."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from calibrate.simulated import A, C, assert_recovers, jackdaw_fit, jackdaws, lengths
@@ -27,6 +29,9 @@ def test_unpaired_snapshots_are_recovered():
     data = calibrate.Observations(ages[bird % 4], values, bird)
     fit = calibrate.fit(jsw.models.telomere(10 * C, 10 * A), data, method="simulation", n_paths=4)
     assert_recovers(fit, c=C, a=A, initial_mean=6000, initial_sd=4000 / 12**0.5)
+    # With measurement error, the filter would take the law at age 0 for that at a bird's own age.
+    with pytest.raises(ValueError, match="holds at t0 = 0"):
+        dataclasses.replace(fit, noise_sd=np.array(100.0)).predicted()
 
 
 def test_a_start_after_an_observation_is_refused():

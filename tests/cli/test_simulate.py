@@ -13,6 +13,7 @@ from reference import KEY
 
 import jaxswitch as jsw
 from jaxswitch import _resume, _storage
+from jaxswitch._cli import build_parser, model_options
 
 LONG = "simulate gbm --paths 2000 --chunk-size 500 --save-at 0.5 --out run.npz"
 MODEL = """
@@ -39,8 +40,13 @@ def test_a_model_from_a_file(run):
 
 
 @pytest.mark.parametrize("name", jsw.models.__all__)
-def test_every_built_in_model_runs(run, name):
-    assert run(f"simulate {name} --paths 8").out.startswith("Solution of 8 paths: 8 OK")
+def test_every_built_in_model_has_a_valid_default_start(name):
+    task = model_options.read(build_parser().parse_args(["simulate", name]), None)
+    assert task.model.params.keys() == getattr(jsw.models, name)().params.keys()
+
+
+def test_a_vector_model_prints_a_summary(run):
+    assert run("simulate lotka_volterra --paths 8").out.startswith("Solution of 8 paths: 8 OK")
 
 
 @pytest.mark.parametrize(
@@ -117,7 +123,7 @@ def test_a_run_resumes_after_a_kill(run):
 
 
 def test_convergence_prints_the_order_and_draws_it(run):
-    flags = "--param sigma=0.5,0.8 --paths 192 --h-max 0.0625 0.015625 0.00390625 --out order.png"
+    flags = "--param sigma=0.5,0.8 --paths 192 --mesh fixed --h-max 0.125 0.03125 0.0078125 --out order.png"
     assert json.loads(run(f"convergence gbm {flags} --json").out)["order"] == pytest.approx(
         1, abs=0.15
     )

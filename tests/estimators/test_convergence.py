@@ -51,9 +51,13 @@ def test_landing_on_switches_keeps_the_error_bounded_and_the_order_one():
 
 
 def test_fixed_step_euler_diverges_where_the_adaptive_method_converges():
-    options = dict(key=KEY, n_paths=64, h_max=2.0 ** -np.array([4, 5, 6]))
-    with pytest.warns(jsw.AccuracyWarning):
-        euler = dict(mesh=jsw.FixedMesh(1), scheme=jsw.EulerMaruyama())
-        assert (jsw.convergence_study(cubic(), 20, 1, **euler, **options).error == np.inf).all()
-    adaptive = jsw.convergence_study(cubic(), 20, 1, **options)
+    steps, euler = 2.0 ** -np.array([4, 5, 6]), dict(scheme=jsw.EulerMaruyama(), throw=False)
+    for h in steps:
+        with pytest.warns(jsw.AccuracyWarning, match="unstable"):
+            paths = jsw.simulate(
+                cubic(), 20, 1, key=KEY, n_paths=64, mesh=jsw.FixedMesh(h), **euler
+            )
+        assert not paths.ok.any()
+    adaptive = jsw.convergence_study(cubic(), 20, 1, key=KEY, n_paths=64, h_max=steps)
     assert adaptive.order == pytest.approx(1, abs=0.15) and adaptive.error[0] < 0.5
+    assert [mesh.h_max for mesh in adaptive.meshes] == steps.tolist()

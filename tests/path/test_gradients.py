@@ -85,7 +85,7 @@ def test_a_network_and_a_closure_in_both_modes_through_the_backstop():
         paths = jsw.simulate(model.freeze_generator(), y0, 1, **options)
         return jnp.sum(paths.y**2) + jnp.sum(jnp.sin(paths.ys))
 
-    x = weights, jnp.array(0.4), jnp.array([3.0, 1.0, -0.5])
+    x = weights, jnp.array(0.4, float), jnp.array([3.0, 1.0, -0.5])
     way = jax.tree.map(lambda a: jax.random.normal(KEY, a.shape), x)
     value_and_grad = jax.jit(jax.value_and_grad(loss))
     ahead, behind = (
