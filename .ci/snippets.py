@@ -3,6 +3,7 @@
 Each source gets a process and an empty folder. Arguments narrow the run to the names they match.
 """
 
+import ast
 import os
 import re
 import subprocess
@@ -19,14 +20,21 @@ IMPORTS = "import jax, jax.numpy as jnp, jaxswitch as jsw\nfrom jaxswitch import
 NOTEBOOK = "import nbclient, nbformat; nbclient.execute(nbformat.read({!r}, 4), timeout=900)"
 
 
-def blocks(path: Path) -> str:
-    found = re.findall(r"^ *```python\n(.*?)^ *```", path.read_text("utf-8"), re.M | re.S)
+def blocks(text: str) -> str:
+    found = re.findall(r"^ *```python\n(.*?)^ *```", text, re.M | re.S)
     return "\n".join(map(textwrap.dedent, found))
 
 
+def strings(path: Path) -> str:
+    nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+    return "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+
+
 def sources() -> dict[str, str]:
-    found = {path.name: blocks(path) for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
-    found["docstrings"] = IMPORTS + "\n".join(map(blocks, sorted(ROOT.glob("jaxswitch/**/*.py"))))
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    found = {path.name: blocks(path.read_text("utf-8")) for path in pages}
+    package = "\n".join(map(strings, sorted(ROOT.glob("jaxswitch/**/*.py"))))
+    found["docstrings"] = IMPORTS + blocks(package)
     for name in SHORT_EXAMPLES:
         found[f"{name}.py"] = (ROOT / "examples" / f"{name}.py").read_text("utf-8")
     for path in ROOT.glob("examples/notebooks/*.ipynb"):
