@@ -57,7 +57,8 @@ class Checkpoints:
                 self.remove()
             raise
         solution = jax.tree.map(lambda *x: np.concatenate(x), *(part for part, _ in parts))
-        report(np.sum([counts for _, counts in parts], axis=0), problem.throw)
+        totals: Any = np.sum([counts for _, counts in parts], axis=0)
+        report(totals, problem.throw)
         return solution
 
     def remove(self) -> None:
