@@ -4,18 +4,19 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import models
-from ._batch.simulate import simulate
-from ._chain import ChainPath, make_generator, sample_chain
 from ._estimators.convergence import ConvergenceStudy, convergence_study
 from ._estimators.estimate import Estimate
 from ._estimators.expectation import expectation, replicate
 from ._mesh import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
-from ._model import Shared, SwitchingSDE
+from ._model.chain import ChainPath, make_generator, sample_chain
+from ._model.sde import Shared, SwitchingSDE
 from ._path.problem import PerPath
-from ._path.report import AccuracyWarning
-from ._path.solution import Solution, Status
-from ._path.solve import solve
 from ._random.brownian import BrownianPath
+from ._run.report import AccuracyWarning
+from ._run.simulate import simulate
+from ._run.solution import Solution, Status
+from ._run.solve import solve
+from ._run.storage import load, save
 from ._schemes import (
     EulerMaruyama,
     ImplicitEuler,
@@ -31,7 +32,6 @@ from ._schemes import (
     TruncatedEuler,
     TruncatedMilstein,
 )
-from ._storage import load, save
 
 __all__ = [
     "AccuracyWarning",

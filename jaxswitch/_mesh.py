@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ._coefficients import Coefficients
 from ._core.arrays import as_numbers, check_positive, dot, largest, norm
 from ._core.tracing import concrete
 from ._core.types import Scalar, Time, Y
+from ._model.coefficients import Coefficients
 
 
 class Mesh(eqx.Module):

@@ -6,7 +6,7 @@ from reference import KEY, PAPER_MESH, assert_mean, gbm_moment, telomere_moments
 from scipy import integrate, linalg
 
 import jaxswitch as jsw
-from jaxswitch._telomere_study.exact import mean_length
+from jaxswitch._cli.study.exact import mean_length
 
 MEANS_AND_DEVIATIONS = {
     0.5: [(819.9214, 51.154), (819.6905, 52.583), (812.4781, 50.639), (812.2506, 52.083)],

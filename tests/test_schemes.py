@@ -5,7 +5,7 @@ import pytest
 from reference import KEY, ONE_REGIME, PAPER_MESH, assert_mean, cubic, log_growth, two_regimes
 
 import jaxswitch as jsw
-from jaxswitch._coefficients import in_regime
+from jaxswitch._model.coefficients import in_regime
 from jaxswitch._path.checks import levy_area_needed
 from jaxswitch._path.problem import prepare
 from jaxswitch._random.increments import Increment

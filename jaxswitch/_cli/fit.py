@@ -65,8 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     # The other commands have to work without the calibrate extra.
     from .. import calibrate
-    from ..calibrate._builtin import with_regimes
     from ..calibrate._choice import fit_with_error_if_needed
+    from ..calibrate._parameters.builtin import with_regimes
 
     if not 1 <= args.regimes <= _MAX_REGIMES:
         raise ValueError(f"--regimes must be between 1 and {_MAX_REGIMES}, not {args.regimes}.")

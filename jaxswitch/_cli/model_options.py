@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 
 from .. import _schemes, models
-from .._coefficients import in_regime
 from .._core.arrays import as_count
 from .._mesh import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
-from .._model import SwitchingSDE
+from .._model.coefficients import in_regime
+from .._model.sde import SwitchingSDE
 from .._path.problem import prepare
 
 # The y0 and t1 of each built-in model, when the flags leave them out.

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import _storage
-from .._batch.simulate import simulate
 from .._core.arrays import as_count
 from .._core.files import check_target, write_csv
-from .._path import tables
 from .._path.problem import prepare
-from .._path.solution import Solution
-from .._path.solve import check_output
-from .._resume import Checkpoints, default_chunk_size
+from .._run import storage as _storage
+from .._run import tables
+from .._run.simulate import simulate
+from .._run.solution import Solution
+from .._run.solve import check_output
 from . import model_options
 from .model_options import Task
 from .output import print_json
+from .resume import Checkpoints, default_chunk_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

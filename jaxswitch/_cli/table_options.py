@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from .._core.files import printable
 
 if TYPE_CHECKING:
-    from ..calibrate._observations import Observations
+    from ..calibrate._data.observations import Observations
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def read(args: argparse.Namespace) -> "Observations":
     """Read the table, and say on stderr what was left out."""
     # The other commands have to work without the calibrate extra.
-    from ..calibrate._table import read_table
+    from ..calibrate._data.table import read_table
 
     data = read_table(
         args.file,

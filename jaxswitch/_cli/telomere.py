@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from .._core.files import check_target, printable
-from .._telomere_study import experiments
-from .._telomere_study.experiments import Results, Settings
 from .output import print_json
+from .study import experiments
+from .study.experiments import Results, Settings
 
 _HELP = {
     "c": "the low and the high steady loss, in bp a day",
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from .._telomere_study import outputs  # Matplotlib is slow to import.
+    from .study import outputs
 
     given = {name: getattr(args, name) for name in _HELP}
     settings = Settings(**{k: tuple(v) if isinstance(v, list) else v for k, v in given.items()})  # pyright: ignore

@@ -52,6 +52,11 @@ def as_numbers(name: str, value: Any) -> Any:
     return array
 
 
+def check_type(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a jsw.{kind.__name__}, such as {example}, not {value!r}.")
+
+
 def check_positive(name: str, value: Any) -> None:
     """Refuse anything but one positive, finite number. A traced value passes."""
     array = as_numbers(name, value)

@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._batch.chunks import Devices
-from .._batch.eager import Piece
-from .._batch.traced import Batch, RunChunk
+from .._engines.xla.chunks import Devices
+from .._engines.xla.eager import Piece
+from .._engines.xla.traced import Batch, RunChunk
 from .._path.problem import Problem
-from .._path.report import Tally, tally
-from .._path.solution import Solution
+from .._run.report import Tally, tally
+from .._run.solution import Solution
 from .moments import Moments, merge, summarise
 
 Functional = Callable[[Solution], PyTree]

@@ -10,19 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._batch.simulate import simulate
-from .._chain import ChainPath, sample_chain
-from .._coefficients import noise_shape
 from .._core.arrays import as_count, as_numbers, check_memory, check_positive
 from .._core.tracing import is_eager
 from .._mesh import Mesh, RobustMesh, with_longest_step
-from .._model import SwitchingSDE
+from .._model.chain import ChainPath, sample_chain
+from .._model.coefficients import noise_shape
+from .._model.sde import SwitchingSDE
 from .._path.checks import levy_area_needed
 from .._path.problem import PerPath, Problem, prepare
-from .._path.report import warn
-from .._path.solution import Solution
 from .._random.brownian import BrownianPath
 from .._random.draws import as_key
+from .._run.report import warn
+from .._run.simulate import simulate
+from .._run.solution import Solution
 from .._schemes import ImplicitMilstein, ImplicitTaylor15, Milstein, Scheme, Taylor15
 
 Column = Float[np.ndarray, " meshes"]

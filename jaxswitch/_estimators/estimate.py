@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.tracing import are_values
-from .._path.tables import short
+from .._run.tables import short
 
 
 class Levels(eqx.Module):

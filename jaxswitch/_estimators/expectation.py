@@ -11,16 +11,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._batch.chunks import as_devices
-from .._batch.eager import stream
 from .._core.arrays import as_count
 from .._core.tracing import is_eager
-from .._model import SwitchingSDE, as_pytree
+from .._engines.xla.chunks import as_devices
+from .._engines.xla.eager import stream
+from .._model.sde import SwitchingSDE, as_pytree
 from .._path.problem import PerPath, prepare
-from .._path.report import count_failed, report
-from .._path.solution import Solution
-from .._path.solve import check_output
 from .._random.draws import as_key
+from .._run.report import count_failed, report
+from .._run.solution import Solution
+from .._run.solve import check_output
 from . import averaging
 from .averaging import Functional, Totals, each_leaf
 from .estimate import Estimate

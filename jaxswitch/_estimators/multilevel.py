@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._batch.chunks import Devices
-from .._batch.eager import stream
 from .._core.arrays import check_positive
 from .._core.tracing import is_eager
+from .._engines.xla.chunks import Devices
+from .._engines.xla.eager import stream
 from .._mesh import with_longest_step
-from .._model import SwitchingSDE
+from .._model.sde import SwitchingSDE
 from .._path.coupled import run_pair
 from .._path.path import run_path
 from .._path.problem import Problem, prepare
-from .._path.report import count_failed, report, warn
-from .._path.solution import Solution
+from .._run.report import count_failed, report, warn
+from .._run.solution import Solution
 from . import averaging
 from .averaging import Functional, Totals, each_leaf
 from .estimate import Estimate, Levels

@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._bounds import Bounds, Side
-from .._coefficients import Diffusion, apply, columns, variances
 from .._core.arrays import dot, safe_sqrt
 from .._core.types import Flag, Index, Scalar, Time, Y
+from .._model.bounds import Bounds, Side
+from .._model.coefficients import Diffusion, apply, columns, variances
 from .._random import draws
 from .._random.draws import Stream
-from .solution import Status
+from .._run.solution import Status
 from .state import State
 
 Each = Float[Array, " barriers"]

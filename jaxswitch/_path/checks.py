@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._bounds import Bounds
-from .._coefficients import Coefficients, apply, in_regime
 from .._core.arrays import norm
 from .._core.tracing import depends_on
 from .._core.types import Flag, Time, Y
 from .._mesh import Mesh
+from .._model.bounds import Bounds
+from .._model.coefficients import Coefficients, apply, in_regime
 from .._random.increments import LevyArea
+from .._run.solution import Status
 from .problem import Problem
-from .solution import Status
 
 
 def levy_area_needed(problem: Problem, y: Y, shape: tuple[int, ...]) -> LevyArea:

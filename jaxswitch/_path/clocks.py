@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import _chain
-from .._bounds import Bounds
 from .._core.tracing import depends_on, forbid_derivative, holding_the_rest
 from .._core.types import Index, Rates, Scalar, Time, Y
-from .._model import SwitchingSDE, all_params
+from .._model import chain as _chain
+from .._model.bounds import Bounds
+from .._model.sde import SwitchingSDE, all_params
 from .problem import Problem
 from .state import State, Step
 

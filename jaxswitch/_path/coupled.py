@@ -13,9 +13,9 @@ from jaxtyping import PRNGKeyArray
 
 from .._core.lanes import select
 from .._core.types import Flag, Index, Time
+from .._engines.xla import loop
 from .._random import increments
 from .._random.increments import Increment
-from . import loop
 from .path import GiveUp, Outcome, begin, finish
 from .problem import Problem
 from .state import Position, State, Step

@@ -9,25 +9,25 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .. import _chain
-from .._coefficients import Coefficients, in_regime
 from .._core.arrays import dot, norm
 from .._core.lanes import pin, rarely, select
 from .._core.types import Flag, Index, Scalar, Time, Y
+from .._engines.xla.loop import Record, Repeat
 from .._mesh import FixedMesh, Mesh
-from .._model import all_params
+from .._model import chain as _chain
+from .._model.coefficients import Coefficients, in_regime
+from .._model.sde import all_params
 from .._random import draws
 from .._random.draws import Stream
 from .._random.increments import Increment
+from .._run.solution import Status
 from .._schemes.base import Implicit
 from .._schemes.stabilised import Stabilised
 from .barriers import Barriers, Crossings, Stride
 from .clocks import Clock, Varying
-from .loop import Record, Repeat
 from .noise import Noise
 from .problem import Problem
 from .saving import Saver
-from .solution import Status
 from .state import Bookmark, Position, State, Step
 
 

@@ -9,20 +9,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from .. import _chain
-from .._bounds import bounds_of
-from .._coefficients import noise_shape
 from .._core.tracing import forbid_derivative, held
 from .._core.types import Flag, Index, Scalar, Seed, Time, Y
+from .._engines.xla import adjoint, loop
+from .._model import chain as _chain
+from .._model.bounds import bounds_of
+from .._model.coefficients import noise_shape
 from .._random import brownian, draws, increments
+from .._run.report import Doubts, guard_derivative
+from .._run.solution import Solution, Status
 from .._schemes.stabilised import Stabilised
-from . import adjoint, checks, clocks, loop, noise, saving
+from . import checks, clocks, noise, saving
 from .barriers import Barriers
 from .method import Method
 from .problem import Problem
-from .report import Doubts, guard_derivative
 from .saving import Saved
-from .solution import Solution, Status
 from .state import RUNNING, Bookmark, Position, State
 
 T = TypeVar("T")

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._bounds import bounds_of
-from .._chain import ChainPath, as_start, check_rates, check_span
-from .._core.arrays import as_count, as_numbers
+from .._core.arrays import as_count, as_numbers, check_type
 from .._core.tracing import concrete
 from .._mesh import Mesh, RobustMesh
-from .._model import SwitchingSDE, as_pytree, check_regimes, count_regimes
+from .._model.bounds import bounds_of
+from .._model.chain import ChainPath, as_start, check_rates, check_span
+from .._model.sde import SwitchingSDE, as_pytree, check_model, check_regimes, count_regimes
 from .._random.brownian import BrownianPath
 from .._schemes import ImplicitMilstein, ImplicitTaylor15, Milstein, Scheme
 
@@ -87,7 +87,7 @@ def prepare(
     """Check the arguments of a batch of `n_paths`, or of one path if that is None."""
     if unknown:
         raise TypeError(f"Unknown option {next(iter(unknown))!r}. See jsw.solve for the options.")
-    _check_type("model", model, SwitchingSDE, "jsw.models.gbm()")
+    check_model(model)
     y0, shape, dtype = _initial_state(model, y0, n_paths)
     count = count_regimes(model, jax.ShapeDtypeStruct(shape, dtype))  # pyright: ignore
     if any(_is_per_path(x) for x in jax.tree.leaves(model, is_leaf=_is_per_path)):
@@ -109,11 +109,11 @@ def prepare(
 
     mesh = RobustMesh() if mesh is None else mesh
     scheme = Milstein() if scheme is None else scheme
-    _check_type("mesh", mesh, Mesh, "jsw.FixedMesh(0.01)")
-    _check_type("scheme", scheme, Scheme, "jsw.Milstein()")
+    check_type("mesh", mesh, Mesh, "jsw.FixedMesh(0.01)")
+    check_type("scheme", scheme, Scheme, "jsw.Milstein()")
     if backstop is None:
         backstop = ImplicitTaylor15() if scheme.order > 1 else ImplicitMilstein()
-    _check_type("backstop", backstop, Scheme, "jsw.ImplicitMilstein()")
+    check_type("backstop", backstop, Scheme, "jsw.ImplicitMilstein()")
     limit = None if max_steps is None else as_count("max_steps", max_steps, 0)
     if limit is None:
         _check_length(mesh, *span, may_stop=stop is not None)
@@ -189,11 +189,6 @@ def _settings(module: Any, dtype: Any) -> Any:
         return np.asarray(x, dtype) if number else _cast(x, dtype)
 
     return jax.tree.map(convert, module)
-
-
-def _check_type(name: str, value: Any, kind: type, example: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be a jsw.{kind.__name__}, such as {example}, not {value!r}.")
 
 
 def _floating(array: Any) -> Any:
@@ -302,7 +297,7 @@ def _chain(chain: Any, lead: int, t0: Any, count: int, dtype: Any) -> ChainPath:
 
 
 def _brownian(path: Any, lead: int, n_paths: int | None) -> BrownianPath:
-    _check_type("brownian", path, BrownianPath, "jsw.BrownianPath(t0, t1, key=key, tol=1e-6)")
+    check_type("brownian", path, BrownianPath, "jsw.BrownianPath(t0, t1, key=key, tol=1e-6)")
     if (n_paths is not None and not lead) or path.seed[0].ndim != lead:
         raise ValueError(
             "solve takes one BrownianPath, and a batch takes one for each path, or they would all "

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.types import Flag, Index, Time, Y
-from .loop import Record
+from .._engines.xla.loop import Record
 from .state import Bookmark, State, Step
 
 # From a save time and the time saved before it within the step: the state then, and a bookmark.

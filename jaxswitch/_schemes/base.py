@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 
-from .._coefficients import Coefficients
 from .._core.types import Time, Y
+from .._model.coefficients import Coefficients
 from .._random.increments import Increment
 
 

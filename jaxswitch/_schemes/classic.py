@@ -1,7 +1,7 @@
 """Euler–Maruyama and Milstein, explicit and drift-implicit."""
 
-from .._coefficients import Coefficients
 from .._core.types import Time, Y
+from .._model.coefficients import Coefficients
 from .._random.increments import Increment
 from .base import Implicit, Scheme
 from .newton import solve_implicit

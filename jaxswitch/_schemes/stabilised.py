@@ -9,9 +9,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._coefficients import Coefficients
 from .._core.arrays import check_positive, dot, safe_sqrt
 from .._core.types import Scalar, Time, Y
+from .._model.coefficients import Coefficients
 from .._random.increments import Increment
 from .base import Scheme
 

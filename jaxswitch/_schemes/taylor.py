@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._coefficients import Coefficients, apply, columns
 from .._core.types import Time, Y
+from .._model.coefficients import Coefficients, apply, columns
 from .._random.increments import Increment
 from .base import Implicit, Scheme
 from .newton import solve_implicit

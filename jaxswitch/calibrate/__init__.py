@@ -9,10 +9,10 @@ except ImportError as error:
         'pip install ".[calibrate]"'
     ) from error
 
+from ._data.observations import Observations
+from ._data.table import read_table
+from ._filters.likelihood import log_likelihood
 from ._fit import FitWarning, fit
-from ._likelihood import log_likelihood
-from ._observations import Observations
-from ._result import Fit
-from ._table import read_table
+from ._report.result import Fit
 
 __all__ = ["Fit", "FitWarning", "Observations", "fit", "log_likelihood", "read_table"]

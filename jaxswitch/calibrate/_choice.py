@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._model import SwitchingSDE
+from .._model.sde import SwitchingSDE
+from ._data.layout import as_series
+from ._data.observations import Observations
 from ._fit import FitWarning, fit
-from ._layout import as_series
-from ._observations import Observations
-from ._result import Fit
-from ._setup import POPULATION
+from ._parameters.setup import POPULATION
+from ._report.result import Fit
 
 # The 5% point of the gain in log-likelihood, for a variance whose null value is on its bound.
 _SIGNIFICANT = 1.353

@@ -10,31 +10,31 @@ import numpy as np
 import optax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._batch.eager import progress_bar
 from .._core.arrays import as_count
 from .._core.tracing import is_eager
+from .._engines.xla.eager import progress_bar
 from .._mesh import Mesh
-from .._model import SwitchingSDE
+from .._model.sde import SwitchingSDE, check_model
 from .._random.draws import as_key
-from . import _by_likelihood, _by_simulation, _remarks, _starts
-from ._builtin import Builtin, recognise
-from ._descent import Descent
-from ._features import Design
-from ._layout import Series, as_series
-from ._likelihood import SUBSTEPS, Likelihood, Transition
-from ._observations import Observations
-from ._result import Fit, assemble
-from ._setup import (
+from ._data.layout import Series, as_series
+from ._data.observations import Observations
+from ._filters.likelihood import SUBSTEPS, Likelihood, Transition
+from ._parameters.builtin import Builtin, recognise
+from ._parameters.setup import (
     POPULATION,
     as_initial,
-    check_model,
     initial_from,
     is_noisy,
     make_setup,
     whole_numbers,
     with_floats,
 )
-from ._space import Space, Vector, leaves_of, make_space
+from ._parameters.space import Space, Vector, leaves_of, make_space
+from ._report import remarks
+from ._report.result import Fit, assemble
+from ._search import by_likelihood, by_simulation, guesses
+from ._search.descent import Descent
+from ._search.features import Design
 
 
 class FitWarning(UserWarning):
@@ -131,18 +131,18 @@ def fit(
             design = Design.of(series, setup.initial is None, t0)
             scale = np.abs(centre := candidates[0])
             while len(candidates) < starts:
-                candidates.append(_starts.scattered(space, series, centre, scale, rng))
+                candidates.append(guesses.scattered(space, series, centre, scale, rng))
             n_paths = None if n_paths is None else as_count("n_paths", n_paths, 2)
-            optimum = _by_simulation.minimise(
+            optimum = by_simulation.minimise(
                 space, design, candidates, starts, descent, mesh, n_paths, key
             )
         else:
             likelihood = Likelihood.of(setup, series, transition)
             substeps = None if substeps is None else as_count("substeps", substeps)
-            optimum, record, substeps = _by_likelihood.maximise(
+            optimum, record, substeps = by_likelihood.maximise(
                 space, likelihood, candidates, starts, descent, substeps, rng
             )
-        optimum.warnings.extend(_remarks.remarks(space, optimum, series, record, builtin))
+        optimum.warnings.extend(remarks.remarks(space, optimum, series, record, builtin))
         result = assemble(
             space, optimum, data, series, record, transition, substeps or SUBSTEPS, t0, dtype
         )
@@ -178,7 +178,7 @@ def _pose(
     given_noise = not isinstance(noise_sd, str) and is_noisy(noise_sd)
     series = as_series(data, fits_noise or given_noise)
     if not given_noise:
-        noise_sd = _starts.noise_guess(series) if fits_noise else None
+        noise_sd = guesses.noise_guess(series) if fits_noise else None
     t0 = _check_design(series, t0, simulating)
 
     law, extra = None, ["noise_sd"] * fits_noise
@@ -223,7 +223,7 @@ def _check_design(series: Series, t0: float | None, simulating: bool) -> float |
 
 
 def _candidates(space: Space, series: Series, builtin: Builtin | None) -> list[Vector]:
-    given, estimated = space.encode({}), _starts.from_data(space, series, builtin)
+    given, estimated = space.encode({}), guesses.from_data(space, series, builtin)
     if np.isfinite(given).all():
         return [*estimated, given]
     if not estimated:

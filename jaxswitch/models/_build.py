@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._core.arrays import as_numbers
 from .._core.tracing import concrete
-from .._model import Function, Shared, SwitchingSDE
+from .._model.sde import Function, Shared, SwitchingSDE
 
 Values = ArrayLike | Sequence
 Generator = ArrayLike | Sequence | Function | None

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from .._core.types import Time, Y
-from .._model import SwitchingSDE
+from .._model.sde import SwitchingSDE
 from ._build import Generator, Params, Values, build
 
 # The coefficients live at module level, so that a model built twice is compiled once.

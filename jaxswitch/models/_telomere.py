@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._core.types import Time, Y
-from .._model import SwitchingSDE
+from .._model.sde import SwitchingSDE
 from ._build import Generator, Params, Values, build
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
-from .._path.solution import Solution, Status
+from .._run.solution import Solution, Status
 from . import _select
 from ._style import axes, colour, line_style, literal
 

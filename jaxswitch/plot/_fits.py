@@ -3,13 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri, softmax
 
 from . import _select
-from ._style import DASHES, axes, colour, literal
+from ._style import axes, colour, line_style, literal
 
 if TYPE_CHECKING:  # Plots of simulations have to work without the calibrate extra.
     from ..calibrate import Fit, Observations
@@ -42,7 +42,7 @@ def fit(
     time, name = literal(data.names[0]), literal(data.names[1][component])
     ax = axes(ax)
     if id is not None or len(data.labels) == 1:
-        rows = _rows(data, id)
+        rows = data._rows_of(id)
         x, y = data.times[rows], values[rows]
         at, centre, sd = x[1:], mean[rows[1:]], sd[rows[1:]]
         ax.set(xlabel=time, ylabel=name)
@@ -78,12 +78,12 @@ def regimes(
     probability uses only the observations up to its time.
     """
     data = _data(result)
-    rows = np.arange(len(data)) if id is None else _rows(data, id)
+    rows = np.arange(len(data)) if id is None else data._rows_of(id)
     laws = result.regime_probabilities(smoothed=smoothed)[rows]
     times, visit, counts = np.unique(data.times[rows], return_inverse=True, return_counts=True)
     ax = axes(ax)
     for regime, probability in enumerate(laws.T):
-        style: dict[str, Any] = {"color": colour(regime), "linestyle": DASHES[regime % len(DASHES)]}
+        style = line_style(regime)
         ax.plot(times, np.bincount(visit, probability) / counts, label=f"regime {regime}", **style)
     kind = "smoothed" if smoothed else "filtered"
     kind = f"mean {kind}" if id is None and len(data.labels) > 1 else kind
@@ -119,13 +119,6 @@ def _data(result: "Fit") -> "Observations":
     if result.data is None:
         raise ValueError("A saved fit holds no data. Load it with Fit.load(path, data=...).")
     return result.data
-
-
-def _rows(data: "Observations", id: Any) -> Int[np.ndarray, " rows"]:
-    labels = list(data.labels)
-    if id is not None and id not in labels:
-        raise ValueError(f"There is no individual {id!r}. The ids are like {labels[0]}.")
-    return np.flatnonzero(data.individual == (0 if id is None else labels.index(id)))
 
 
 def _legend(ax: Axes) -> None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._path.solution import Solution
-from .._path.tables import as_batch
+from .._run.solution import Solution
+from .._run.tables import as_batch
 
 
 def whole(solution: Solution) -> Solution:

@@ -7,7 +7,7 @@ import pytest
 from reference import KEY, PAPER_MESH, cubic
 
 import jaxswitch as jsw
-from jaxswitch._batch import chunks, eager
+from jaxswitch._engines.xla import chunks, eager
 from jaxswitch._path.problem import prepare
 
 GBM, MESH = jsw.models.gbm(), jsw.FixedMesh(0.01)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxswitch.calibrate._observations import Observations
+from jaxswitch.calibrate._data.observations import Observations
 
 
 @pytest.mark.parametrize("kind", [list, np.array, jnp.array, pd.Series])

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxswitch.calibrate._table import read_table, source
+from jaxswitch.calibrate._data.table import read_table, source
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -12,8 +12,9 @@ import pytest
 from reference import KEY
 
 import jaxswitch as jsw
-from jaxswitch import _resume, _storage
 from jaxswitch._cli import build_parser, model_options
+from jaxswitch._cli import resume as _resume
+from jaxswitch._run import storage as _storage
 
 LONG = "simulate gbm --paths 2000 --chunk-size 500 --save-at 0.5 --out run.npz"
 MODEL = """

@@ -14,7 +14,7 @@ from reference import (
 )
 
 import jaxswitch as jsw
-from jaxswitch._path import adjoint
+from jaxswitch._engines.xla import adjoint
 
 MESH = jsw.FixedMesh(0.05)
 

@@ -1,0 +1,107 @@
+"""A long batch that keeps its finished chunks on disk, and picks up where it was interrupted."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._core.files import atomic_write
+from .._engines.xla import chunks, eager
+from .._path.problem import Problem
+from .._run import storage as _storage
+from .._run.report import report, tally
+from .._run.simulate import gather
+from .._run.solution import Solution
+
+FORMAT, FORMAT_VERSION = "jaxswitch.partial", 1
+
+
+def default_chunk_size(n_paths: int) -> int:
+    """About a fiftieth of the run. It depends on nothing else, so a rerun agrees on it."""
+    unit = 8 * chunks.WIDE
+    return unit * min(math.ceil(n_paths / (50 * unit)), 32)
+
+
+class Checkpoints:
+    """The folder beside an output that holds its finished chunks."""
+
+    def __init__(self, output: Path, settings: dict[str, Any]) -> None:
+        self.folder = output.with_name(output.name + ".partial")
+        self._manifest = self.folder / "settings.json"
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        text = json.dumps(header | settings, default=_storage.to_json, indent=1)
+        self.folder.mkdir(exist_ok=True)
+        if self._manifest.exists():
+            self._check_same(json.loads(text))
+        elif self._chunks():
+            raise ValueError(
+                f"{self.folder} has chunks but no settings. Delete it to start afresh."
+            )
+        else:
+            with atomic_write(self._manifest) as file:
+                file.write(text.encode())
+
+    def run(
+        self, problem: Problem, key: PRNGKeyArray, n_paths: int, size: int, progress: bool | None
+    ) -> Solution:
+        """All the paths: those on disk, and the rest, each chunk written as it is finished."""
+        try:
+            parts = list(self._parts(problem, key, n_paths, size, progress))
+        except BaseException:
+            if not self._chunks():  # Nothing to resume, so leave nothing to refuse a corrected run.
+                self.remove()
+            raise
+        solution = jax.tree.map(lambda *x: np.concatenate(x), *(part for part, _ in parts))
+        totals: Any = np.sum([counts for _, counts in parts], axis=0)
+        report(totals, problem.throw)
+        return solution
+
+    def remove(self) -> None:
+        """Delete what was written here, and the folder if that is all that it held."""
+        for path in [*self._chunks(), *self.folder.glob(".*.tmp"), self._manifest]:
+            path.unlink(missing_ok=True)
+        if not any(self.folder.iterdir()):
+            self.folder.rmdir()
+
+    def _parts(
+        self, problem: Problem, key: PRNGKeyArray, n_paths: int, size: int, progress: bool | None
+    ) -> Iterator[tuple[Solution, Any]]:
+        with eager.progress_bar(n_paths, progress) as bar:
+            for start in range(0, n_paths, size):
+                paths = range(start, min(start + size, n_paths))
+                path = self.folder / f"paths-{paths.start}-{paths.stop}.npz"
+                try:
+                    solution, notes = _storage.load(path)
+                except (FileNotFoundError, ValueError):
+                    solution, doubts, _ = gather(problem, key, paths, None, progress=False)
+                    notes = {"counts": tally(solution.status, doubts)}
+                    if problem.throw and not solution.ok.all():
+                        report(notes["counts"], throw=True)
+                    _storage.save(path, solution, settings=notes, overwrite=True)
+                bar.update(len(paths))
+                yield solution, np.asarray(notes["counts"])
+
+    def _chunks(self) -> list[Path]:
+        return list(self.folder.glob("paths-*-*.npz"))
+
+    def _check_same(self, wanted: dict[str, Any]) -> None:
+        try:
+            found = dict(json.loads(self._manifest.read_bytes()))
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"{self._manifest} is damaged. Delete its folder to start afresh."
+            ) from error
+        # Compared as text, in which NaN equals itself.
+        changed = [
+            k for k in wanted | found if json.dumps(wanted.get(k)) != json.dumps(found.get(k))
+        ]
+        if changed:
+            raise ValueError(
+                f"{self.folder} holds part of a run with other settings ({', '.join(changed)}). "
+                "Repeat its settings to resume it, choose another --out, or delete that folder."
+            )

@@ -1,0 +1,1 @@
+"""How many paths run at once."""

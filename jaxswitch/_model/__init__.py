@@ -1,0 +1,1 @@
+"""The equation: its coefficients, its chain and its bounds."""

@@ -1,0 +1,101 @@
+"""The box that a model's state stays in."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._core.types import Y
+from .sde import SwitchingSDE
+
+_SIGNS = (1, -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Side:
+    """The lower (`sign` 1) or upper (`sign` −1) faces of one kind, infinite where there is none."""
+
+    sign: int
+    level: Float[np.ndarray, "*state"]
+
+    def gap(self, y: Y) -> Y:
+        """How far inside each face `y` lies. Where there is no face it is 1, to stay finite."""
+        present = np.isfinite(self.level)
+        gap = self.sign * (y - np.where(present, self.level, 0).astype(y.dtype))
+        return gap if present.all() else jnp.where(present, gap, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    """A model's bounds, spelled out for each component and side."""
+
+    lower: Float[np.ndarray, "*state"]
+    upper: Float[np.ndarray, "*state"]
+    words: tuple[np.ndarray, np.ndarray]
+
+    def sides(self, word: str) -> list[Side]:
+        """The faces that absorb, reflect or clip."""
+        faces = zip(_SIGNS, (self.lower, self.upper), self.words, strict=True)
+        sides = [Side(s, np.where(words == word, level, -s * np.inf)) for s, level, words in faces]
+        return [side for side in sides if np.isfinite(side.level).any()]
+
+    def outside(self, y: Any) -> Bool[Array, "*state"]:
+        """Which components lie beyond a bound."""
+        return (y < self.lower) | (y > self.upper)
+
+    def clip(self, y: Y, margin: float = 0.0) -> Y:
+        """The nearest point of the box. A component on a bound is moved `margin` inside it."""
+        for sign, level in zip(_SIGNS, (self.lower, self.upper), strict=True):
+            if np.isfinite(level).any():
+                # jnp.clip multiplies derivatives by a mask, which lets an infinite one through.
+                beyond = y < level if sign > 0 else y > level
+                if margin:
+                    beyond |= y == level
+                    level = level + sign * margin * np.nan_to_num(abs(level), posinf=0).clip(1e-5)
+                y = jnp.where(beyond, level.astype(y.dtype), y)
+        return y
+
+    def confine(self, diffusion: Callable[[Y], Array], y: Y) -> Array:
+        """The diffusion at the nearest point of the box, with finite derivatives there.
+
+        One like √y has an infinite slope where it vanishes. So it is read just inside the box,
+        and set to 0 if it is 0 on the bound itself.
+        """
+        if y.ndim == 0 and not self.sides("clip") and not self.sides("reflect"):
+            return diffusion(self.clip(y))  # On the bound it is absorbed, and this goes unused.
+        touching = ((y <= self.lower) | (y >= self.upper)).any()
+        vanishes = touching & (lax.stop_gradient(diffusion(lax.stop_gradient(self.clip(y)))) == 0)
+        return jnp.where(vanishes, 0, diffusion(self.clip(y, 2 * float(jnp.finfo(y.dtype).eps))))
+
+
+def bounds_of(model: SwitchingSDE, shape: tuple[int, ...], dtype: Any) -> Bounds | None:
+    """The model's bounds for a state of this shape, or None if it has none."""
+    levels = []
+    for name, level, absent in (("lower", model.lower, -np.inf), ("upper", model.upper, np.inf)):
+        if np.shape(level or 0) not in ((), shape):
+            raise ValueError(f"{name} has shape {np.shape(level or 0)}, but y0 has shape {shape}.")
+        levels.append(np.full(shape, absent if level is None else level, dtype))
+    lower, upper = levels
+    if not (lower < upper).all():
+        raise ValueError(f"lower = {model.lower} must lie below upper = {model.upper}.")
+    if not np.isfinite(levels).any():
+        return None
+    words = _pairs(model.boundary, shape).reshape(*shape, 2)
+    return Bounds(lower, upper, (words[..., 0], words[..., 1]))
+
+
+def _pairs(boundary: str | tuple, shape: tuple[int, ...]) -> np.ndarray:
+    count = int(np.prod(shape))
+    whole = isinstance(boundary, str) or (not shape and len(boundary) == 2)
+    entries = [boundary] * count if whole else list(boundary)
+    pairs = [(entry, entry) if isinstance(entry, str) else entry for entry in entries]
+    if len(pairs) != count or any([type(word) for word in pair] != [str, str] for pair in pairs):
+        raise ValueError(
+            f"boundary must be one word, or have an entry for each of the {count} components: a "
+            f"word or a (lower, upper) pair of words. It is {boundary}."
+        )
+    return np.array(pairs)

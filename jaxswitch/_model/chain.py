@@ -1,0 +1,312 @@
+"""The Markov chain: its generator, its laws and its sample paths."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from .._core.arrays import as_count, as_numbers, check_memory
+from .._core.tracing import concrete, forbid_derivative, is_eager
+from .._core.types import Flag, Index, Rates, Scalar, Seed, Time
+from .._random import draws
+
+Law = Float[Array, " regimes"]
+
+# How far a row of a generator may be from summing to 0, or a law from 1, relative to its size.
+_TOLERANCE = 1e-4
+
+
+class ChainPath(NamedTuple):
+    """One path of the chain: it is in `regimes[i]` from `times[i]` until `times[i + 1]`.
+
+    `times` starts at `t0` and never decreases. Infinite times at the end are padding. A path
+    that outgrew `max_switches`, or the precision of its times, ends in a NaN time: `overflow`
+    tells, and `solve` refuses it.
+    """
+
+    times: Float[Array, " points"]
+    regimes: Int[Array, " points"]
+
+    @property
+    def overflow(self) -> Flag:
+        """Whether the path had more switches than there was room for."""
+        return jnp.isnan(jnp.asarray(self.times)[..., -1])
+
+
+def make_generator(log_rates: Float[ArrayLike, "regimes regimes"]) -> Rates:
+    """A valid generator from any real numbers: the rate from i to j is `exp(log_rates[i, j])`.
+
+    The diagonal is ignored, and `-inf` rules a switch out. Optimise `log_rates` to fit rates.
+    """
+    logs = jnp.asarray(_as_square("log_rates", log_rates), float)
+    return with_diagonal(jnp.exp(off_diagonal(logs)))
+
+
+def off_diagonal(generator: Rates) -> Rates:
+    """The switching rates alone, with zeros on the diagonal."""
+    return jnp.where(np.eye(len(generator), dtype=bool), 0, generator)
+
+
+def with_diagonal(generator: Rates) -> Rates:
+    """The generator whose diagonal is derived from its off-diagonal rates."""
+    rates = off_diagonal(generator)
+    return rates - jnp.diag(rates.sum(axis=1))
+
+
+def as_generator(generator: Any) -> Rates:
+    """Check a generator. A traced one cannot be refused, so a bad one becomes NaN."""
+    matrix = _as_square("generator", generator)
+    if not isinstance(matrix, np.ndarray):
+        matrix = jnp.asarray(matrix, None if jnp.issubdtype(matrix.dtype, jnp.floating) else float)
+        return jnp.where(_balanced(matrix, 1).all(), matrix, jnp.nan)
+    if not np.isfinite(matrix).all():
+        raise ValueError("The generator contains NaN or infinite rates.")
+    if not _balanced(matrix, 1).all():
+        raise ValueError(_why_unbalanced(matrix))
+    check_rates(matrix)
+    return jnp.asarray(matrix, float)
+
+
+def check_rates(generator: np.ndarray) -> None:
+    """Refuse rates that are negative or not finite."""
+    bad = ~np.isfinite(generator) | ((generator < 0) & ~np.eye(len(generator), dtype=bool))
+    for i, j in np.argwhere(bad)[:1]:
+        raise ValueError(
+            f"generator[{i}, {j}] is {generator[i, j]}, but a switching rate must be finite and "
+            "not negative."
+        )
+
+
+def _as_square(name: str, matrix: Any) -> Any:
+    matrix = as_numbers(name, matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(
+            f"{name} must be a square L×L matrix, but it has shape {matrix.shape}. "
+            "The generator of a single regime is [[0.0]]."
+        )
+    return matrix
+
+
+def _balanced(matrix: Any, axis: int) -> Any:
+    return abs(matrix.sum(axis)) <= _TOLERANCE * abs(matrix).sum(axis)
+
+
+def _why_unbalanced(matrix: np.ndarray) -> str:
+    if (matrix >= 0).all() and any(np.allclose(matrix.sum(axis), 1, atol=1e-3) for axis in (0, 1)):
+        return (
+            "The generator looks like a transition matrix: it holds probabilities that sum to 1, "
+            "but a generator holds rates and its rows sum to 0. For a transition matrix P over a "
+            "time dt, use scipy.linalg.logm(P) / dt."
+        )
+    if _balanced(matrix, 0).all():
+        return (
+            "The generator looks transposed: its columns sum to 0, but its rows must. "
+            "generator[i, j] is the rate from regime i to regime j, so pass its transpose."
+        )
+    row = int(np.argmin(_balanced(matrix, 1)))
+    return (
+        f"Row {row} of the generator sums to {matrix[row].sum():g}, but each row must sum to 0. "
+        "Set each diagonal entry to minus the sum of the other entries in its row."
+    )
+
+
+def stationary_law(generator: Rates) -> Law:
+    """The law π with πΓ = 0, or NaN if there is more than one."""
+    generator = with_diagonal(jnp.asarray(generator))
+    count = len(generator)
+    speed = lax.stop_gradient(jnp.abs(generator).max())
+    system = (generator / jnp.where(speed > 0, speed, 1)).T.at[-1].set(1)
+    law = jnp.linalg.solve(system, jnp.zeros(count, system.dtype).at[-1].set(1))
+    return jnp.where(_has_one_class(generator, jnp), jnp.where(law > 0, law, 0), jnp.nan)
+
+
+def _has_one_class(generator: Any, xp: Any) -> Any:
+    """Whether some regime can be reached from all, which makes the stationary law unique."""
+    reach = (generator > 0) | np.eye(len(generator), dtype=bool)
+    for _ in range(len(generator).bit_length()):
+        reach = xp.matmul(reach, reach)
+    return reach.all(axis=0).any()
+
+
+def as_start(regime0: Any, count: int, generator: Any, lead: int = 0) -> Any:
+    """Check `regime0`. It becomes indices, laws, or None for the stationary law.
+
+    `lead` is the number of leading axes that run over paths.
+    """
+    if isinstance(regime0, str):
+        if regime0 != "stationary":
+            raise ValueError(f"The only word that regime0 takes is 'stationary', not {regime0!r}.")
+        if callable(generator):
+            raise ValueError(
+                "Rates that depend on time or state have no stationary law. "
+                "Give regime0 as an index or as probabilities."
+            )
+        if (known := concrete(generator)) is not None and not _has_one_class(known, np):
+            raise ValueError(
+                "This generator has more than one stationary law, because no regime can be "
+                "reached from all the others. Give regime0 as an index or as probabilities."
+            )
+        return None
+    start = as_numbers("regime0", regime0)
+    known = concrete(start)
+    if start.ndim == lead and jnp.issubdtype(start.dtype, jnp.integer):
+        if known is not None and (bad := known[(known < 0) | (known >= count)]).size:
+            raise ValueError(
+                f"regime0 is {bad[0]}, which is out of range: the regimes are 0 to {count - 1}."
+            )
+        return start.astype(np.int32)
+    if start.shape[lead:] != (count,):
+        raise ValueError(
+            f"regime0 must be an integer index, {count} probabilities or 'stationary', but it has "
+            f"shape {start.shape[lead:]} and type {start.dtype}. For one value for each path, wrap "
+            "it in jsw.PerPath."
+        )
+    if known is not None and not _is_law(known).all():
+        raise ValueError(
+            "The probabilities in regime0 must not be negative and must sum to 1. For one index "
+            "for each path, wrap the array in jsw.PerPath."
+        )
+    return start if known is None else known.astype(float)
+
+
+def _is_law(law: Any) -> Any:
+    return (law >= 0).all(-1) & (abs(law.sum(-1) - 1) <= _TOLERANCE)
+
+
+def first_regime(start: Index | Law, count: int, seed: Seed) -> tuple[Index, Flag]:
+    """The regime that a path starts in, and whether `start` was valid."""
+    if start.ndim == 0:
+        return jnp.clip(start, 0, count - 1), (start >= 0) & (start < count)
+    return _choose(start, draws.switch_draws(seed, 0)[0]), _is_law(start)
+
+
+def holding_hazard(seed: Seed, switches: Index, dtype: Any) -> Scalar:
+    """The rate, integrated over time, that must pass before the next switch: an Exp(1) draw."""
+    return draws.switch_draws(seed, switches)[1].astype(dtype)
+
+
+def time_of_switch(t: Time, hazard: Scalar, rate: Scalar) -> Time:
+    """When a constant `rate` uses up `hazard`. An absorbing regime never does."""
+    return lax.stop_gradient(jnp.where(rate > 0, t + hazard / rate, jnp.inf))
+
+
+def is_too_brief(t: Any, rate: Any) -> Any:
+    """Whether rounding the time would shorten visits at this rate by more than about 0.3%."""
+    return rate * abs(t) * jnp.finfo(t.dtype).eps > 0.25
+
+
+def next_regime(seed: Seed, switches: Index, rates: Law) -> Index:
+    """Where the chain goes, given the rates out of its regime."""
+    return _choose(rates, draws.switch_draws(seed, switches + 1)[0])
+
+
+def _choose(weights: Law, u: Scalar) -> Index:
+    weights = lax.stop_gradient(weights)
+    if len(weights) > 16:
+        sums = jnp.cumsum(weights)
+        return jnp.sum(sums[:-1] <= u * sums[-1], dtype=jnp.int32)
+    sums = [weights[0]]  # Written out, since XLA's cumsum is slow along a short axis.
+    for weight in weights[1:]:
+        sums.append(sums[-1] + weight)
+    return sum(((s <= u * sums[-1]).astype(jnp.int32) for s in sums[:-1]), jnp.int32(0))
+
+
+def check_span(t0: Any, t1: Any, dtype: Any) -> None:
+    """Check those of the end points that are known."""
+    t0, t1 = concrete(t0), concrete(t1)
+    for name, t in (("t0", t0), ("t1", t1)):
+        if t is not None and not (np.abs(t) <= np.finfo(dtype).max).all():
+            raise ValueError(f"{name} must be finite, but it is NaN or infinite.")
+    if t0 is None or t1 is None:
+        return
+    t0, t1 = np.broadcast_arrays(t0, t1)
+    if (bad := t1 < t0).any():
+        raise ValueError(f"t1 = {t1[bad][0]} is before t0 = {t0[bad][0]}: time must run forwards.")
+    if (bad := (t1 > t0) & (t1.astype(dtype) == t0.astype(dtype))).any():
+        raise ValueError(
+            f"{np.dtype(dtype)} cannot resolve the step from t0 = {t0[bad][0]} to t1 = "
+            f"{t1[bad][0]}. Measure time from t0, or enable float64."
+        )
+
+
+def sample_chain(
+    generator: ArrayLike | Sequence,
+    t1: ArrayLike,
+    *,
+    key: PRNGKeyArray,
+    t0: ArrayLike = 0.0,
+    regime0: ArrayLike | Sequence | str = 0,
+    max_switches: int | None = None,
+) -> ChainPath:
+    """Sample the chain on `[t0, t1]`, with exact holding times.
+
+    This is the chain that `solve` follows when given the same key. Called eagerly, the path is
+    as long as it needs to be. Under `jit` or `vmap` it needs `max_switches`, and is padded.
+
+    Example:
+        ```python
+        chain = jsw.sample_chain([[-1.0, 1.0], [2.0, -2.0]], 10.0, key=jax.random.key(0))
+        ```
+    """
+    if callable(generator):
+        raise ValueError(
+            "Rates that depend on time or state cannot be sampled apart from the path. "
+            "Use solve(..., save_at='mesh'), whose `ts` and `regimes` hold the chain."
+        )
+    matrix = as_generator(generator)
+    span = as_numbers("t0", t0), as_numbers("t1", t1)
+    if span[0].ndim or span[1].ndim:
+        raise ValueError("t0 and t1 must be single numbers.")
+    check_span(*span, matrix.dtype)
+    start = as_start(regime0, len(matrix), matrix)
+    first, last = (jnp.asarray(t, matrix.dtype) for t in span)
+    inputs = matrix, first, last, start, draws.as_key(key)
+    if max_switches is not None:
+        room = as_count("max_switches", max_switches, 0)
+        check_memory("The chain", 12.0 * room, "Lower max_switches.")
+        return _sample(*inputs, room)
+    if not is_eager():
+        raise ValueError("Under jit, vmap or grad, sample_chain needs max_switches for its shape.")
+    leaving = -np.diag(matrix)
+    slowest, room = float(leaving.min() * (span[1] - span[0])), 64
+    while True:
+        check_memory(
+            "The chain", 12.0 * max(room, slowest), "Shorten the span, or lower the rates."
+        )
+        times, regimes = map(np.asarray, _sample(*inputs, room))
+        if not np.isnan(times[-1]):
+            return ChainPath(
+                jnp.asarray(times[times < np.inf]), jnp.asarray(regimes[times < np.inf])
+            )
+        if is_too_brief(times[times < np.inf], leaving[regimes[times < np.inf]]).any():
+            raise ValueError(
+                f"{times.dtype} cannot resolve holding times this short. Measure time from t0, or "
+                "enable float64."
+            )
+        room *= 16
+
+
+@eqx.filter_jit
+def _sample(
+    generator: Rates, t0: Time, t1: Time, start: Index | Law | None, key: PRNGKeyArray, room: int
+) -> ChainPath:
+    message = "A sampled chain has no pathwise derivative. Differentiate jsw.expectation instead."
+    generator, t0, t1 = (forbid_derivative(x, message) for x in (generator, t0, t1))
+    start = stationary_law(generator) if start is None else forbid_derivative(start, message)
+    rates, seed = off_diagonal(generator), draws.seed_of(key)
+    first, valid = first_regime(start, len(rates), seed)
+
+    def switch(now: tuple[Time, Index], n: Index) -> tuple[tuple[Time, Index], tuple[Time, Index]]:
+        t, regime = now
+        t = time_of_switch(t, holding_hazard(seed, n, t.dtype), rates.sum(axis=1)[regime])
+        regime = jnp.where(t <= t1, next_regime(seed, n, rates[regime]), regime)
+        return (jnp.where(t <= t1, t, jnp.inf), regime), now
+
+    (beyond, _), (times, regimes) = lax.scan(switch, (t0, first), jnp.arange(room + 1))
+    whole = valid & (rates >= 0).all() & (t1 >= t0) & (beyond == jnp.inf)
+    whole &= ~(is_too_brief(times, rates.sum(axis=1)[regimes]) & (times < jnp.inf)).any()
+    return ChainPath(times.at[-1].set(jnp.where(whole, times[-1], jnp.nan)), regimes)

@@ -1,0 +1,153 @@
+"""The equation within one regime, as schemes and mesh rules see it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._core.arrays import SHORT
+from .._core.types import Index, Time, Y
+from .._random.increments import Increment
+from .bounds import Bounds
+from .sde import SwitchingSDE, regime_params
+
+Diffusion = Float[Array, "*state_or_matrix"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Coefficients:
+    """The Itô equation `dY = f(t, Y) dt + g(t, Y) dW` that holds until the next switch.
+
+    Schemes and mesh rules receive one as `sde`. The regime's parameters, the bounds and any
+    Stratonovich correction are already applied, so a scheme need not know about them.
+    """
+
+    _model: SwitchingSDE
+    _regime: Index
+    _params: PyTree
+    _bounds: Bounds | None
+    _absorbed: Bool[Array, "*state"] | None
+
+    def drift(self, t: Time, y: Y) -> Y:
+        """`f(t, y)`."""
+        f = self._evaluate("drift", t, y if self._bounds is None else self._bounds.clip(y))
+        if self._model.calculus == "stratonovich":
+            g = self.diffusion(t, y)
+            f = f + self._iterated(t, y, g, jnp.eye(g.shape[1]) if g.ndim == 2 else 1.0) / 2
+        return f if self._absorbed is None else jnp.where(self._absorbed, 0, f)
+
+    def diffusion(self, t: Time, y: Y) -> Diffusion:
+        """`g(t, y)`: shaped like `y` for scalar and diagonal noise, and d×m otherwise."""
+        if self._bounds is None:
+            return self._evaluate("diffusion", t, y)
+        g = self._bounds.confine(lambda y: self._evaluate("diffusion", t, y), y)
+        if self._absorbed is None:
+            return g
+        return jnp.where(self._absorbed[:, None] if g.ndim == 2 else self._absorbed, 0, g)
+
+    def noise(self, t: Time, y: Y, dw: Increment) -> Y:
+        """The Euler–Maruyama term `g ΔW`."""
+        return apply(self.diffusion(t, y), dw.w)
+
+    def milstein(self, t: Time, y: Y, dw: Increment) -> Y:
+        """Milstein's term `Σⱼₖ (gⱼ·∇)gₖ ∫∫dWⱼ dWₖ`.
+
+        With scalar or diagonal noise it takes one Jacobian-vector product, whatever the dimension.
+        """
+        g = self.diffusion(t, y)
+        if g.ndim < 2:
+            return self._iterated(t, y, g, (dw.w**2 - dw.h) / 2)
+        integrals = (jnp.outer(dw.w, dw.w) - dw.h * jnp.eye(len(dw.w), dtype=y.dtype)) / 2
+        return self._iterated(t, y, g, integrals if dw.area is None else integrals + dw.area)
+
+    def _iterated(self, t: Time, y: Y, g: Diffusion, integrals: Any) -> Y:
+        def along(direction: Y) -> Diffusion:
+            slope = jax.jvp(lambda y: self.diffusion(t, y), (y,), (direction.astype(y.dtype),))[1]
+            # Where √y vanishes its slope is infinite, and 0 × ∞ must count as 0.
+            return jnp.where(g == 0, jnp.where(jnp.isfinite(slope), slope, 0), slope)
+
+        if g.ndim < 2:
+            return along(g) * integrals
+        m = g.shape[1]
+        if m <= SHORT:
+            return sum((along(apply(g, integrals[:, k]))[:, k] for k in range(m)), 0 * y)
+        return jax.vmap(lambda k: along(g @ integrals[:, k])[:, k])(jnp.arange(m)).sum(axis=0)
+
+    def _evaluate(self, name: str, t: Time, y: Y) -> Array:
+        def call(function: Any) -> Array:
+            value = function(t, y, self._params)
+            if value is None or jnp.iscomplexobj(value := jnp.asarray(value)):
+                raise ValueError(f"The {name} must return real numbers, but it returned {value}.")
+            _check_shape(name, value.shape, y.shape, self._model.noise)
+            return value.astype(y.dtype)
+
+        functions = getattr(self._model, name)
+        if not isinstance(functions, list):
+            return call(functions)
+        branches = [lambda function=function: call(function) for function in functions]
+        if len(shapes := {jax.eval_shape(branch).shape for branch in branches}) > 1:
+            raise ValueError(f"The regimes' {name}s must have one shape, not {sorted(shapes)}.")
+        return lax.switch(self._regime, branches)
+
+
+def in_regime(
+    model: SwitchingSDE,
+    regime: Index,
+    bounds: Bounds | None = None,
+    absorbed: Bool[Array, "*state"] | None = None,
+) -> Coefficients:
+    """The model's coefficients in one regime. Absorbed components get no drift and no noise."""
+    return Coefficients(model, regime, regime_params(model, regime), bounds, absorbed)
+
+
+def apply(g: Diffusion, w: Float[Array, "*m"]) -> Y:
+    """The product `g w`, for any structure of noise."""
+    if g.ndim < 2:
+        return g * w
+    if len(w) > SHORT:
+        return jnp.matmul(g, w, precision="highest")
+    return sum((g[:, j] * w[j] for j in range(1, len(w))), g[:, 0] * w[0])
+
+
+def columns(g: Diffusion, shape: tuple[int, ...]) -> Float[Array, "m *state"]:
+    """The direction in which each Brownian motion pushes, given the `shape` of W."""
+    return g.T if g.ndim == 2 else jnp.diag(g) if shape else g[None]
+
+
+def variances(g: Diffusion) -> Y:
+    """Each component's variance per unit time."""
+    return g**2 if g.ndim < 2 else apply(g**2, jnp.ones(g.shape[1], g.dtype))
+
+
+def noise_shape(model: SwitchingSDE, y: Y) -> tuple[int, ...]:
+    """The shape of W."""
+
+    def both(y: Y) -> Diffusion:
+        sde, t = in_regime(model, jnp.int32(0)), jnp.zeros((), y.dtype)
+        sde.drift(t, y)
+        return sde.diffusion(t, y)
+
+    shape = jax.eval_shape(both, y).shape
+    return shape[1:] if len(shape) == 2 else shape if model.noise == "diagonal" else ()
+
+
+def _check_shape(name: str, shape: tuple, state: tuple, noise: str | None) -> None:
+    matrix = len(shape) == 2 and shape[:1] == state and np.prod(shape) > 0
+    problem = f"The {name} has shape {shape}, but y has shape {state}."
+    if name == "drift" or noise in ("scalar", "diagonal") or (noise is None and not matrix):
+        if shape != state:
+            hint = " For a constant, multiply it by jnp.ones_like(y)." if not shape else ""
+            hint += " For a d×m matrix, use noise='general'." if matrix and name != "drift" else ""
+            raise ValueError(f"{problem} They must match.{hint}")
+        if name == "diffusion" and noise is None and state:
+            raise ValueError(
+                f"The diffusion has shape {shape}, like y, which is ambiguous. Pass noise='scalar' "
+                "if one Brownian motion drives every component, or noise='diagonal' if each has "
+                "its own. If y0 holds one start for each path, wrap it in jsw.PerPath."
+            )
+    elif not matrix:
+        raise ValueError(f"{problem} noise={noise!r} needs a vector y and a d×m diffusion.")

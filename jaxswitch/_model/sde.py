@@ -1,0 +1,240 @@
+"""The equation, and the checks that need no state."""
+
+import copy
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._core.arrays import as_numbers, check_type
+from .._core.tracing import concrete
+from .._core.types import Index, Y
+from .chain import as_generator
+
+Noise = Literal["scalar", "diagonal", "commutative", "general"]
+Function = Callable[..., Any]
+
+
+class Shared(eqx.Module):
+    """Marks a part of `params` as common to all regimes, so that it is passed on unindexed.
+
+    `Shared(jnp.eye(2))` is one matrix; a bare `jnp.eye(2)` is one row for each of two regimes.
+    """
+
+    value: PyTree
+
+    def __init__(self, value: PyTree) -> None:
+        self.value = _as_arrays(value)
+
+
+class SwitchingSDE(eqx.Module):
+    """The equation `dX = f(t, X, r) dt + g(t, X, r) dW`, where `r` is a Markov chain.
+
+    Args:
+        drift: `f(t, y, p)`, shaped like `y`, where `p` is `params` for the current regime. It may
+            be an Equinox module, or a list with one function for each regime.
+        diffusion: `g(t, y, p)`, in the same forms.
+        generator: The L×L matrix of switching rates, whose rows sum to 0. For rates that depend
+            on time or state, a function `(t, y, params) -> L×L` of all regimes' parameters.
+        params: A pytree. Each array has a leading axis of length L and arrives indexed; a 0-d
+            array, or anything inside `Shared`, is common to all regimes. A list of numbers counts
+            as an array. With `None`, `p` is the regime's index.
+        noise: `"scalar"` (one Brownian motion) or `"diagonal"` (one for each component), with `g`
+            shaped like `y`; `"commutative"` or `"general"`, with `g` d×m. It may be left out for
+            a scalar state or a matrix `g`.
+        calculus: `"ito"` or `"stratonovich"`.
+        lower: A constant lower bound, or one for each component (`-inf` or `None` for none).
+        upper: The same for the upper bound.
+        boundary: `"absorb"`, `"reflect"` or `"clip"`; or a list with an entry for each component,
+            which is such a word or a `(lower, upper)` pair of them. For a scalar state, the pair.
+        on_switch: `(t, y, old, new, params, key) -> y`, a jump of the state at each switch.
+
+    Example:
+        ```python
+        model = jsw.SwitchingSDE(
+            drift=lambda t, y, p: p["mu"] * y,
+            diffusion=lambda t, y, p: p["sigma"] * y,
+            generator=[[-1.0, 1.0], [2.0, -2.0]],
+            params={"mu": [0.1, -0.2], "sigma": 0.3},
+        )
+        ```
+    """
+
+    drift: Any
+    diffusion: Any
+    generator: Any
+    params: PyTree
+    on_switch: Any
+    noise: Noise | None = eqx.field(static=True)
+    calculus: str = eqx.field(static=True)
+    lower: float | tuple[float, ...] | None = eqx.field(static=True)
+    upper: float | tuple[float, ...] | None = eqx.field(static=True)
+    boundary: str | tuple = eqx.field(static=True)
+    generator_is_frozen: bool = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        drift: Function | Sequence[Function],
+        diffusion: Function | Sequence[Function],
+        generator: ArrayLike | Sequence | Function,
+        params: PyTree = None,
+        *,
+        noise: Noise | None = None,
+        calculus: Literal["ito", "stratonovich"] = "ito",
+        lower: ArrayLike | Sequence | None = None,
+        upper: ArrayLike | Sequence | None = None,
+        boundary: str | Sequence = "absorb",
+        on_switch: Function | None = None,
+    ) -> None:
+        if noise is not None:
+            _check_word("noise", noise, ("scalar", "diagonal", "commutative", "general"))
+        _check_word("calculus", calculus, ("ito", "stratonovich"))
+        self.drift = _per_regime("drift", drift)
+        self.diffusion = _per_regime("diffusion", diffusion)
+        varying = callable(generator)
+        self.generator = as_pytree("generator", generator) if varying else as_generator(generator)
+        self.params = _as_arrays(params)
+        self.on_switch = None if on_switch is None else as_pytree("on_switch", on_switch)
+        self.noise = noise
+        self.calculus = calculus
+        self.lower = _as_bound("lower", lower, -np.inf)
+        self.upper = _as_bound("upper", upper, np.inf)
+        self.boundary = _as_boundary(boundary)
+        self.generator_is_frozen = False
+        if not varying:
+            check_regimes(self, len(self.generator))
+
+    def freeze_generator(self) -> "SwitchingSDE":
+        """The same model, with its switching rates held constant under differentiation."""
+        frozen = copy.copy(self)
+        object.__setattr__(frozen, "generator_is_frozen", True)
+        return frozen
+
+
+def check_model(model: Any) -> None:
+    check_type("model", model, SwitchingSDE, "jsw.models.gbm()")
+
+
+def regime_params(model: SwitchingSDE, regime: Index | int) -> PyTree:
+    """What the drift and the diffusion receive as `p` in one regime."""
+    if model.params is None:
+        return jnp.asarray(regime)
+
+    def pick(leaf: Any) -> Any:
+        if not _has_regime_axis(leaf):
+            return leaf.value if _is_shared(leaf) else leaf
+        return leaf[0] if len(leaf) == 1 else jnp.asarray(leaf).at[regime].get(mode="clip")
+
+    return jax.tree.map(pick, model.params, is_leaf=_is_shared)
+
+
+def all_params(model: SwitchingSDE) -> PyTree:
+    """What `on_switch` and a generator function receive: `params`, with `Shared` unwrapped."""
+    return jax.tree.map(lambda x: x.value if _is_shared(x) else x, model.params, is_leaf=_is_shared)
+
+
+def count_regimes(model: SwitchingSDE, y: Y) -> int:
+    """The number of regimes, which a generator function reveals only when given a state."""
+    if not callable(model.generator):
+        return len(model.generator)
+    rates, params = model.generator, all_params(model)
+    shape = jax.eval_shape(lambda y: jnp.asarray(rates(jnp.zeros((), y.dtype), y, params)), y).shape
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"The generator function must return an L×L matrix, not shape {shape}.")
+    return shape[0]
+
+
+def check_regimes(model: SwitchingSDE, count: int) -> None:
+    """Check that the functions and the parameters cover `count` regimes."""
+    for name, functions in (("drift", model.drift), ("diffusion", model.diffusion)):
+        if isinstance(functions, list) and len(functions) != count:
+            raise ValueError(
+                f"{name} lists {len(functions)} functions, but the generator has {count} regimes."
+            )
+    for path, leaf in jax.tree.leaves_with_path(model.params, is_leaf=_is_shared):
+        name = f"params{jax.tree_util.keystr(path)}"
+        if _has_regime_axis(leaf) and len(leaf) != count:
+            raise ValueError(
+                f"{name} has shape {leaf.shape}, but its leading axis must have one entry for each "
+                f"of the {count} regimes. Wrap it in jsw.Shared if all regimes use it whole."
+            )
+        for array in filter(eqx.is_inexact_array, jax.tree.leaves(leaf)):
+            if (known := concrete(array)) is not None and np.isnan(known).any():
+                raise ValueError(f"{name} contains NaN.")
+
+
+def as_pytree(name: str, function: Any) -> Function:
+    """Make a plain function static data, so that a model can pass through `jax.jit`."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, but it is {function!r}.")
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+    is_plain = is_leaf and bool(jax.tree.leaves(function))
+    return jax.tree_util.Partial(function) if is_plain else function
+
+
+def _per_regime(name: str, functions: Any) -> Function | list[Function]:
+    if isinstance(functions, list | tuple):
+        return [as_pytree(f"{name}[{i}]", f) for i, f in enumerate(functions)]
+    return as_pytree(name, functions)
+
+
+def _is_shared(leaf: Any) -> bool:
+    return isinstance(leaf, Shared)
+
+
+def _has_regime_axis(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and leaf.ndim > 0
+
+
+def _is_numeric(x: Any) -> bool:
+    if isinstance(x, list):
+        return bool(x) and all(_is_numeric(item) and _is_entry(item) for item in x)
+    return hasattr(x, "__array__") or (isinstance(x, numbers.Real) and not isinstance(x, bool))
+
+
+def _is_entry(x: Any) -> bool:
+    """A list of whole arrays is a container, such as a network's layers, not one array."""
+    return not _has_regime_axis(x)
+
+
+def _as_arrays(tree: PyTree) -> PyTree:
+    """Turn numbers into arrays, so that new values reuse the compiled loop."""
+
+    def convert(leaf: Any) -> Array | Any:
+        if not _is_numeric(leaf) or isinstance(leaf, jax.Array):
+            return leaf
+        return jnp.asarray(leaf if eqx.is_array_like(leaf) else as_numbers("params", leaf))
+
+    return jax.tree.map(
+        convert, tree, is_leaf=lambda x: _is_numeric(x) or isinstance(x, eqx.Module)
+    )
+
+
+def _check_word(name: str, word: Any, words: tuple[str, ...]) -> None:
+    if not isinstance(word, str) or word not in words:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, words))}, not {word!r}.")
+
+
+def _as_bound(name: str, bound: Any, absent: float) -> float | tuple[float, ...] | None:
+    if bound is None:
+        return None
+    if isinstance(bound, list | tuple):
+        bound = [absent if entry is None else entry for entry in bound]
+    known = concrete(as_numbers(name, bound))
+    if known is None:
+        raise ValueError(f"{name} must be a constant. For a traced barrier, use stop= instead.")
+    if known.ndim > 1 or np.isnan(known).any():
+        raise ValueError(f"{name} must be a number, or one for each component, but it is {bound}.")
+    return tuple(map(float, known)) if known.ndim else float(known)
+
+
+def _as_boundary(boundary: Any) -> str | tuple:
+    if isinstance(boundary, list | tuple):
+        return tuple(map(_as_boundary, boundary))
+    _check_word("boundary", boundary, ("absorb", "reflect", "clip"))
+    return boundary

@@ -1,0 +1,1 @@
+"""The front door: argument checks, `solve` and `simulate`, and what they return."""

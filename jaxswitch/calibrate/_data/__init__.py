@@ -1,0 +1,1 @@
+"""Measurements: reading them, checking them and laying them out."""

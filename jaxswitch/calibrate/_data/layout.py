@@ -1,0 +1,134 @@
+"""Observations laid out in lanes, so that a filter advances many of them in each step."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .observations import Observations
+
+# Lanes of this width stay in cache.
+_WIDEST = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """The rows that a fit uses, sorted by individual and time. Values always have a last axis."""
+
+    times: Float[np.ndarray, " rows"]
+    values: Float[np.ndarray, "rows d"]
+    first: Bool[np.ndarray, " rows"]
+    shape: tuple[int, ...]
+    source: Int[np.ndarray, " observations"]  # The row that holds each observation.
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def individual(self) -> Int[np.ndarray, " rows"]:
+        return np.cumsum(self.first) - 1
+
+    @property
+    def gaps(self) -> Float[np.ndarray, " rows"]:
+        """The time since the individual's previous row, or 0."""
+        return np.where(self.first, 0, np.diff(self.times, prepend=self.times[0]))
+
+    @property
+    def before(self) -> Float[np.ndarray, "rows d"]:
+        """The individual's previous value, or the row's own."""
+        return self.values[np.arange(len(self)) - ~self.first]
+
+    @property
+    def typical_gap(self) -> float:
+        gaps = self.gaps
+        return float(np.median(gaps[gaps > 0])) if gaps.any() else float(np.ptp(self.times) or 1)
+
+    def n_terms(self, conditional: bool) -> int:
+        """How many rows count, if each individual's first one may be conditioned on."""
+        return len(self) - int(self.first.sum()) * conditional
+
+    def thinned(self, size: int, blocks: int = 16) -> "Series":
+        """About `size` rows, in evenly spaced blocks that each start afresh."""
+        length = size // blocks
+        starts = np.linspace(0, len(self) - length, blocks).astype(int)
+        rows = (starts[:, None] + np.arange(length)).ravel()
+        first = self.first[rows] | (np.arange(len(rows)) % length == 0)
+        return Series(self.times[rows], self.values[rows], first, self.shape, np.arange(len(rows)))
+
+
+def as_series(data: Observations, noisy: bool) -> Series:
+    """Without measurement error a state has one value at a time, so repeats are averaged."""
+    if not isinstance(data, Observations):
+        raise TypeError(
+            f"data must be calibrate.Observations, not {type(data).__name__}. Build it with "
+            "Observations(times, values, ids) or read_table(...)."
+        )
+    times, values = data.times, data.values.reshape(len(data), -1)
+    first = np.diff(data.individual, prepend=-1) != 0
+    new = first | noisy | (np.diff(times, prepend=times[0]) != 0)
+    starts = np.flatnonzero(new)
+    means = np.add.reduceat(values, starts) / np.diff(starts, append=len(times))[:, None]
+    return Series(times[new], means, first[new], data.values.shape[1:], np.cumsum(new) - 1)
+
+
+class Pieces(eqx.Module):
+    """Stretches of time. A gap is one piece, or several if it is much longer than most."""
+
+    t: Float[Any, "steps lanes"]
+    h: Float[Any, "steps #lanes"]
+    before: Float[Any, "steps d lanes"]
+    value: Float[Any, "steps d lanes"]
+    opens: Bool[Any, "steps lanes"]  # It starts at an observation.
+    closes: Bool[Any, "steps lanes"]  # It ends at one.
+    first: Bool[Any, "steps lanes"]  # That observation is an individual's first.
+
+
+def lay_out(series: Series, noisy: bool, split: bool) -> tuple[Pieces, tuple[np.ndarray, ...]]:
+    """The pieces, and the step and the lane at which each row is observed.
+
+    A lane holds many individuals end to end, so padding never exceeds a few times the data. Without
+    measurement error the gaps are independent given the regime, and a lane may break a series.
+    """
+    n, typical = len(series), series.typical_gap
+    gaps = np.where(series.first, typical, series.gaps)
+    counts = np.ones(n, int)
+    if split:
+        longest = max(3 * typical, gaps.sum() / (4 * n + 4096))
+        counts = np.maximum(np.ceil(gaps / longest - 1e-6), 1).astype(int)
+    ends = np.cumsum(counts)
+    total, offsets = int(ends[-1]), ends - counts
+    breaks = series.first if noisy else np.ones(n, bool)
+    unit_starts = offsets[breaks]
+    lanes = min(_WIDEST, 4 * math.isqrt(total))
+    depth = _round_up(max(-(-total // lanes), int(np.diff(unit_starts, append=total).max())))
+    lane = (unit_starts // depth)[np.cumsum(breaks) - 1]
+    step = offsets - offsets[np.searchsorted(lane, lane)]
+    shape = _round_up(int((step + counts).max())), _round_up(int(lane[-1]) + 1)
+
+    # Padding repeats the first row, where the model is known to be defined.
+    row, part = np.zeros(shape, int), np.zeros(shape, int)
+    used = np.zeros(shape, bool)
+    rows = np.repeat(np.arange(n), counts)
+    parts = np.arange(total) - offsets[rows]
+    place = step[rows] + parts, lane[rows]
+    row[place], part[place], used[place] = rows, parts, True
+    h = (gaps / counts)[row]
+    pieces = Pieces(
+        t=(series.times - series.gaps)[row] + part * h,
+        h=h[:, :1] if np.ptp(h) <= 1e-11 * typical else h,
+        before=np.ascontiguousarray(series.before[row].transpose(0, 2, 1)),
+        value=np.ascontiguousarray(series.values[row].transpose(0, 2, 1)),
+        opens=part == 0,
+        closes=used & (part == counts[row] - 1),
+        first=series.first[row],
+    )
+    return pieces, (step + counts - 1, lane)
+
+
+def _round_up(n: int) -> int:
+    """Keep four significant bits, so that similar data sets share a compiled filter."""
+    unit = 1 << max(n.bit_length() - 4, 0)
+    return -(-n // unit) * unit

@@ -1,0 +1,119 @@
+"""What the filter cannot follow: jumps, rates that depend on a hidden state, bounds, skew."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float
+
+from ..._core.tracing import depends_on, held
+from ..._model.bounds import bounds_of
+from ..._model.coefficients import in_regime, variances
+from ..._model.sde import all_params
+from .._data.layout import Pieces, Series
+from .._parameters.setup import Setup
+from .forward import Filtered
+
+_REMEDY = "method='simulation' can fit it"
+REACHED = (
+    "The data come close to one of the model's bounds, which the likelihood's normal approximation "
+    f"ignores, so it would be wrong. {_REMEDY}."
+)
+
+
+def check_supported(setup: Setup, series: Series, transition: str) -> None:
+    model = setup.model
+    if transition not in ("moments", "euler"):
+        raise ValueError(f"transition must be 'moments' or 'euler', not {transition!r}.")
+    if model.on_switch is not None and setup.n_regimes > 1:
+        raise ValueError(f"The filter cannot follow the jumps of on_switch. {_REMEDY}.")
+    if callable(model.generator) and (transition == "moments" or setup.noise_sd is not None):
+
+        def rates(y: Array) -> Array:
+            return model.generator(jnp.zeros(()), y, all_params(model))
+
+        if depends_on(rates, jnp.zeros(setup.shape)):
+            raise ValueError(
+                f"The filter cannot follow rates that depend on a state it does not see. "
+                f"{_REMEDY}, and so can transition='euler' if the gaps are short and "
+                "noise_sd is 0."
+            )
+    bounds = bounds_of(model, setup.shape, np.float64)
+    if bounds is not None and setup.noise_sd is None:
+        for side in bounds.sides("absorb"):
+            if hits := int((series.values == side.level.reshape(-1)).sum()):
+                raise ValueError(
+                    f"The state has no density on an absorbing bound, where {hits:,} of the values "
+                    f"lie. If they stand for missing values, remove them. If not, {_REMEDY}."
+                )
+
+
+class Spill(NamedTuple):
+    """How much of the filter's predictions lies beyond each bound."""
+
+    share: Float[Array, " faces"]
+    blocks: Bool[Array, " faces"]  # Noise that fades at a bound only skews the law.
+
+    @property
+    def fatal(self) -> Bool[Array, ""]:
+        return (self.blocks & (self.share > 0.02)).any()
+
+    def remarks(self) -> list[str]:
+        """Raise if the likelihood is wrong, and say so if it is only biased."""
+        if self.fatal:
+            raise ValueError(REACHED)
+        share = np.max(np.asarray(self.share), initial=0)
+        message = (
+            f"The likelihood's normal approximation puts {share:.1%} of its weight beyond one of "
+            "the model's bounds, which biases it. Compare with method='simulation'."
+        )
+        return [message] if share > 0.005 else []
+
+
+def spill(setup: Setup, pieces: Pieces, record: Filtered) -> Spill:
+    setup, record = held((setup, record))
+    bounds, dtype = bounds_of(setup.model, setup.shape, np.float64), record.terms.dtype
+    if bounds is None:
+        return Spill(jnp.zeros(0), jnp.zeros(0, bool))
+    weight, mean, cov = record.predicted
+    earlier = jnp.exp(record.log_earlier)[:, None]
+    weight = jnp.where((pieces.closes & ~pieces.first)[:, None, None], weight * earlier, 0)
+    t, centre = jnp.asarray(pieces.t)[0, 0], jnp.mean(pieces.value, axis=(0, 2))
+    shares, blocks = [], []
+    for sign, levels in ((1, bounds.lower.reshape(-1)), (-1, bounds.upper.reshape(-1))):
+        for k in np.flatnonzero(np.isfinite(levels)):
+            level = jnp.asarray(levels[k], dtype)
+            beyond = ndtr(sign * (level - mean[:, k]) * lax.rsqrt(cov[:, k, k]))
+            shares.append(jnp.where(weight > 0, weight * beyond, 0).sum() / weight.sum())
+            y = centre.at[k].set(level).reshape(setup.shape)
+            sdes = (in_regime(setup.model, jnp.int32(i)) for i in range(setup.n_regimes))
+            noise = jnp.stack([variances(sde.diffusion(t, y)).reshape(-1)[k] for sde in sdes])
+            blocks.append((noise > 0).any())
+    return Spill(jnp.stack(shares), jnp.stack(blocks))
+
+
+def gain_from_skew(setup: Setup, series: Series) -> float:
+    """About how much log-likelihood a mixture could gain by mimicking regime 0's skewed changes."""
+    rows = series.gaps > 0
+    gaps = series.gaps[rows, None]
+    variance, slope = map(np.asarray, _noise(setup, series.times[rows], series.before[rows]))
+    error = 0 if setup.noise_sd is None else 2 * np.asarray(setup.noise_sd).reshape(-1) ** 2
+    with np.errstate(all="ignore"):
+        skew = 1.5 * variance * slope * gaps**2 / (variance * gaps + error) ** 1.5
+    return float(np.sum(np.nan_to_num(skew).clip(-2, 2) ** 2) / 12)
+
+
+@eqx.filter_jit
+def _noise(setup: Setup, times: Any, values: Any) -> tuple[Array, Array]:
+    """Each component's variance per unit time, and its slope in that component."""
+    sde = in_regime(setup.model, jnp.int32(0))
+
+    def variance(t: Array, y: Array) -> Array:
+        return variances(sde.diffusion(t, y.reshape(setup.shape))).reshape(-1)
+
+    slopes = jax.vmap(jax.jacfwd(variance, 1))(times, values)
+    return jax.vmap(variance)(times, values), jnp.diagonal(slopes, axis1=1, axis2=2)

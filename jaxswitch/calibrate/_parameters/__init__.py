@@ -1,0 +1,1 @@
+"""What is fitted: the model as it is observed, and its free values."""

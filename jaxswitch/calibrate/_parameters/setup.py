@@ -1,0 +1,162 @@
+"""A model and the way it is observed, checked and put in one form."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.arrays import as_numbers
+from ..._core.tracing import concrete
+from ..._model.bounds import bounds_of
+from ..._model.chain import as_start, stationary_law
+from ..._model.coefficients import noise_shape
+from ..._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes
+from .._data.layout import Series
+
+T = TypeVar("T")
+# With fewer individuals than this, the first values say too little about a population.
+POPULATION = 5
+
+
+class Initial(NamedTuple):
+    """The normal law of the true first state. The rows of `I + shear` set its correlations."""
+
+    mean: Float[Array, "*state"]
+    sd: Float[Array, "*state"]
+    shear: Float[Array, "d d"]
+
+    def factor(self) -> Float[Array, "d d"]:
+        """A square root of the covariance."""
+        rows = jnp.eye(len(self.shear), dtype=self.shear.dtype) + self.shear
+        return self.sd.reshape(-1, 1) * rows / jnp.linalg.norm(rows, axis=1, keepdims=True)
+
+
+class Setup(eqx.Module):
+    """Everything that the law of the data depends on."""
+
+    model: SwitchingSDE
+    noise_sd: Float[Array, "*state"] | None
+    initial: Initial | None
+    regime0: Float[Array, " regimes"] | None  # None for the stationary law.
+    shape: tuple[int, ...] = eqx.field(static=True)
+    n_regimes: int = eqx.field(static=True)
+
+    def first_regime(self) -> Float[Array, " regimes"]:
+        return stationary_law(self.model.generator) if self.regime0 is None else self.regime0
+
+
+def in_precision(tree: T, dtype: Any) -> T:
+    """`tree`, with its floating-point arrays in `dtype`."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def whole_numbers(model: SwitchingSDE) -> list[str]:
+    """The names of the parameters that were written as integers."""
+    params = model.params if isinstance(model.params, Mapping) else {}
+    return [name for name, part in params.items() if any(map(_is_whole, jax.tree.leaves(part)))]
+
+
+def with_floats(model: SwitchingSDE, names: Sequence[str]) -> SwitchingSDE:
+    """The model with these parameters as floats, so that they can move."""
+    for name in set(names) & set(whole_numbers(model)):
+        part = jax.tree.map(lambda x: x * 1.0 if _is_whole(x) else x, model.params[name])
+        model = eqx.tree_at(lambda model, name=name: model.params[name], model, part)
+    return model
+
+
+def _is_whole(x: Any) -> bool:
+    return eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.integer)
+
+
+def is_noisy(noise_sd: Any) -> bool:
+    known = concrete(as_numbers("noise_sd", noise_sd))
+    if known is not None and not ((known >= 0) & (known < np.inf)).all():
+        raise ValueError(f"noise_sd must be finite and not negative, but it is {noise_sd}.")
+    return known is None or bool(known.any())
+
+
+def make_setup(
+    model: SwitchingSDE, series: Series, noise_sd: Any, initial: Initial | None, regime0: Any
+) -> Setup:
+    """`noise_sd` is None for exact measurements."""
+    check_model(model)
+    model, y = in_precision(model, float), jnp.zeros(series.shape)
+    count = count_regimes(model, y)
+    check_regimes(model, count)
+    noise_shape(model, y)
+    start = as_start(0 if count == 1 else regime0, count, model.generator)
+    if start is not None:
+        start = jnp.asarray(start if start.ndim else jnp.arange(count) == start, float)
+    bounds = bounds_of(model, series.shape, np.float64)
+    if bounds is not None and noise_sd is None:
+        values = series.values.reshape(-1, *series.shape)
+        for value in values[bounds.outside(values)][:1]:
+            raise ValueError(
+                f"The value {value:g} is outside the model's bounds, lower = {model.lower} and "
+                f"upper = {model.upper}. Check the data, or allow measurement error with noise_sd."
+            )
+    noise = None if noise_sd is None else per_component("noise_sd", noise_sd, series.shape)
+    return Setup(model, noise, initial, start, series.shape, count)
+
+
+def per_component(name: str, value: Any, shape: tuple[int, ...]) -> jax.Array:
+    array = as_numbers(name, value)
+    if array.shape not in ((), shape):
+        raise ValueError(f"{name} has shape {array.shape}, but each observation has shape {shape}.")
+    return jnp.broadcast_to(jnp.asarray(array, float), shape)
+
+
+def as_initial(initial: Any, shape: tuple[int, ...]) -> Initial:
+    """Check a user's `initial`."""
+    if isinstance(initial, tuple | list) and len(initial) == 2:
+        initial = {"mean": initial[0], "sd": initial[1]}
+    if not isinstance(initial, Mapping) or set(initial) - {"correlation"} != {"mean", "sd"}:
+        raise ValueError(
+            "initial must be (mean, sd), or a dictionary with 'mean', 'sd' and perhaps "
+            f"'correlation', but it is {initial!r}."
+        )
+    mean, sd = (per_component(f"initial {name}", initial[name], shape) for name in ("mean", "sd"))
+    known = concrete((mean, sd))
+    if known is not None and not (np.isfinite(known).all() and (known[1] >= 0).all()):
+        raise ValueError(f"initial needs a finite mean and sd, with sd ≥ 0, but it is {initial}.")
+    d = int(np.prod(shape))
+    correlation = np.asarray(initial.get("correlation", np.eye(d)), float)
+    if correlation.shape != (d, d) or not np.linalg.eigvalsh(correlation).min() > 0:
+        raise ValueError(f"initial's correlation must be a positive definite {d}×{d} matrix.")
+    return Initial(mean, sd, _shear(correlation))
+
+
+def initial_from(values: Float[np.ndarray, "rows d"], series: Series, noise_sd: Any) -> Initial:
+    """The law that these first values suggest. For just a few, it is wide and says little."""
+    d, shape = values.shape[1], series.shape
+    error = per_component("noise_sd", noise_sd, shape).reshape(d) ** 2
+    correlation = np.eye(d)
+    if len(values) < POPULATION:
+        variance = series.values.var(axis=0) + error
+    else:
+        variance = jnp.maximum(values.var(axis=0) - error, 0.05 * values.var(axis=0))
+        if values.std(axis=0).all():
+            correlation = 0.99 * np.atleast_2d(np.corrcoef(values.T)) + 0.01 * correlation
+    mean = jnp.asarray(values.mean(axis=0)).reshape(shape)
+    return Initial(mean, jnp.sqrt(variance).reshape(shape), _shear(correlation))
+
+
+def describe_initial(initial: Initial | None) -> dict[str, np.ndarray] | None:
+    """The form that users give and get."""
+    if initial is None:
+        return None
+    law = {"mean": np.asarray(initial.mean), "sd": np.asarray(initial.sd)}
+    if len(initial.shear) > 1:
+        rows = np.eye(len(initial.shear)) + np.asarray(initial.shear)
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        law["correlation"] = rows @ rows.T
+    return law
+
+
+def _shear(correlation: np.ndarray) -> jax.Array:
+    factor = np.linalg.cholesky(correlation)
+    return jnp.asarray(np.tril(factor / np.diag(factor)[:, None], -1))

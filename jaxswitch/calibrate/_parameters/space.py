@@ -1,0 +1,243 @@
+"""The free parameters, as one unconstrained vector."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._model.chain import with_diagonal
+from ..._model.sde import Shared
+from .setup import Setup
+
+Vector = Float[np.ndarray, " free"]
+_REAL, _POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
+_RESERVED = {"generator", "noise_sd", "initial", "initial_mean", "initial_sd", "initial_shear"}
+_WORDS = {"real": _REAL, "positive": _POSITIVE, "negative": (-np.inf, 0.0)}
+
+
+class Leaf(NamedTuple):
+    """One floating-point array of a `Setup`."""
+
+    position: int
+    group: str  # The word that frees it.
+    name: str
+    per_regime: bool
+    in_params: bool
+
+
+def leaves_of(setup: Setup) -> list[Leaf]:
+    """Every array that could be fitted."""
+    found, model = [], setup.model
+    parts = jax.tree.leaves(model.params, is_leaf=lambda x: isinstance(x, Shared))
+    common = iter([isinstance(part, Shared) for part in parts for _ in jax.tree.leaves(part)])
+    for index, (path, array) in enumerate(jax.tree.leaves_with_path(setup)):
+        keys = jax.tree_util.keystr(path, simple=True, separator="\0").split("\0")
+        in_params = keys[:2] == ["model", "params"]
+        shared = next(common) if in_params else True
+        if not eqx.is_inexact_array(array) or keys[0] == "regime0":
+            continue
+        keys = keys[1 + (in_params and isinstance(model.params, Mapping)) :] or keys
+        if path[0].name == "initial":
+            found.append(Leaf(index, "initial", f"initial_{keys[0]}", False, False))
+        else:
+            rest = [key for key in keys[1:] if not (shared and key == "value")]
+            found.append(
+                Leaf(
+                    index,
+                    keys[0],
+                    ".".join([keys[0], *rest]),
+                    not shared and array.ndim > 0,
+                    in_params,
+                )
+            )
+    return found
+
+
+class Decoder(eqx.Module):
+    """Builds a `Setup` from a vector. No values are static in it, so fits share compiled code."""
+
+    template: Setup
+    places: dict[int, Int[Array, "..."]]  # For a leaf, each entry's coordinate, or −1 if fixed.
+    lower: Float[Array, " free"]
+    upper: Float[Array, " free"]
+
+    def __call__(self, u: Float[Array, " free"]) -> Setup:
+        values, (leaves, tree) = (
+            constrain(jnp, u, self.lower, self.upper),
+            jax.tree.flatten(self.template),
+        )
+        for index, place in self.places.items():
+            leaves[index] = jnp.where(place >= 0, values[place], leaves[index])
+        setup = tree.unflatten(leaves)
+        if callable(setup.model.generator):
+            return setup
+        return eqx.tree_at(lambda s: s.model.generator, setup, replace_fn=with_diagonal)
+
+
+def constrain(xp: Any, u: Any, lower: Any, upper: Any) -> Any:
+    """The identity between no bounds, an exponential beside one, a logistic between two."""
+    below, above = xp.isfinite(lower), xp.isfinite(upper)
+    low, high = xp.where(below, lower, 0), xp.where(above, upper, 0)
+    e = xp.exp(xp.clip(xp.where(below | above, u, 0), -300, 300))
+    one_sided = xp.where(below, low + e, xp.where(above, high - e, u))
+    return xp.where(below & above, low + (high - low) / (1 + 1 / e), one_sided)
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """Which numbers are free, their constraints, and their names."""
+
+    decoder: Decoder
+    leaves: list[Leaf]
+    places: dict[int, np.ndarray]
+    labels: list[str]
+    lower: Vector
+    upper: Vector
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def bounded(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def natural(self, u: Vector) -> Vector:
+        return constrain(np, u, self.lower, self.upper)
+
+    def setup(self, u: Vector) -> Setup:
+        return _decode(self.decoder, u)
+
+    def encode(self, changes: Mapping[str, Any], base: Vector | None = None) -> Vector:
+        """The vector for the template (or `base`), with these named arrays replaced.
+
+        A value on or beyond a bound gives a coordinate that is not finite.
+        """
+        arrays, x = jax.tree.leaves(self.decoder.template), np.zeros(len(self))
+        for leaf in self.leaves:
+            place = self.places[leaf.position]
+            given = arrays[leaf.position] if base is None else self.natural(base)[place]
+            values = np.broadcast_to(np.asarray(changes.get(leaf.name, given)), place.shape)
+            free = place[place >= 0]
+            np.add.at(x, free, values[place >= 0] / np.bincount(free)[free])
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            up, down = np.log(x - self.lower), np.log(self.upper - x)
+            return np.where(below & above, up - down, np.where(below, up, np.where(above, down, x)))
+
+    def spread_out(self, values: Vector, fixed: float) -> dict[str, np.ndarray]:
+        """Named arrays with `values` in their free entries, and `fixed` in the others."""
+        places = {leaf.name: self.places[leaf.position] for leaf in self.leaves}
+        return {name: np.where(at >= 0, values[at], fixed) for name, at in places.items()}
+
+    def switching(self) -> list[np.ndarray]:
+        """The coordinates of each array that differs between regimes, with the regimes first."""
+        places = [self.places[leaf.position] for leaf in self.leaves if leaf.per_regime]
+        return [p.reshape(len(p), -1) for p in places if (p != p[0]).any()]
+
+    def coordinates(self, group: str) -> np.ndarray:
+        places = [self.places[leaf.position].ravel() for leaf in self.leaves if leaf.group == group]
+        return np.setdiff1d(np.concatenate([[-1], *places]), [-1]).astype(int)
+
+    def exchangeable(self) -> bool:
+        """Whether relabelling the regimes gives another point of this space with the same law."""
+        setup = self.decoder.template
+        model, arrays = setup.model, jax.tree.leaves(setup)
+        if callable(model.generator) or model.on_switch is not None or not self.switching():
+            return False
+        if isinstance(model.drift, list) or isinstance(model.diffusion, list):
+            return False
+        rates = np.asarray(model.generator)[~np.eye(setup.n_regimes, dtype=bool)]
+        fixed = [
+            arrays[x.position] for x in leaves_of(setup) if x.per_regime and x not in self.leaves
+        ]
+        fixed += [
+            x for x in jax.tree.leaves(model.params) if eqx.is_array(x) and x.dtype.kind != "f"
+        ]
+        fixed += [] if len(self.coordinates("generator")) == len(rates) else [rates]
+        fixed += [] if setup.regime0 is None else [setup.regime0]
+        return all(not x.ndim or (np.asarray(x) == np.asarray(x)[0]).all() for x in fixed)
+
+    def in_order(self, u: Vector) -> Vector:
+        """Relabel the regimes, if that changes nothing, so that the first parameter increases."""
+        if not self.exchangeable():
+            return u
+        order, sorted_u = (
+            np.argsort(self.natural(u)[self.switching()[0][:, 0]], kind="stable"),
+            u.copy(),
+        )
+        for place in self.switching():
+            sorted_u[place] = u[place[order]]
+        for place in (self.places[x.position] for x in self.leaves if x.group == "generator"):
+            sorted_u[place[place >= 0]] = u[place[np.ix_(order, order)][place >= 0]]
+        return sorted_u
+
+
+@eqx.filter_jit
+def _decode(decoder: Decoder, u: Vector) -> Setup:
+    return decoder(jnp.asarray(u))
+
+
+def make_space(
+    setup: Setup, free: Sequence[str], shared: Sequence[str], constraints: Mapping[str, Any]
+) -> Space:
+    """The space of the arrays that `free` names, in its order."""
+    known, arrays = leaves_of(setup), jax.tree.leaves(setup)
+    names = list(dict.fromkeys(leaf.group for leaf in known))
+    for name in {leaf.group for leaf in known if leaf.in_params} & _RESERVED:
+        raise ValueError(f"A fit has its own {name!r}, so rename the model's parameter.")
+    for option, given in (("free", free), ("shared", shared), ("constraints", constraints)):
+        for name in given:
+            if name not in names and not any(name == leaf.name for leaf in known):
+                raise ValueError(
+                    f"{option} names {name!r}, but the parameters are "
+                    f"{', '.join(map(repr, names))}."
+                )
+    for name in set(shared) - {n for x in known if x.in_params for n in (x.group, x.name)}:
+        raise ValueError(f"shared takes entries of the model's params, and {name!r} is not one.")
+    for name in set(shared) - set(free):
+        raise ValueError(f"{name!r} is in shared, so it must be in free too.")
+    chosen = list(dict.fromkeys(x for name in free for x in known if name in (x.group, x.name)))
+    places, labels, limits = {}, [], []
+    for leaf in chosen:
+        array = np.asarray(arrays[leaf.position])
+        tied = leaf.per_regime and (len(array) == 1 or bool({leaf.group, leaf.name} & set(shared)))
+        moves = np.ones(array.shape[tied:], bool)
+        limit = _as_limits(
+            leaf.name, constraints.get(leaf.name, constraints.get(leaf.group, "real"))
+        )
+        if leaf.name == "generator":
+            moves = (array > 0) & (not setup.model.generator_is_frozen)
+        elif leaf.name == "initial_shear":
+            moves = np.tril(moves, -1)
+        if leaf.name in ("generator", "noise_sd", "initial_sd"):
+            limit = max(limit[0], 0.0), limit[1]
+        if moves.any():
+            place = np.where(moves, len(labels) + np.cumsum(moves).reshape(moves.shape) - 1, -1)
+            places[leaf.position] = np.broadcast_to(place, array.shape)
+            labels += [f"{leaf.name}{at.tolist() or ''}" for at in np.argwhere(moves)]
+            limits += [limit] * int(moves.sum())
+    if not labels:
+        raise ValueError(f"There is nothing to fit. Name some of {names} in free.")
+    lower, upper = np.array(limits).T
+    decoder = Decoder(setup, *jax.tree.map(jnp.asarray, (places, lower, upper)))
+    return Space(decoder, [x for x in chosen if x.position in places], places, labels, lower, upper)
+
+
+def _as_limits(name: str, constraint: Any) -> tuple[float, float]:
+    if isinstance(constraint, str) and constraint in _WORDS:
+        return _WORDS[constraint]
+    if isinstance(constraint, tuple | list) and len(constraint) == 2:
+        lower, upper = (
+            end if x is None else float(x) for x, end in zip(constraint, _REAL, strict=True)
+        )
+        if lower < upper:
+            return lower, upper
+    raise ValueError(
+        f"The constraint on {name} must be 'positive', 'negative', 'real' or (lower, upper) with "
+        f"lower < upper, but it is {constraint!r}."
+    )

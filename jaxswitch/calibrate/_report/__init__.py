@@ -1,0 +1,1 @@
+"""A finished fit: its estimates, its remarks, its text and its file."""

@@ -1,0 +1,33 @@
+"""What a fit found, apart from what can be computed from it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._model.sde import SwitchingSDE
+from .._data.observations import Observations
+
+Named = dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Findings:
+    """The fields of a `Fit`, which describes them."""
+
+    model: SwitchingSDE
+    params: Named
+    stderr: Named
+    noise_sd: np.ndarray
+    initial: Named | None
+    log_likelihood: float | None
+    converged: bool
+    warnings: tuple[str, ...]
+    loss: Float[np.ndarray, " steps"]
+    method: str
+    n_params: int
+    n_observations: int
+    data: Observations | None
+    _limits: dict[str, np.ndarray]  # For each free array, its entries' lower and upper bounds.
+    _options: dict[str, Any]

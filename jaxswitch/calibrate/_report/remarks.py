@@ -1,0 +1,68 @@
+"""Signs that the model, or the way it was observed, does not suit the data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._data.layout import Series
+from .._filters.likelihood import Record
+from .._parameters.builtin import Builtin
+from .._parameters.setup import Setup
+from .._parameters.space import Space
+from .._search.uncertainty import Optimum, listed
+
+
+def remarks(
+    space: Space, optimum: Optimum, series: Series, record: Record | None, builtin: Builtin | None
+) -> Iterator[str]:
+    setup = space.setup(optimum.u)
+    if repeats := len(series.source) - len(series):
+        yield (
+            f"{repeats:,} repeated measurements at one time were averaged with the others at that "
+            "time. To learn the measurement error from them, fit noise_sd."
+        )
+    if record is not None:
+        yield from record.spill.remarks()
+        yield from _fast_switching(setup, series, record)
+    if record is not None and setup.noise_sd is None:
+        yield from _rebounds(series, record)
+    if builtin is not None and builtin.name == "telomere" and optimum.covariance is not None:
+        c = space.coordinates("c")
+        c = c[~space.bounded[c] & ~optimum.undetermined[c]]
+        margin = 1.96 * np.sqrt(np.diag(optimum.covariance)[c])
+        if len(vague := c[np.abs(optimum.u[c]) < margin]):
+            yield (
+                f"The data cannot determine the sign of {listed(space, vague)}: its 95% interval "
+                "includes 0."
+            )
+        if len(negative := c[optimum.u[c] <= -margin]):
+            yield (
+                f"{listed(space, negative)} is negative, which is a steady gain in length. That "
+                "usually means measurement error is being read as breaks: check noise_sd."
+            )
+
+
+def _fast_switching(setup: Setup, series: Series, record: Record) -> Iterator[str]:
+    if callable(generator := setup.model.generator):
+        return
+    switches = -record.regime.mean(axis=0) @ np.diag(generator) * series.typical_gap
+    if switches > 1 / 3:
+        yield (
+            f"The fitted chain switches {switches:.2g} times in a typical gap. The likelihood's "
+            "normal approximation can then bias the estimates: compare with method='simulation'."
+        )
+
+
+def _rebounds(series: Series, record: Record) -> Iterator[str]:
+    """An error of measurement enters two successive changes, with opposite signs."""
+    pairs = np.flatnonzero(~series.first[1:] & ~series.first[:-1])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        misses = np.tanh((series.values - record.mean) / np.sqrt(record.variance))
+    if len(pairs) < 20:
+        return
+    products = misses[pairs] * misses[pairs + 1]
+    if (products.sum(axis=0) < -3 * np.linalg.norm(products, axis=0)).any():
+        yield (
+            "Changes tend to be reversed at the next visit, which suggests measurement error. "
+            "Ignoring it biases the estimates: fit noise_sd."
+        )

@@ -1,0 +1,270 @@
+"""What `fit` returns."""
+
+import dataclasses
+import functools
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from scipy.linalg import expm
+from scipy.special import ndtri
+
+from ..._core.arrays import as_count
+from ..._core.files import atomic_write
+from ..._model.bounds import bounds_of
+from ..._model.sde import SwitchingSDE
+from ..._path.problem import PerPath
+from ..._random.draws import as_key
+from ..._run.simulate import simulate
+from ..._run.solution import Solution
+from .._data.layout import Series, as_series
+from .._data.observations import Observations
+from .._filters.likelihood import Likelihood, Record
+from .._parameters.setup import Setup, as_initial, describe_initial, in_precision, make_setup
+from .._parameters.space import Space, leaves_of
+from .._search.uncertainty import Optimum, standard_errors
+from . import storage, summary
+from .findings import Findings
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit(Findings):
+    """A fitted model.
+
+    Attributes:
+        model: The model with the fitted values, in the caller's precision.
+        params: The model's parameters by name, and whatever else was free: `"generator"`,
+            `"noise_sd"`, `"initial_mean"` and `"initial_sd"`.
+        stderr: Their sandwich standard errors: 0 if fixed, infinite if not identified, and NaN on
+            a bound.
+        noise_sd: The standard deviation of measurement error.
+        initial: The `"mean"` and `"sd"` of the true first state, or None if it was conditioned on.
+        log_likelihood: The maximum, or None for the simulation method.
+        converged: Whether the descent ended at a minimum.
+        warnings: Reasons to doubt the fit.
+        loss: The loss at each step of the winning descent.
+        method: `"likelihood"` or `"simulation"`.
+        n_params: The number of free parameters.
+        n_observations: The number of observations, less those that were conditioned on.
+        data: The observations.
+    """
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion. Fits with and without measurement error cannot be compared."""
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion, on the same terms."""
+        return self._criterion(float(np.log(self.n_observations)))
+
+    def _criterion(self, penalty: float) -> float | None:
+        best = self.log_likelihood
+        return None if best is None else penalty * self.n_params - 2 * best
+
+    def interval(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Each parameter's confidence interval. It is normal on a scale that has no bounds."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
+        z, ends = ndtri((1 + level) / 2), {}
+        for name, x in self.params.items():
+            limits = self._limits.get(name, (-np.inf, np.inf))
+            ends[name] = tuple(_moved(x, s * z * self.stderr[name], *limits) for s in (-1, 1))
+        return ends
+
+    def summary(self) -> str:
+        """The estimates, their errors and any warnings, as a table."""
+        return summary.summary(self, self.interval(), self.aic, self.bic)
+
+    def regime_probabilities(self, *, smoothed: bool = True) -> Float[np.ndarray, "rows regimes"]:
+        """The regime's law at each row of `data`: given all of the data, or only those up to it."""
+        with jax.enable_x64(True):
+            setup, likelihood, record = self._filtered
+            laws = (
+                likelihood.smoothed(setup, self._options["substeps"]) if smoothed else record.regime
+            )
+        return laws[likelihood.series.source]
+
+    def predicted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation of each row of `data`, given the earlier ones."""
+        _, likelihood, record = self._filtered
+        series, sd = likelihood.series, np.sqrt(record.variance + self.noise_sd.reshape(-1) ** 2)
+        return record.mean[series.source].reshape(-1, *series.shape), sd[series.source].reshape(
+            -1, *series.shape
+        )
+
+    def forecast_regimes(
+        self, times: ArrayLike, *, id: Any = None
+    ) -> Float[np.ndarray, "... regimes"]:
+        """The regime's law at `times`, from the last observation of individual `id` onwards."""
+        setup, likelihood, record = self._filtered
+        if callable(setup.model.generator):
+            raise ValueError("These rates vary. Count the regimes of the paths from forecast().")
+        row = self._last_row(id)
+        ahead = self._as_times(times) - likelihood.series.times[row]
+        if not (ahead >= 0).all():
+            raise ValueError(
+                f"A forecast starts at the last observation, {likelihood.series.times[row]:g}."
+            )
+        return record.regime[row] @ expm(
+            np.multiply.outer(ahead, np.asarray(setup.model.generator))
+        )
+
+    def forecast(
+        self, t1: ArrayLike, *, key: PRNGKeyArray, n_paths: int, id: Any = None, **options: Any
+    ) -> Solution:
+        """Simulate the true state onwards from an individual's last observation until `t1`.
+
+        The paths start from the filter's law of the regime and the state. They leave out the
+        uncertainty in the parameters. `options` are those of `jsw.simulate`.
+        """
+        for name in sorted(options.keys() & {"t0", "regime0"}):
+            raise ValueError(f"A forecast starts at the last observation, so it takes no {name}.")
+        (_, likelihood, record), row = self._filtered, self._last_row(id)
+        series, n_paths = likelihood.series, as_count("n_paths", n_paths)
+        y0, regime0 = series.values[row].reshape(series.shape), record.regime[row]
+        if record.state is not None:
+            rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+            regimes = rng.choice(len(regime0), n_paths, p=regime0 / regime0.sum())
+            mean, cov = (np.moveaxis(x[row], -1, 0) for x in record.state)
+            draws = np.stack(
+                [rng.multivariate_normal(*law, n_paths) for law in zip(mean, cov, strict=True)]
+            )
+            y0 = draws[regimes, np.arange(n_paths)].reshape(n_paths, *series.shape)
+            if (bounds := bounds_of(self.model, series.shape, np.float64)) is not None:
+                y0 = y0.clip(bounds.lower, bounds.upper)
+            y0, regime0 = PerPath(y0), PerPath(regimes)
+        options |= {"t0": series.times[row], "regime0": regime0}
+        return simulate(self.model, y0, t1, key=key, n_paths=n_paths, **options)
+
+    def to_json(self) -> str:
+        """The text that `save` writes and `jaxswitch fit --json` prints."""
+        return storage.to_json(self, self.aic, self.bic)
+
+    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the fit, without its data, as versioned JSON."""
+        with atomic_write(path, overwrite) as file:
+            file.write(f"{self.to_json()}\n".encode())
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike,
+        model: SwitchingSDE | None = None,
+        data: Observations | None = None,
+    ) -> "Fit":
+        """Read a saved fit.
+
+        Args:
+            path: The file.
+            model: The model that was fitted, unless it is built in: a file holds no code.
+            data: Observations for regime probabilities, forecasts and plots.
+        """
+        return cls(**storage.read(path, model), data=data)
+
+    @functools.cached_property
+    def _filtered(self) -> tuple[Setup, Likelihood, Record]:
+        if self.data is None:
+            raise ValueError("A saved fit holds no data. Load it with Fit.load(path, data=...).")
+        noisy = bool(self.noise_sd.any())
+        series = as_series(self.data, noisy)
+        if series.shape != self.noise_sd.shape:
+            raise ValueError(
+                f"The fit is to values of shape {self.noise_sd.shape}, not {series.shape}."
+            )
+        t0 = self._options.get("t0")
+        late = t0 is not None and (series.times[series.first] > t0).any()
+        if late and (noisy or self._options["regime0"] != "stationary"):
+            raise ValueError(
+                f"This fit's starting law holds at t0 = {t0:g}, but the filter needs it at each "
+                "individual's first observation. Simulate fit.model from fit.initial instead."
+            )
+        with jax.enable_x64(True):
+            noise, law = (
+                (self.noise_sd, as_initial(self.initial, series.shape)) if noisy else (None, None)
+            )
+            setup = make_setup(self.model, series, noise, law, self._options["regime0"])
+            likelihood = Likelihood.of(setup, series, self._options["transition"])
+            return setup, likelihood, likelihood.record(setup, self._options["substeps"])
+
+    def _as_times(self, times: ArrayLike) -> np.ndarray:
+        """Numbers as they are, and dates counted in days as the data's were."""
+        given, origin = np.asarray(times), self.data.origin if self.data is not None else None
+        if given.dtype.kind == "M" and origin is not None:
+            return (given - origin) / np.timedelta64(1, "D")
+        if given.dtype.kind not in "fiu":
+            raise ValueError("times must be numbers, or datetime64 if the data's times were dates.")
+        return given.astype(float)
+
+    def _last_row(self, id: Any) -> int:
+        assert self.data is not None
+        return int(self._filtered[1].series.source[self.data._rows_of(id)[-1]])
+
+
+def _moved(x: np.ndarray, step: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
+    """`x` after what would be `step`, taken on the scale that the descent used."""
+    up, down = x - lower, upper - x
+    with np.errstate(all="ignore"):
+        odds = up / down * np.exp(step * (1 / up + 1 / down))
+        one_sided = np.where(
+            up < np.inf, lower + up * np.exp(step / up), upper - down * np.exp(-step / down)
+        )
+        bounded = np.where(up + down < np.inf, lower + (upper - lower) / (1 + 1 / odds), one_sided)
+    return np.where(step == 0, x, np.where(np.minimum(up, down) < np.inf, bounded, x + step))
+
+
+def assemble(
+    space: Space,
+    optimum: Optimum,
+    data: Observations,
+    series: Series,
+    record: Record | None,
+    transition: str,
+    substeps: int,
+    t0: float | None,
+    dtype: Any,
+) -> Fit:
+    """The result of a descent. `record` is None for the simulation method."""
+    setup, errors = space.setup(optimum.u), standard_errors(space, optimum)
+    errors.pop("initial_shear", None)
+    arrays = jax.tree.leaves(setup)
+    named = {x.name: np.asarray(arrays[x.position]) for x in leaves_of(setup)}
+    fixed = [x.name for x in leaves_of(setup) if x.in_params]
+    params = {name: named[name] for name in [*errors, *fixed]}
+    lower, upper = space.spread_out(space.lower, -np.inf), space.spread_out(space.upper, np.inf)
+    if "generator" in upper:
+        np.fill_diagonal(upper["generator"], 0)
+    regime0 = "stationary" if setup.regime0 is None else np.asarray(setup.regime0).tolist()
+    return Fit(
+        model=in_precision(setup.model, dtype),
+        params=params,
+        stderr={name: errors.get(name, np.zeros(x.shape)) for name, x in params.items()},
+        noise_sd=np.asarray(jnp.zeros(series.shape) if setup.noise_sd is None else setup.noise_sd),
+        initial=describe_initial(setup.initial),
+        log_likelihood=None if record is None else float(record.terms.sum()),
+        converged=optimum.converged,
+        warnings=tuple(optimum.warnings),
+        loss=np.array(optimum.losses),
+        method="simulation" if record is None else "likelihood",
+        n_params=len(space),
+        n_observations=series.n_terms(setup.initial is None),
+        data=data,
+        _limits={name: np.stack([lower[name], upper[name]]) for name in errors},
+        _options={
+            "transition": transition,
+            "substeps": substeps,
+            "regime0": regime0,
+            "t0": t0,
+            "regimes": setup.n_regimes,
+            "rows": len(data),
+            "individuals": int(series.first.sum()),
+            "per_regime": [x.name for x in leaves_of(setup) if x.per_regime],
+        },
+    )

@@ -1,0 +1,55 @@
+"""A fit as text."""
+
+import textwrap
+
+import numpy as np
+
+from ..._core.files import printable
+from .findings import Findings
+
+_MAX_ROWS = 80
+
+
+def summary(
+    fit: Findings, intervals: dict[str, tuple], aic: float | None, bic: float | None
+) -> str:
+    options = fit._options
+    table: list[tuple[str, ...]] = [("parameter", "estimate", "std. error", "95% interval")]
+    for name, values in fit.params.items():
+        for at in np.ndindex(values.shape):
+            if name == "generator" and at[0] == at[1]:
+                continue
+            error, (low, high) = fit.stderr[name][at], (end[at] for end in intervals[name])
+            spread = f"{error:.3g}", f"{low:.4g} to {high:.4g}"
+            if not 0 < error < np.inf:
+                spread = "fixed" if error == 0 else "not identified" if error > 0 else "none", ""
+            label = printable(name) + (str(list(at)) if values.size > 1 else "")
+            table.append((label, f"{values[at]:.5g}", *spread))
+    widths = [max(len(row[k]) for row in table) for k in range(3)]
+    rows = [
+        f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip()
+        for a, b, c, d in table
+    ]
+    if len(rows) > _MAX_ROWS:
+        rows[_MAX_ROWS:] = [f"and {len(rows) - _MAX_ROWS:,} more"]
+    counts = (_count(options[f"{noun}s"], noun) for noun in ("regime", "row", "individual"))
+    lines = [
+        f"Fit by {fit.method}: {', '.join(counts)}; {'' if fit.converged else 'NOT '}converged",
+        "",
+        *rows,
+        "",
+    ]
+    if "noise_sd" not in fit.params:
+        error = fit.noise_sd
+        lines.append(f"measurement error: {f'fixed at {error}' if error.any() else 'none assumed'}")
+    if fit.log_likelihood is None:
+        lines.append(f"distance between the statistics (χ²) {2 * fit.loss[-1]:.2f}")
+    else:
+        lines.append(f"log-likelihood {fit.log_likelihood:.3f}, AIC {aic:.2f}, BIC {bic:.2f}")
+    for message in fit.warnings:
+        lines += textwrap.wrap(f"warning: {printable(message)}", 100, subsequent_indent="  ")
+    return "\n".join(lines)
+
+
+def _count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"

@@ -1,0 +1,1 @@
+"""Finding the optimum, and how well the data determine it."""

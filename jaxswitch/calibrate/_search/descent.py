@@ -1,0 +1,164 @@
+"""Descent by Optax, in coordinates where every direction has about unit curvature."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+from tqdm import tqdm
+
+from .._parameters.space import Vector
+
+Basis = Float[np.ndarray, "free directions"]
+Objective = Callable[[Vector], tuple[float, Vector]]
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
+_lbfgs_update = jax.jit(_LBFGS.update)
+_SCALED_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_scaled_update = jax.jit(_SCALED_LBFGS.update)
+# The longest move in the logarithm of a constrained parameter. Far out, its gradient vanishes.
+_REACH = 2.0
+
+
+class Run(NamedTuple):
+    """Where a descent has got to, and the loss at each of its steps."""
+
+    u: Vector
+    losses: list[float]
+
+    @property
+    def loss(self) -> float:
+        return self.losses[-1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    """How to descend. Without an `optimizer`, it is L-BFGS with a line search."""
+
+    optimizer: optax.GradientTransformation | None
+    max_steps: int
+    bounded: np.ndarray
+    bar: tqdm
+
+    def lbfgs(
+        self,
+        objective: Objective,
+        run: Run,
+        basis: Basis | None,
+        steps: int,
+        tolerance: float,
+        trials: int = 16,
+    ) -> Run:
+        """Stop once a step promises less than `tolerance`. A `basis` of None is the identity.
+
+        The line search runs on the host, so the objective is compiled once, and may be NaN.
+        """
+        u, losses = run.u, list(run.losses)
+        lift = (lambda z: z) if basis is None else (lambda z: basis @ z)
+        lower = (lambda g: g) if basis is None else (lambda g: g @ basis)
+        update = _scaled_update if basis is None else _lbfgs_update
+        loss, gradient = objective(u)
+        z = np.zeros_like(lower(gradient))
+        state = _LBFGS.init(z)
+        for _ in range(min(steps, self.max_steps + 1 - len(losses))):
+            direction, state = update(lower(gradient), state, z)
+            move = lift(direction := -np.asarray(direction))
+            if not -(gradient @ move) > tolerance:
+                break
+            longest = _REACH / max(np.abs(move[self.bounded]).max(initial=0), _REACH / 64)
+            found = _search(objective, u, move, loss, gradient @ move, longest, trials)
+            if found is None:
+                break
+            length, loss, gradient, curved = found
+            u, z = u + length * move, z + length * direction
+            state = state if curved else _LBFGS.init(z)
+            self._note(losses, loss)
+        return Run(u, losses)
+
+    def unlimited(self) -> "Descent":
+        """For side calculations, which the user's `max_steps` should not cut short."""
+        return dataclasses.replace(self, max_steps=2**31)
+
+    def custom(
+        self,
+        objective: Objective,
+        traced: Callable | None,
+        run: Run,
+        basis: Basis | None,
+        rows: int,
+        tolerance: float,
+    ) -> Run:
+        """Follow the user's optimiser down the loss per row, and keep the best point it visits.
+
+        A unit of its coordinates is about as far as one row can tell, which suits usual learning
+        rates. Without `traced`, there is no `value_fn` for a line search.
+        """
+        if basis is not None:
+            reach = np.abs(basis[self.bounded]).max(axis=0, initial=0)
+            stretch = 1 / np.maximum(reach, rows**-0.5)
+            basis = basis * stretch
+        assert self.optimizer is not None
+        optimizer, losses = optax.with_extra_args_support(self.optimizer), list(run.losses)
+        lift = lambda z: run.u + (z if basis is None else basis @ z)  # noqa: E731
+
+        @jax.jit
+        def step(z: Array, state: Any, loss: Array, gradient: Array) -> tuple[Any, Any]:
+            extra: dict[str, Any] = {"value": loss, "grad": gradient}
+            if traced is not None:
+                extra["value_fn"] = lambda z, total=traced: total(lift(z)) / rows
+            updates, state = optimizer.update(gradient, state, z, **extra)
+            return optax.apply_updates(z, updates), state
+
+        z = np.zeros(len(run.u) if basis is None else basis.shape[1])
+        state, (loss, gradient) = optimizer.init(jnp.asarray(z)), objective(run.u)
+        state = jax.tree.map(np.asarray, state)  # Weak types would compile `step` twice.
+        best = run.u, loss
+        for _ in range(self.max_steps + 1 - len(losses)):
+            gradient = gradient if basis is None else gradient @ basis
+            if not np.isfinite(loss) or gradient @ gradient < tolerance * rows:
+                break
+            z, state = step(z, state, np.float64(loss / rows), gradient / rows)
+            loss, gradient = objective(u := lift(np.asarray(z)))
+            best = (u, loss) if loss < best[1] else best
+            self._note(losses, loss)
+        return Run(best[0], losses if losses[-1] == best[1] else [*losses, best[1]])
+
+    def _note(self, losses: list[float], loss: float) -> None:
+        losses.append(loss)
+        self.bar.set_postfix_str(f"loss {loss:.8g}", refresh=False)
+        self.bar.update()
+
+
+def _search(
+    objective: Objective,
+    u: Vector,
+    move: Vector,
+    loss: float,
+    slope: float,
+    longest: float,
+    trials: int,
+) -> tuple[float, float, Vector, bool] | None:
+    """A length that lowers the loss enough, and whether it also met Wolfe's curvature condition."""
+    short, long, length, found = 0.0, np.inf, min(1.0, longest), None
+    for _ in range(trials):
+        value, gradient = objective(u + length * move)
+        if not value <= loss + 1e-4 * length * slope:
+            long = length
+        else:
+            short, found = length, (length, value, gradient, bool(gradient @ move >= 0.9 * slope))
+            if found[3] or length >= longest:
+                break
+        length = min(3 * length, longest) if long == np.inf else short + 0.3 * (long - short)
+    return found
+
+
+def whiten(information: Float[np.ndarray, "free free"], floor: float = 1e-6) -> Basis:
+    """A basis in which `information` is the identity. It makes the descent blind to units."""
+    sizes = np.sqrt(np.abs(np.diag(information)))
+    inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+    curvatures, axes = np.linalg.eigh(information * np.outer(inverse, inverse))
+    return inverse[:, None] * (axes / np.sqrt(np.maximum(np.abs(curvatures), floor))) @ axes.T

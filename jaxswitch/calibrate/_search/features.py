@@ -1,0 +1,104 @@
+"""The statistics of a data set that the simulation method matches."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._data.layout import Series
+
+Values = Float[Array, "*paths individuals visits d"]
+
+
+class Design(eqx.Module):
+    """When each individual is seen, and the data's scales. Short series repeat their last time."""
+
+    t0: Float[Array, " individuals"]
+    times: Float[Array, "individuals visits"]
+    values: Float[Array, "individuals visits d"]
+    seen: Bool[Array, "individuals visits"]
+    centre: Float[Array, " d"]
+    spread: Float[Array, " d"]
+    trend: Float[Array, " d"]
+    volatility: Float[Array, " d"]
+    typical_gap: Float[Array, ""]
+    conditional: bool = eqx.field(static=True)  # Paths start from the first values.
+
+    @classmethod
+    def of(cls, series: Series, conditional: bool, t0: float | None) -> "Design":
+        """With a `t0`, every individual's path starts then."""
+        starts = np.flatnonzero(series.first)
+        sizes = np.diff(starts, append=len(series))
+        if conditional:
+            starts, sizes = starts[sizes > 1], sizes[sizes > 1]
+        if len(sizes) * sizes.max() > max(20 * len(series), 10**5):
+            raise ValueError(
+                f"The simulation method follows every individual for as many visits as the longest "
+                f"has, here {sizes.max():,}. Use method='likelihood', or fit the long series apart."
+            )
+        visit = np.arange(sizes.max())
+        rows = starts[:, None] + np.minimum(visit, sizes[:, None] - 1)
+        moved, d = series.gaps > 0, series.values.shape[1]
+        change, gaps = (series.values - series.before)[moved], series.gaps[moved, None]
+        trend, volatility = np.zeros(d), np.ones(d)
+        if moved.any():
+            trend = change.sum(axis=0) / gaps.sum()
+            volatility = ((change - trend * gaps) / np.sqrt(gaps)).std(axis=0)
+        arrays = (
+            series.times[starts] if t0 is None else np.full(len(starts), t0),
+            series.times[rows],
+            series.values[rows],
+            visit < sizes[:, None],
+            series.values.mean(axis=0),
+            _or_one(series.values.std(axis=0)),
+            trend,
+            _or_one(volatility),
+            np.float64(series.typical_gap),
+        )
+        return cls(*map(jnp.asarray, arrays), conditional=conditional)  # pyright: ignore
+
+    def features(self, values: Values, switching: bool) -> Float[Array, "*paths individuals n"]:
+        """Each individual's statistics."""
+        level = (values - self.centre) / self.spread
+        # Taming the level steadies the statistics. But where the first values are drawn from a
+        # normal law, plain moments keep the fit right when their true law has another shape.
+        level = jnp.arcsinh(level) if self.conditional else level
+        parts = [] if self.conditional else self._of_first(level[..., 0, :], switching)
+        if values.shape[-2] > 1:
+            sums = self._of_changes(values, level, switching)
+            parts += [jnp.where(self.seen[:, 1:, None], x, 0).sum(axis=-2) for x in sums]
+        return jnp.concatenate(parts, axis=-1)
+
+    def _of_first(self, x: Array, switching: bool) -> list[Array]:
+        """The shape of the first values' law, and how it changes with age."""
+        age = self.times[:, :1] - self.times[:, 0].mean()
+        age /= jnp.maximum(age.std(), 1e-9 * self.typical_gap)
+        parts = [x, _outer(x, x)]
+        if switching and self.times.shape[1] == 1:  # Only the shape can reveal regimes.
+            parts += [jnp.arcsinh(x) ** 3, jnp.cos(2 * x)]
+        shape = jnp.concatenate(parts, axis=-1)
+        return [shape, shape * age, shape * age**2]
+
+    def _of_changes(self, values: Values, level: Array, switching: bool) -> list[Array]:
+        """The changes' mean and spread against the level, and how each follows on from the last."""
+        gap, x = jnp.diff(self.times)[..., None], level[..., :-1, :]
+        scale = self.volatility * jnp.sqrt(jnp.where(gap > 0, gap, self.typical_gap))
+        r = (jnp.diff(values, axis=-2) - self.trend * gap) / scale
+        size, length = jnp.sqrt(1 + r**2), jnp.tanh(gap / self.typical_gap - 1)
+        parts = [r, _outer(r, x), _outer(r, r), size, size * x, r * length, size * length]
+        parts += [r * x**2] if self.conditional else []
+        sign, bulk = r / size, 1 / size - 0.75
+        parts += [sign, bulk, sign * bulk, bulk * x, x] if switching else []
+        for lag in [lag for lag in ((1, 2, 4, 8) if switching else (1,)) if lag < r.shape[-2]]:
+            pad = [(0, 0)] * (r.ndim - 2) + [(lag, 0), (0, 0)]
+            pairs = [(sign, sign)] + [(bulk, bulk), (sign, bulk)] * switching
+            parts += [a * jnp.pad(b[..., :-lag, :], pad) for a, b in pairs]
+        return parts
+
+
+def _outer(a: Array, b: Array) -> Array:
+    return (a[..., None] * b[..., None, :]).reshape(*a.shape[:-1], -1)
+
+
+def _or_one(scale: np.ndarray) -> np.ndarray:
+    return np.where(scale > 0, scale, 1.0)

@@ -1,0 +1,68 @@
+"""Points to start the descent from."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from .._data.layout import Series
+from .._parameters.builtin import Builtin
+from .._parameters.space import Space, Vector
+
+
+def noise_guess(series: Series) -> np.ndarray:
+    """A measurement error that would explain half of the variance of the changes."""
+    changes = (series.values - series.before)[~series.first]
+    spread = (changes if len(changes) > 1 else series.values).std(axis=0)
+    return (np.where(spread > 0, spread, 1) / 2).reshape(series.shape)
+
+
+def from_data(space: Space, series: Series, builtin: Builtin | None) -> list[Vector]:
+    """A built-in model's own estimates. Several regimes each get a share of the gaps."""
+    y, change, gap = _gaps(series)
+    if builtin is None or len(gap) < 3 or (y.shape[1] > 1) != (builtin.name == "lotka_volterra"):
+        return []
+    count = space.decoder.template.n_regimes
+    with np.errstate(all="ignore"):
+        pooled = builtin.guess(y, change, gap)
+        if count == 1 or len(gap) < 8 * count:
+            starts = [space.encode(pooled | {"generator": 0.1 / series.typical_gap})]
+        else:
+            starts = []
+            surprise = ((change - gap * change.sum(0) / gap.sum()) / np.sqrt(gap))[:, 0]
+            for score, window in ((surprise, 7), (abs(surprise), 7), (surprise, 1), (y[:, 0], 1)):
+                groups = np.array_split(np.argsort(uniform_filter1d(score, window)), count)
+                fits = [builtin.guess(y[rows], change[rows], gap[rows]) for rows in groups]
+                guess = {name: np.array([fit[name] for fit in fits]) for name in pooled}
+                rate = (0.1 if window > 1 else 0.3) / series.typical_gap / (count - 1)
+                starts.append(_encode_per_regime(space, guess | {"generator": rate}))
+    return [u for u in starts if np.isfinite(u).all()]
+
+
+def _encode_per_regime(space: Space, guess: dict) -> Vector:
+    common = {x.name for x in space.leaves if not x.per_regime} - {"generator"}
+    return space.encode({k: np.mean(v, axis=0) if k in common else v for k, v in guess.items()})
+
+
+def _gaps(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rows = series.gaps > 0
+    if not rows.any():  # Snapshots: strangers of two ages give the parameters' sizes.
+        order, half = np.argsort(series.times, kind="stable"), len(series) // 2
+        young, old = order[:half], order[-half:]
+        gaps = series.times[old] - series.times[young]
+        young, old = young[gaps > 0], old[gaps > 0]
+        return series.values[young], series.values[old] - series.values[young], gaps[gaps > 0, None]
+    return series.before[rows], (series.values - series.before)[rows], series.gaps[rows, None]
+
+
+def scattered(
+    space: Space, series: Series, centre: Vector, scale: Vector, rng: np.random.Generator
+) -> Vector:
+    """A random start. `scale` is how far each coordinate must move to matter to one observation."""
+    u = centre.copy()
+    moved = np.concatenate([p.ravel() for p in space.switching()] or [np.arange(len(u))])
+    u[moved] += (np.where(space.bounded, 0.6, 0.5 * scale) * rng.normal(size=len(u)))[moved]
+    if len(rates := space.coordinates("generator")) and "generator[" in space.labels[rates[0]]:
+        count = space.decoder.template.n_regimes
+        speeds = np.exp(rng.uniform(np.log(0.02), np.log(0.5), (count, count))) / (count - 1)
+        drawn = space.encode({"generator": speeds / series.typical_gap}, u)
+        u = np.where(np.isfinite(drawn), drawn, u)
+    return u

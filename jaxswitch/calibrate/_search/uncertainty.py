@@ -1,0 +1,140 @@
+"""Standard errors by the sandwich formula, and which parameters the data do not determine."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._parameters.space import Space, Vector
+
+Square = Float[np.ndarray, "free free"]
+# Beyond this standard error in its logarithm, a 95% interval spans a factor of 2,500.
+_VAGUE = 2.0
+# A change of loss that no test could detect.
+_NOTHING = 0.01
+
+
+class Optimum(NamedTuple):
+    """What either method finds."""
+
+    u: Vector
+    losses: list[float]
+    covariance: Square | None  # Of `u`.
+    undetermined: Bool[np.ndarray, " free"]
+    on_bound: Bool[np.ndarray, " free"]
+    converged: bool
+    warnings: list[str]
+
+
+def assess(
+    space: Space,
+    u: Vector,
+    losses: list[float],
+    loss: Callable[[Vector], float],
+    gradient: Vector,
+    hessian: Square,
+    information: Square,
+    meat: Square,
+    tolerance: float = 1e-3,
+) -> Optimum:
+    """Judge the point `u`. `information` is singular exactly where the model is redundant.
+
+    It has converged if a Newton step would gain less than `tolerance`.
+    """
+    broken = ~np.isfinite(np.diag(hessian) + np.diag(information))
+    hessian, information, meat = (
+        np.where(np.isfinite(x), x, 0) for x in (hessian, information, meat)
+    )
+    inert = broken | (np.diag(information) <= 1e-6 * space.bounded)
+    inert |= space.bounded & (np.abs(np.diag(hessian)) < 1e-3)
+    on_bound, here = np.zeros(len(u), bool), loss(u)
+    for i in np.flatnonzero(space.bounded & (inert | (np.diag(hessian) < 0.1))):
+        down, up = (loss(u + 40 * s * np.eye(len(u))[i]) < here + _NOTHING for s in (-1, 1))
+        on_bound[i] = down != up and (down or np.isfinite(space.upper[i] - space.lower[i]))
+
+    used = np.flatnonzero(~inert & ~on_bound)
+    sizes = np.sqrt(np.diag(information)[used])
+    normalised = lambda x: x[np.ix_(used, used)] / np.outer(sizes, sizes)  # noqa: E731
+    strengths, axes = np.linalg.eigh(normalised(information))
+    null, seen = axes[:, strengths < 1e-13], axes[:, strengths >= 1e-13]
+    curvatures, axes = np.linalg.eigh(seen.T @ normalised(hessian) @ seen)
+    axes, curved = seen @ axes, curvatures > 1e-14
+    inverse = np.zeros_like(hessian)
+    inverse[np.ix_(used, used)] = (axes[:, curved] / curvatures[curved]) @ axes[:, curved].T
+    inverse[np.ix_(used, used)] /= np.outer(sizes, sizes)
+    covariance = inverse @ meat @ inverse
+
+    undetermined = inert & ~on_bound
+    undetermined[used] = np.linalg.norm(np.hstack([null, axes[:, ~curved]]), axis=1) > 0.02
+    undetermined |= space.bounded & (np.maximum(np.diag(inverse), np.diag(covariance)) > _VAGUE**2)
+    level = np.abs(gradient[used] / sizes @ axes[:, ~curved]).max(initial=0) < 0.03
+    level &= np.abs(gradient[on_bound]).max(initial=0) < 0.03
+    converged = bool(level and not broken.any() and gradient @ inverse @ gradient / 2 < tolerance)
+
+    warnings = []
+    if not converged:
+        warnings.append(
+            "The descent did not converge, so neither the estimates nor their standard errors can "
+            "be trusted. Raise max_steps or starts, or fit fewer parameters or regimes."
+        )
+    for i in np.flatnonzero(on_bound):
+        near_lower = np.isfinite(space.lower[i]) and (u[i] < 0 or space.upper[i] == np.inf)
+        warnings.append(
+            f"{space.labels[i]} sits on its bound, "
+            f"{space.lower[i] if near_lower else space.upper[i]:g}, so it has no standard error."
+        )
+    if undetermined.any():
+        warnings.append(
+            f"Not identified: {listed(space, np.flatnonzero(undetermined))}. Very different values "
+            "fit these data about as well. Fix or share parameters, use fewer regimes, or add data."
+        )
+    return Optimum(u, losses, covariance, undetermined, on_bound, converged, warnings)
+
+
+def listed(space: Space, coordinates: Iterable[int]) -> str:
+    labels = [space.labels[i] for i in coordinates]
+    return ", ".join(labels[:16]) + (f" and {len(labels) - 16} more" if len(labels) > 16 else "")
+
+
+def without_regimes(space: Space, optimum: Optimum, evidence: str) -> Optimum:
+    """Mark all that tells the regimes apart as not identified."""
+    rates = space.coordinates("generator")
+    apart = np.unique(np.concatenate([rates, *(place.ravel() for place in space.switching())]))
+    undetermined = optimum.undetermined.copy()
+    undetermined[rates[~optimum.on_bound[rates]]] = True
+    message = (
+        f"The regimes are not identified: {evidence}. So the data do not determine "
+        f"{listed(space, apart)}, whatever their standard errors say. Fit one regime."
+    )
+    return optimum._replace(undetermined=undetermined, warnings=[*optimum.warnings, message])
+
+
+def tie_regimes(space: Space, u: Vector) -> tuple[Vector, Float[np.ndarray, "free directions"]]:
+    """`u` with every regime alike, and a basis of the directions that keep them so."""
+    u, basis = u.copy(), np.eye(len(u))
+    dropped = list(space.coordinates("generator"))
+    for place in space.switching():
+        u[place] = u[place].mean(axis=0)
+        basis[place, place[0]] = 1
+        dropped += list(place[1:].ravel())
+    return u, np.delete(basis, dropped, axis=1)
+
+
+def standard_errors(space: Space, optimum: Optimum) -> dict[str, np.ndarray]:
+    """By the delta method. They are infinite where not identified, and NaN on a bound."""
+    if optimum.covariance is None:
+        return space.spread_out(np.full(len(space), np.nan), 0.0)
+    x = space.natural(optimum.u)
+    up, down = x - space.lower, space.upper - x
+    with np.errstate(divide="ignore"):
+        slope = np.where(space.bounded, 1 / (1 / up + 1 / down), 1)
+    covariance = optimum.covariance * np.outer(slope, slope)
+    marks = np.where(optimum.on_bound, np.nan, np.where(optimum.undetermined, np.inf, 0))
+    errors = space.spread_out(np.sqrt(np.diag(covariance).clip(0)) + marks, 0.0)
+    for leaf in (leaf for leaf in space.leaves if leaf.name == "generator"):
+        for i, row in enumerate(space.places[leaf.position]):
+            row = row[row >= 0]
+            errors["generator"][i, i] = max(covariance[np.ix_(row, row)].sum(), 0) ** 0.5
+            errors["generator"][i, i] += marks[row].sum()
+    return errors
