@@ -4,6 +4,7 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import models
+from ._core.version import __version__ as __version__
 from ._estimators.convergence import ConvergenceStudy, convergence_study
 from ._estimators.estimate import Estimate
 from ._estimators.expectation import expectation, replicate
@@ -11,10 +12,11 @@ from ._mesh import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
 from ._model.chain import ChainPath, make_generator, sample_chain
 from ._model.sde import Shared, SwitchingSDE
 from ._path.problem import PerPath
+from ._path.status import Status
 from ._random.brownian import BrownianPath
 from ._run.report import AccuracyWarning
 from ._run.simulate import simulate
-from ._run.solution import Solution, Status
+from ._run.solution import Solution
 from ._run.solve import solve
 from ._run.storage import load, save
 from ._schemes import (

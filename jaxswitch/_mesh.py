@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ._core.arrays import as_numbers, check_positive, dot, largest, norm
+from ._core.logarithm import log32
 from ._core.tracing import concrete
 from ._core.types import Scalar, Time, Y
 from ._model.coefficients import Coefficients
@@ -77,7 +78,7 @@ class AdaptiveMesh(Mesh):
         size = norm(y / self.scale).astype(jnp.float32)
         # XLA would give the reciprocal of a k that all paths share a kernel of its own.
         k = jnp.where(size > 0, jnp.float32(self.k), 1)
-        return self.h_max * jnp.exp(-jnp.log(size) / k)
+        return self.h_max * jnp.exp(-log32(size) / k)
 
 
 class FixedMesh(Mesh):

@@ -7,8 +7,8 @@ from reference import KEY, ONE_REGIME, PAPER_MESH, assert_mean, cubic, log_growt
 import jaxswitch as jsw
 from jaxswitch._model.coefficients import in_regime
 from jaxswitch._path.checks import levy_area_needed
-from jaxswitch._path.problem import prepare
 from jaxswitch._random.increments import Increment
+from jaxswitch._run.arguments import prepare
 from jaxswitch._schemes import __all__ as NAMES
 from jaxswitch._schemes.newton import solve_implicit
 

@@ -8,11 +8,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
+from typing import get_args
 
 import jax
 
 from .._core.files import printable
+from .._core.version import __version__
+from .._path.problem import Engine
 from . import convergence, fit, simulate, telomere
 
 _COMMANDS = {"telomere": telomere, "simulate": simulate, "convergence": convergence, "fit": fit}
@@ -24,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxswitch", description="Simulate and calibrate SDEs with Markovian switching."
     )
-    parser.add_argument("--version", action="version", version=version("jaxswitch"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in _COMMANDS.items():
         summary = (module.__doc__ or "").partition("\n")[0]
@@ -32,6 +34,12 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.add_argument("--float32", action="store_true", help="compute in single precision")
+        command.add_argument(
+            "--engine",
+            choices=get_args(Engine),
+            default="auto",
+            help="what runs the simulated paths (default: auto)",
+        )
     return parser
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from .. import models
+from .._core.arrays import as_count
 from .._core.files import check_target
 from . import table_options
 
@@ -70,8 +71,7 @@ def run(args: argparse.Namespace) -> None:
 
     if not 1 <= args.regimes <= _MAX_REGIMES:
         raise ValueError(f"--regimes must be between 1 and {_MAX_REGIMES}, not {args.regimes}.")
-    if not 0 <= args.seed < 2**31:
-        raise ValueError(f"--seed must be between 0 and {2**31 - 1}, not {args.seed}.")
+    key = jax.random.key(as_count("--seed", args.seed, 0))
     if args.drift_factor is not None and args.model != "telomere":
         raise ValueError("--drift-factor applies only to the telomere model.")
     if args.out is not None:
@@ -99,7 +99,8 @@ def run(args: argparse.Namespace) -> None:
         "transition": args.transition,
         "starts": args.starts,
         "max_steps": args.max_steps,
-        "key": jax.random.key(args.seed),
+        "key": key,
+        "engine": args.engine,
     }
     if noise_sd != "auto":
         result = calibrate.fit(model, data, noise_sd=noise_sd, **options)  # pyright: ignore

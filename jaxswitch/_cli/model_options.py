@@ -20,7 +20,7 @@ from .._core.arrays import as_count
 from .._mesh import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
 from .._model.coefficients import in_regime
 from .._model.sde import SwitchingSDE
-from .._path.problem import prepare
+from .._run.arguments import prepare
 
 # The y0 and t1 of each built-in model, when the flags leave them out.
 _EXAMPLES = dict.fromkeys(models.__all__, (1.0, 1.0)) | {
@@ -86,6 +86,7 @@ def read(args: argparse.Namespace, h_max: float | None) -> Task:
         raise ValueError("A model from a file needs --y0 and --t1.")
     scale = {} if args.scale is None else {"scale": args.scale}
     options = {"t0": args.t0, "mesh": _mesh(args, h_max, scale), "regime0": args.regime0}
+    options["engine"] = args.engine
     if args.regime0 != "stationary":
         options["regime0"] = numbers("--regime0", args.regime0)
     for role in ("scheme", "backstop"):
@@ -164,7 +165,11 @@ def _load(name: str, params: dict[str, Any]) -> tuple[SwitchingSDE, bytes]:
 
 def _try_out(model: SwitchingSDE, y0: Any, t1: float, options: dict[str, Any]) -> bytes:
     """The coefficients at the start. They catch mistakes, and changes in code that is imported."""
-    problem = prepare(model, y0, t1, None, **options)
+    try:
+        with redirect_stdout(sys.stderr):
+            problem = prepare(model, y0, t1, None, **options)
+    except Exception as error:
+        raise (_failure("Evaluating the model", error) if _place(error) else error) from None
 
     def values(regime: jax.Array) -> jax.Array:
         sde, t, y = in_regime(model, regime), jnp.asarray(problem.t0), jnp.asarray(problem.y0)
@@ -180,10 +185,16 @@ def _users_code(doing: str, function: Any) -> Any:
         with redirect_stdout(sys.stderr):
             return function()
     except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [
-            f for f in frames if not re.search(r"site-packages|jaxswitch.(_|models)|^<", f.filename)
-        ]
-        where = f" at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
-        first = str(error).strip().partition("\n")[0]
-        raise ValueError(f"{doing} failed{where}: {type(error).__name__}: {first}") from error
+        raise _failure(doing, error) from error
+
+
+def _failure(doing: str, error: Exception) -> ValueError:
+    first = str(error).strip().partition("\n")[0]
+    return ValueError(f"{doing} failed{_place(error)}: {type(error).__name__}: {first}")
+
+
+def _place(error: Exception) -> str:
+    """Where in the user's own code an error arose, if it did."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [f for f in frames if not re.search(r"site-packages|jaxswitch.(_|models)|^<", f.filename)]
+    return f" at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""

@@ -11,19 +11,21 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._core.files import atomic_write
-from .._engines.xla import chunks, eager
+from .._core.progress import progress_bar
+from .._engines.choice import gather
 from .._path.problem import Problem
-from .._run import storage as _storage
+from .._run import storage
 from .._run.report import report, tally
-from .._run.simulate import gather
-from .._run.solution import Solution
+from .._run.solution import Solution, as_solution
 
 FORMAT, FORMAT_VERSION = "jaxswitch.partial", 1
+# A path depends on neither of these, beyond rounding.
+_MAY_CHANGE = ("version", "engine")
 
 
 def default_chunk_size(n_paths: int) -> int:
     """About a fiftieth of the run. It depends on nothing else, so a rerun agrees on it."""
-    unit = 8 * chunks.WIDE
+    unit = 3584
     return unit * min(math.ceil(n_paths / (50 * unit)), 32)
 
 
@@ -34,7 +36,7 @@ class Checkpoints:
         self.folder = output.with_name(output.name + ".partial")
         self._manifest = self.folder / "settings.json"
         header = {"format": FORMAT, "format_version": FORMAT_VERSION}
-        text = json.dumps(header | settings, default=_storage.to_json, indent=1)
+        text = json.dumps(header | settings, default=storage.to_json, indent=1)
         self.folder.mkdir(exist_ok=True)
         if self._manifest.exists():
             self._check_same(json.loads(text))
@@ -71,18 +73,19 @@ class Checkpoints:
     def _parts(
         self, problem: Problem, key: PRNGKeyArray, n_paths: int, size: int, progress: bool | None
     ) -> Iterator[tuple[Solution, Any]]:
-        with eager.progress_bar(n_paths, progress) as bar:
+        with progress_bar(n_paths, progress) as bar:
             for start in range(0, n_paths, size):
                 paths = range(start, min(start + size, n_paths))
                 path = self.folder / f"paths-{paths.start}-{paths.stop}.npz"
                 try:
-                    solution, notes = _storage.load(path)
+                    solution, notes = storage.load(path)
                 except (FileNotFoundError, ValueError):
-                    solution, doubts, _ = gather(problem, key, paths, None, progress=False)
+                    result, doubts, _ = gather(problem, key, paths, None, progress=False)
+                    solution = as_solution(result)
                     notes = {"counts": tally(solution.status, doubts)}
                     if problem.throw and not solution.ok.all():
                         report(notes["counts"], throw=True)
-                    _storage.save(path, solution, settings=notes, overwrite=True)
+                    storage.save(path, solution, settings=notes, overwrite=True)
                 bar.update(len(paths))
                 yield solution, np.asarray(notes["counts"])
 
@@ -97,9 +100,8 @@ class Checkpoints:
                 f"{self._manifest} is damaged. Delete its folder to start afresh."
             ) from error
         # Compared as text, in which NaN equals itself.
-        changed = [
-            k for k in wanted | found if json.dumps(wanted.get(k)) != json.dumps(found.get(k))
-        ]
+        names = [name for name in wanted | found if name not in _MAY_CHANGE]
+        changed = [k for k in names if json.dumps(wanted.get(k)) != json.dumps(found.get(k))]
         if changed:
             raise ValueError(
                 f"{self.folder} holds part of a run with other settings ({', '.join(changed)}). "

@@ -1,7 +1,6 @@
 """Simulate a built-in model, or your own from a Python file."""
 
 import argparse
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +8,9 @@ import numpy as np
 
 from .._core.arrays import as_count
 from .._core.files import check_target, write_csv
-from .._path.problem import prepare
-from .._run import storage as _storage
-from .._run import tables
+from .._core.version import __version__
+from .._run import storage, tables
+from .._run.arguments import prepare
 from .._run.simulate import simulate
 from .._run.solution import Solution
 from .._run.solve import check_output
@@ -70,7 +69,7 @@ def _to_file(args: argparse.Namespace, task: Task, n_paths: int) -> Solution:
         "seed": args.seed,
         "dtype": problem.dtype.name,
         "chunk_size": as_count("--chunk-size", size),
-        "version": version("jaxswitch"),
+        "version": __version__,
         **task.options,
     }
     checkpoints = Checkpoints(args.out, settings)
@@ -79,7 +78,7 @@ def _to_file(args: argparse.Namespace, task: Task, n_paths: int) -> Solution:
         if suffix == ".csv":
             write_csv(args.out, tables.columns(solution, final=False), args.overwrite)
         else:
-            _storage.save(args.out, solution, settings=settings, overwrite=args.overwrite)
+            storage.save(args.out, solution, settings=settings, overwrite=args.overwrite)
     except (OSError, KeyboardInterrupt) as error:
         if checkpoints.folder.exists():
             error.add_note(f"Finished chunks are in {checkpoints.folder}. Run it again to resume.")

@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
     if folder.exists():
         for name in outputs.FILES:
             check_target(folder / name, args.overwrite)
-    drifts = [experiments.run(settings, factor) for factor in (0.5, 1.0)]
+    drifts = [experiments.run(settings, factor, args.engine) for factor in (0.5, 1.0)]
     folder.mkdir(parents=True, exist_ok=True)
     outputs.write(folder, settings, drifts, args.overwrite)
     survival = [_survival(results, outputs.reached(results)) for results in drifts]

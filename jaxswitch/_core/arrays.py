@@ -1,8 +1,8 @@
 """Small array helpers."""
 
 import functools
+import math
 import numbers
-import os
 from typing import Any
 
 import jax.numpy as jnp
@@ -77,14 +77,9 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(float(number))
 
 
-def check_memory(what: str, size: float, remedy: str) -> None:
-    """Refuse an output of `size` bytes that would take over half of the host's memory."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        memory = 2**37  # The platform does not say, so refuse only the absurd.
-    if size > memory / 2:
-        raise ValueError(
-            f"{what} would take {size / 2**30:,.1f} GiB, too large for this machine's "
-            f"{memory / 2**30:,.1f} GiB of memory (the limit is half of it). {remedy}"
-        )
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros on a cache line's edge, which JAX can take over on a CPU without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -13,7 +13,6 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Shaped
 
-from .arrays import SHORT
 from .types import Flag, Index
 
 T = TypeVar("T")
@@ -38,17 +37,6 @@ def anywhere(flag: Shaped[Array, "..."]) -> Flag:
 def select(flag: Flag, new: T, old: T) -> T:
     """`jnp.where` over pytrees. A leaf that both share is passed through."""
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(flag, a, b), new, old)
-
-
-def pin(x: Array, counter: Index) -> Array:
-    """`x`, computed once however many results use it.
-
-    On a CPU, XLA gives each result its own kernel and copies cheap operations into all of them,
-    which would repeat a whole step for each field of the state. It never copies a division, and it
-    cannot know that `counter` is not negative. (It removes `optimization_barrier` too early.)
-    """
-    one = (counter >= 0).astype(x.dtype)
-    return jnp.stack([v / one for v in x]) if x.ndim == 1 and len(x) <= SHORT else x / one
 
 
 def rarely(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:

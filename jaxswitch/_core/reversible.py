@@ -2,24 +2,24 @@
 
 JAX cannot reverse a `while_loop`, and `custom_vjp` would take forward mode away. So the derivative
 is a primitive of its own: evaluated, it is JAX's forward mode; transposed, it is a pullback that
-we supply. This is the only module that registers rules with JAX's interpreters.
+we supply.
 """
 
 import dataclasses
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import DropVar, Primitive, Var
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
-Arrays = Sequence[Array]
-Mask = tuple[bool, ...]
+from .trees import Arrays, Mask, pick, put
+
 Axes = tuple[int | None, ...]
 
 
@@ -40,23 +40,12 @@ class Program:
     vectorise: Callable[[Axes, int], "Program"] | None = None
 
 
-def pick(items: Sequence, mask: Sequence[bool]) -> list:
-    """The items that `mask` marks."""
-    return list(itertools.compress(items, mask))
-
-
-def put(items: Sequence, mask: Sequence[bool], new: Sequence) -> list:
-    """`items`, with those that `mask` marks replaced in order."""
-    supply = iter(new)
-    return [next(supply) if marked else item for item, marked in zip(items, mask, strict=True)]
-
-
 def run(program: Program, args: Arrays) -> Arrays:
     """`program.forward(args)`, differentiable in either mode and to any order."""
 
     @jax.custom_jvp
     def call(*args: Array) -> list[Array]:
-        return _batched_alike(list(program.forward(args)), list(args))
+        return batched_alike(program.forward(args), args)
 
     def rule(args: Arrays, tangents: Arrays) -> tuple[list, list]:
         return _differentiate(program, args, tangents, SymbolicZero)
@@ -65,17 +54,20 @@ def run(program: Program, args: Arrays) -> Arrays:
     return call(*args)
 
 
-@custom_vmap
-def _batched_alike(outs: list[Array], args: list[Array]) -> list[Array]:
+def batched_alike(outs: Arrays, args: Arrays) -> list[Array]:
     """`outs`, all batched if any argument is, since a function and its rule must agree on that."""
-    return outs
+    flag = _batched_like([lax.stop_gradient(x) for x in args])
+    return [lax.select(flag, x, x) for x in outs]
 
 
-@_batched_alike.def_vmap
-def _broadcast_outs(size: int, batched: list, outs: list[Array], args: list[Array]) -> tuple:
-    pairs = zip(outs, batched[0], strict=True)
-    outs = [x if varies else jnp.broadcast_to(x, (size, *x.shape)) for x, varies in pairs]
-    return _batched_alike(outs, args), [True] * len(outs)
+@custom_vmap
+def _batched_like(args: list[Array]) -> Array:
+    return jnp.bool(True)
+
+
+@_batched_like.def_vmap
+def _in_every_lane(size: int, _batched: list, args: list[Array]) -> tuple[Array, bool]:
+    return jnp.broadcast_to(_batched_like(args), (size,)), True
 
 
 def _differentiate(

@@ -24,6 +24,10 @@ def is_eager() -> bool:
         return current == jex.get_opaque_trace_state()
 
 
+def uses_x64() -> bool:
+    return bool(jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
+
+
 def concrete(x: Any) -> np.ndarray | None:
     """The value of `x`, or None while it is traced."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x)):
@@ -43,6 +47,21 @@ def depends_on(fn: Callable[[Array], PyTree], x: Array) -> bool:
     """Whether the program `fn` computes its result from its argument at all."""
     jaxpr = jax.make_jaxpr(fn)(x).jaxpr
     return any(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+
+
+def length_of(program: Any) -> float:
+    """The equations in a jaxpr, and in those that it calls. A loop counts as endless."""
+    jaxpr = getattr(program, "jaxpr", program)
+    if any(eqn.primitive.name in ("while", "scan") for eqn in jaxpr.eqns):
+        return np.inf
+    return max(1, len(jaxpr.eqns) + sum(map(length_of, jex.subjaxprs(jaxpr))))
+
+
+def uses(program: Any, *primitives: str) -> bool:
+    """Whether a jaxpr, or one that it calls, has any of these primitives."""
+    jaxpr = getattr(program, "jaxpr", program)
+    own = any(eqn.primitive.name in primitives for eqn in jaxpr.eqns)
+    return own or any(uses(inner, *primitives) for inner in jex.subjaxprs(jaxpr))
 
 
 def forbid_derivative(x: Array, message: str) -> Array:

@@ -11,12 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._engines.xla.chunks import Devices
-from .._engines.xla.eager import Piece
-from .._engines.xla.traced import Batch, RunChunk
+from .._engines.pieces import Piece
+from .._engines.xla.devices import Devices
+from .._path.outcome import Result
 from .._path.problem import Problem
 from .._run.report import Tally, tally
-from .._run.solution import Solution
+from .._run.solution import Solution, as_solution
+from .._run.traced import Batch, RunChunk
 from .moments import Moments, merge, summarise
 
 Functional = Callable[[Solution], PyTree]
@@ -42,8 +43,9 @@ def add(xp: Any, a: Totals | None, b: Totals) -> Totals:
     return Totals(moments, a.counts + b.counts, a.steps + b.steps)
 
 
-def real_values(fn: Functional, solution: Solution) -> PyTree:
+def real_values(fn: Functional, result: Result) -> PyTree:
     """`fn(solution)` as floats, so that the mean of a flag is a probability."""
+    solution = as_solution(result)
 
     def convert(x: Any) -> Array:
         if jnp.iscomplexobj(x):
@@ -56,7 +58,7 @@ def real_values(fn: Functional, solution: Solution) -> PyTree:
     return values
 
 
-def from_host(values_of: Callable[[Solution], PyTree], pieces: Iterable[Piece]) -> Totals:
+def from_host(values_of: Callable[[Result], PyTree], pieces: Iterable[Piece]) -> Totals:
     """Average, in float64, what `values_of` makes of each piece's solutions."""
     totals = None
     for _, done, (solution, doubts, _) in pieces:
@@ -87,8 +89,6 @@ def in_scan(
     of the chain's likelihood ratio."""
 
     def on_device(run: RunChunk, chunks: PyTree) -> Totals:
-        # Recomputing each chunk for its gradient keeps the memory flat in the number of paths.
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def one(chunk: PyTree) -> Totals:
             (solution, doubts, log_likelihood), own = run(chunk)
             assert log_likelihood is not None
@@ -98,6 +98,8 @@ def in_scan(
             steps = jnp.sum(solution.num_steps * own, dtype=float)
             return Totals(moments, tally(solution.status, doubts, own), steps)
 
+        if len(chunks[0]) > 1:  # Recomputing each for its gradient keeps the memory flat.
+            one = jax.checkpoint(one)  # pyright: ignore[reportPrivateImportUsage]
         shapes = jax.eval_shape(one, jax.tree.map(lambda x: x[0], chunks))
         nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         totals, _ = lax.scan(
@@ -105,6 +107,7 @@ def in_scan(
         )
         return jax.tree.map(lambda x: x[None], totals)
 
-    stacked = Batch(problem.but(scored=True), key, n_paths, devices).over_devices(on_device)
+    batch = Batch(problem.but(scored=True), key, n_paths, devices, keeps_all=False)
+    stacked = batch.over_devices(on_device)
     first, rest = jax.tree.map(lambda x: x[0], stacked), jax.tree.map(lambda x: x[1:], stacked)
     return lax.scan(lambda sum_, part: (add(jnp, sum_, part), None), first, rest)[0]

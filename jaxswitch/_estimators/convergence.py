@@ -10,16 +10,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._core.arrays import as_count, as_numbers, check_memory, check_positive
+from .._core.arrays import as_count, as_numbers, check_positive
+from .._core.machine import check_memory
 from .._core.tracing import is_eager
 from .._mesh import Mesh, RobustMesh, with_longest_step
 from .._model.chain import ChainPath, sample_chain
 from .._model.coefficients import noise_shape
 from .._model.sde import SwitchingSDE
 from .._path.checks import levy_area_needed
-from .._path.problem import PerPath, Problem, prepare
-from .._random.brownian import BrownianPath
+from .._path.problem import Engine, PerPath, Problem
+from .._random.brownian import MAX_DEPTH, BrownianPath
 from .._random.draws import as_key
+from .._run.arguments import prepare
 from .._run.report import warn
 from .._run.simulate import simulate
 from .._run.solution import Solution
@@ -83,6 +85,7 @@ def convergence_study(
     regime0: ArrayLike | Sequence | str = 0,
     save_at: ArrayLike | Sequence | None = None,
     progress: bool | None = None,
+    engine: Engine = "auto",
 ) -> ConvergenceStudy:
     """Measure the strong error and its order, with every mesh on the same chains and noise.
 
@@ -104,6 +107,7 @@ def convergence_study(
         regime0: As in `solve`.
         save_at: The times at which to compare. The default is 10, evenly spaced.
         progress: As in `simulate`.
+        engine: As in `solve`.
 
     Example:
         ```python
@@ -114,7 +118,7 @@ def convergence_study(
     if not is_eager():
         raise ValueError("convergence_study cannot run under jit, vmap or grad.")
     n_paths = as_count("n_paths", n_paths, 2)
-    start: dict[str, Any] = {"t0": t0, "regime0": regime0}
+    start: dict[str, Any] = {"t0": t0, "regime0": regime0, "engine": engine}
     problem = prepare(model, y0, t1, None, mesh=mesh, scheme=scheme, backstop=backstop, **start)
     span = float(t1) - float(t0)
     check_positive("t1 − t0", span)
@@ -165,7 +169,7 @@ def _noises(problem: Problem, finest: float, key: PRNGKeyArray, n_paths: int) ->
     levy_area = levy_area_needed(problem, y, shape)
     # A table of areas costs memory for every cell; a tree costs one more draw for each halving.
     tol = finest if levy_area == "space-space" else finest / 64
-    if levy_area == "space-space" and problem.t1 - problem.t0 > 2**20 * tol:
+    if levy_area == "space-space" and problem.t1 - problem.t0 > 2 ** MAX_DEPTH[levy_area] * tol:
         raise ValueError("With general noise, h_max must be at least (t1 − t0) / 65,536.")
 
     def path(key: PRNGKeyArray) -> BrownianPath:

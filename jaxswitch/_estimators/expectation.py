@@ -13,13 +13,15 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.arrays import as_count
 from .._core.tracing import is_eager
-from .._engines.xla.chunks import as_devices
-from .._engines.xla.eager import stream
+from .._engines.choice import stream
+from .._engines.xla.devices import as_devices
 from .._model.sde import SwitchingSDE, as_pytree
-from .._path.problem import PerPath, prepare
+from .._path.outcome import Result
+from .._path.problem import PerPath
 from .._random.draws import as_key
+from .._run.arguments import prepare
+from .._run.functions import of_a_path
 from .._run.report import count_failed, report
-from .._run.solution import Solution
 from .._run.solve import check_output
 from . import averaging
 from .averaging import Functional, Totals, each_leaf
@@ -78,6 +80,7 @@ def expectation(
     n_paths = as_count("n_paths", n_paths)
     problem = prepare(model, y0, t1, n_paths, **solve_options)
     check_output(problem, 1)
+    fn = of_a_path("fn", fn, problem)
     if is_eager():
         pieces = stream(problem, key, range(n_paths), chosen, progress)
         totals = averaging.from_host(functools.partial(_values, fn), pieces)
@@ -88,7 +91,7 @@ def expectation(
 
 
 @eqx.filter_jit
-def _values(fn: Functional, solutions: Solution) -> PyTree:
+def _values(fn: Functional, solutions: Result) -> PyTree:
     return jax.vmap(functools.partial(averaging.real_values, fn))(solutions)
 
 

@@ -13,15 +13,17 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._core.arrays import check_positive
 from .._core.tracing import is_eager
-from .._engines.xla.chunks import Devices
-from .._engines.xla.eager import stream
+from .._engines.choice import stream
+from .._engines.xla.devices import Devices
 from .._mesh import with_longest_step
 from .._model.sde import SwitchingSDE
-from .._path.coupled import run_pair
-from .._path.path import run_path
-from .._path.problem import Problem, prepare
+from .._path.coupled import begin_pair
+from .._path.outcome import Result
+from .._path.path import begin
+from .._path.problem import Problem
+from .._run.arguments import prepare
+from .._run.functions import of_a_path
 from .._run.report import count_failed, report, warn
-from .._run.solution import Solution
 from . import averaging
 from .averaging import Functional, Totals, each_leaf
 from .estimate import Estimate, Levels
@@ -55,13 +57,14 @@ def multilevel(
     problem = _coarsest(model, y0, t1, options)
     check_positive("rmse", rmse)
     check_positive("max_cost", max_cost)
+    fn = of_a_path("fn", fn, problem)
     levels: list[Totals] = []
 
     def sample(level: int, count: int) -> None:
         done = int(_count(levels[level])) if level < len(levels) else 0
         finer = problem.but(mesh=problem.mesh._scaled(0.5**level))
-        paths, runner = range(done, done + count), run_pair if level else run_path
-        pieces = stream(finer, jax.random.fold_in(key, level), paths, devices, progress, runner)
+        paths, walk = range(done, done + count), begin_pair if level else begin
+        pieces = stream(finer, jax.random.fold_in(key, level), paths, devices, progress, walk)
         new = averaging.from_host(functools.partial(_correction, fn), pieces)
         levels[level : level + 1] = [averaging.add(np, levels[level] if done else None, new)]
 
@@ -103,7 +106,7 @@ def _is_real(x: Any) -> bool:
 
 
 @eqx.filter_jit
-def _correction(fn: Functional, solutions: Solution) -> PyTree:
+def _correction(fn: Functional, solutions: Result) -> PyTree:
     values = jax.vmap(functools.partial(averaging.real_values, fn))
     if solutions.status.ndim == 1:
         return values(solutions)

@@ -1,5 +1,6 @@
 """The Markov chain: its generator, its laws and its sample paths."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._core.arrays import as_count, as_numbers, check_memory
+from .._core.arrays import as_count, as_numbers
+from .._core.machine import check_memory
 from .._core.tracing import concrete, forbid_derivative, is_eager
 from .._core.types import Flag, Index, Rates, Scalar, Seed, Time
 from .._random import draws
@@ -122,6 +124,20 @@ def stationary_law(generator: Rates) -> Law:
     system = (generator / jnp.where(speed > 0, speed, 1)).T.at[-1].set(1)
     law = jnp.linalg.solve(system, jnp.zeros(count, system.dtype).at[-1].set(1))
     return jnp.where(_has_one_class(generator, jnp), jnp.where(law > 0, law, 0), jnp.nan)
+
+
+def expected_switches(generator: np.ndarray, span: float) -> Float[np.ndarray, " regimes"]:
+    """The mean number of switches within `span`, from each regime. It doubles a short span and
+    never subtracts, so rates may differ by any factor."""
+    rates = np.where(np.eye(len(generator), dtype=bool), 0, generator).astype(float)
+    doublings = max(0, math.ceil(math.log2(rates.max()) + math.log2(span * len(rates)))) + 10
+    moves = rates * math.ldexp(span, -doublings)
+    counts = moves.sum(axis=1)
+    law = moves + np.diag(1 - counts)
+    for _ in range(doublings):
+        counts, law = np.minimum(counts + law @ counts, 1e300), law @ law
+        law /= law.sum(axis=1, keepdims=True)
+    return counts
 
 
 def _has_one_class(generator: Any, xp: Any) -> Any:

@@ -111,9 +111,15 @@ class SwitchingSDE(eqx.Module):
 
     def freeze_generator(self) -> "SwitchingSDE":
         """The same model, with its switching rates held constant under differentiation."""
-        frozen = copy.copy(self)
-        object.__setattr__(frozen, "generator_is_frozen", True)
-        return frozen
+        return replaced(self, generator_is_frozen=True)
+
+
+def replaced(model: SwitchingSDE, **changes: Any) -> SwitchingSDE:
+    """The model with some fields changed, and nothing checked."""
+    new = copy.copy(model)
+    for name, value in changes.items():
+        object.__setattr__(new, name, value)
+    return new
 
 
 def check_model(model: Any) -> None:
@@ -124,18 +130,35 @@ def regime_params(model: SwitchingSDE, regime: Index | int) -> PyTree:
     """What the drift and the diffusion receive as `p` in one regime."""
     if model.params is None:
         return jnp.asarray(regime)
+    return _rows(
+        model, lambda x: x[0] if len(x) == 1 else jnp.asarray(x).at[regime].get(mode="clip")
+    )
 
-    def pick(leaf: Any) -> Any:
-        if not _has_regime_axis(leaf):
-            return leaf.value if _is_shared(leaf) else leaf
-        return leaf[0] if len(leaf) == 1 else jnp.asarray(leaf).at[regime].get(mode="clip")
 
-    return jax.tree.map(pick, model.params, is_leaf=_is_shared)
+def example_params(model: SwitchingSDE) -> PyTree:
+    """`regime_params`, with shapes for what depends on the regime."""
+    if model.params is None:
+        return jax.ShapeDtypeStruct((), jnp.int32)
+
+    def shape_of_row(x: Array) -> jax.ShapeDtypeStruct:
+        aval = jax.typeof(x)
+        return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, weak_type=aval.weak_type)
+
+    return _rows(model, shape_of_row)
 
 
 def all_params(model: SwitchingSDE) -> PyTree:
     """What `on_switch` and a generator function receive: `params`, with `Shared` unwrapped."""
-    return jax.tree.map(lambda x: x.value if _is_shared(x) else x, model.params, is_leaf=_is_shared)
+    return _rows(model, lambda x: x)
+
+
+def _rows(model: SwitchingSDE, row: Callable[[Array], Any]) -> PyTree:
+    """`params`, with `Shared` unwrapped and `row` of each array that has a regime axis."""
+
+    def each(leaf: Any) -> Any:
+        return row(leaf) if _has_regime_axis(leaf) else leaf.value if _is_shared(leaf) else leaf
+
+    return jax.tree.map(each, model.params, is_leaf=_is_shared)
 
 
 def count_regimes(model: SwitchingSDE, y: Y) -> int:

@@ -1,1 +1,1 @@
-"""One path: its inputs, its state, the loop, and what the loop calls."""
+"""One path. Start reading at `method.py`."""

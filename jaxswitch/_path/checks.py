@@ -12,8 +12,8 @@ from .._mesh import Mesh
 from .._model.bounds import Bounds
 from .._model.coefficients import Coefficients, apply, in_regime
 from .._random.increments import LevyArea
-from .._run.solution import Status
 from .problem import Problem
+from .status import Status
 
 
 def levy_area_needed(problem: Problem, y: Y, shape: tuple[int, ...]) -> LevyArea:

@@ -1,19 +1,29 @@
 """When the regime changes, and to what: a sampled chain, a replayed one, or varying rates."""
 
+import abc
 import dataclasses
-from typing import Protocol
+import functools
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.arrays import dot
+from .._core.lanes import select
 from .._core.tracing import depends_on, forbid_derivative, holding_the_rest
-from .._core.types import Index, Rates, Scalar, Time, Y
-from .._model import chain as _chain
+from .._core.types import Flag, Index, Rates, Scalar, Seed, Time, Y
+from .._model import chain
 from .._model.bounds import Bounds
-from .._model.sde import SwitchingSDE, all_params
-from .problem import Problem
-from .state import State, Step
+from .._model.sde import all_params
+from .._random import draws
+from .outcome import Outcome
+from .piece import Piece
+from .problem import MAX_STEPS, Problem
+from .state import Alarm, State, Stride
+from .status import Status
+from .walk import Rarely
 
 Row = Float[Array, " regimes"]
 
@@ -21,7 +31,7 @@ NO_PATHWISE_DERIVATIVE = (
     "A path has no derivative in {what}: a small change there makes a switch more or less likely, "
     "which no single path shows. Differentiate jsw.expectation, which accounts for that{other}."
 )
-_NO_RATE_DERIVATIVE = NO_PATHWISE_DERIVATIVE.format(
+NO_RATE_DERIVATIVE = NO_PATHWISE_DERIVATIVE.format(
     what="the generator", other=", or hold the rates constant with model.freeze_generator()"
 )
 _NO_STATE_DERIVATIVE = NO_PATHWISE_DERIVATIVE.format(
@@ -29,104 +39,188 @@ _NO_STATE_DERIVATIVE = NO_PATHWISE_DERIVATIVE.format(
 )
 
 
-class Clock(Protocol):
-    def wind(self, state: State) -> Scalar:
-        """The alarm of a path that has just entered its regime."""
-        ...
+@dataclasses.dataclass(frozen=True)
+class Clock(Piece, abc.ABC):
+    """The chain. Its `start` sets it for the regime that the path has just entered."""
 
-    def rate(self, regime: Index) -> Scalar | None:
-        """The rate of leaving a regime, or None if it varies."""
-        ...
+    problem: Problem
+    seed: Seed
 
-    def destination(self, state: State, step: Step) -> tuple[Index, Scalar]:
-        """The next regime, and the rate of going there."""
-        ...
+    @abc.abstractmethod
+    def alarm(self, state: State, h: Time) -> Alarm:
+        """The next switch, if the next step is at most `h`."""
+
+    def is_due(self, state: State) -> Flag:
+        """Whether another switch falls on the present time."""
+        return self.alarm(state, jnp.zeros_like(state.t)).time <= state.t
+
+    def switch(self, state: State, alarm: Alarm, happens: Flag) -> State:
+        """The state after the switch, if it `happens`."""
+        regime, after = self._leave(state, alarm)
+        if self.problem.model.on_switch is not None:
+            # Unlike a select, a cond keeps the NaN of a jump not made out of the gradient.
+            y = lax.cond(happens, lambda: self._jump(state, regime), lambda: state.y)
+            after = after._replace(y=y)
+        after = after._replace(
+            regime=regime,
+            num_switches=state.num_switches + 1,
+            earlier_steps=state.num_steps,
+            step=jnp.zeros_like(state.step),
+        )
+        return select(happens, self.start(after), state)
+
+    def _leave(self, state: State, alarm: Alarm) -> tuple[Index, State]:
+        """The next regime, and the state with that choice scored."""
+        regime = chain.next_regime(self.seed, state.num_switches, alarm.rates)
+        if not self.problem.scored:
+            return regime, state
+        rate = alarm.rates.at[regime].get(mode="clip")
+        return regime, _scored(state, jnp.log(jnp.where(rate > 0, rate, 1)))
+
+    def _jump(self, state: State, new: Index) -> Y:
+        model, key = (
+            self.problem.model,
+            draws.key_of(self.seed, draws.Stream.JUMP, state.num_switches),
+        )
+        y = jnp.asarray(
+            model.on_switch(state.t, state.y, state.regime, new, all_params(model), key)
+        )
+        if y.shape != state.y.shape:
+            raise ValueError(f"on_switch returned shape {y.shape}, but y has {state.y.shape}.")
+        return y.astype(state.y.dtype)
+
+    def _hazard(self, state: State) -> Scalar:
+        return chain.holding_hazard(self.seed, state.num_switches, state.t.dtype)
+
+    def _faults(self, state: State, rate: Scalar) -> dict[Status, Flag]:
+        """What can keep the chain from going on at this rate."""
+        problem, count = self.problem, state.num_switches
+        pace = count.astype(state.t.dtype) * (problem.t1 - problem.t0)
+        runs_away = (count >= problem.patience) & (pace > MAX_STEPS * (state.t - problem.t0))
+        return {
+            Status.INVALID_GENERATOR: ~jnp.isfinite(rate),
+            Status.UNRESOLVED_STEP: (state.step == 0) & chain.is_too_brief(state.t, rate),
+            Status.MAX_STEPS: runs_away,
+        }
+
+
+class _Visit(NamedTuple):
+    start: Time
+    end: Time
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampled:
+class Sampled(Clock):
     """Constant rates, with exact exponential holding times."""
 
     rates: Rates
 
-    def wind(self, state: State) -> Scalar:
-        hazard = _chain.holding_hazard(state.seed, state.num_switches, state.now.t.dtype)
-        return _chain.time_of_switch(state.now.t, hazard, self.rate(state.regime))
+    def start(self, state: State) -> State:
+        end = chain.time_of_switch(state.t, self._hazard(state), self._rate(state))
+        return self.keep(state, _Visit(state.t, end))
 
-    def rate(self, regime: Index) -> Scalar:
-        return self.rates.sum(axis=1).at[regime].get(mode="clip")
+    def alarm(self, state: State, h: Time) -> Alarm:
+        return Alarm(self.own(state).end, self.rates.at[state.regime].get(mode="clip"))
 
-    def destination(self, state: State, step: Step) -> tuple[Index, Scalar]:
-        return _choose(state, self.rates.at[state.regime].get(mode="clip"))
+    def settle(self, state: State) -> State:
+        for status, fault in self._faults(state, self._rate(state)).items():
+            state = state.ended(fault & (state.t < self.problem.t1), status)
+        return state
+
+    def finish(self, state: State, outcome: Outcome) -> Outcome:
+        if not self.problem.scored:
+            return outcome
+        return outcome._replace(log_likelihood=self._stayed(state).log_likelihood)
+
+    def _leave(self, state: State, alarm: Alarm) -> tuple[Index, State]:
+        return super()._leave(self._stayed(state) if self.problem.scored else state, alarm)
+
+    def _stayed(self, state: State) -> State:
+        return _scored(state, -self._rate(state) * (state.t - self.own(state).start))
+
+    def _rate(self, state: State) -> Scalar:
+        return self.rates.sum(axis=1).at[state.regime].get(mode="clip")
 
 
-@dataclasses.dataclass(frozen=True)
-class Replayed:
+class Replayed(Clock):
     """A chain that is given."""
 
-    chain: _chain.ChainPath
+    def start(self, state: State) -> State:
+        times = self.problem.chain.times
+        return self.keep(
+            state, times.at[state.num_switches + 1].get(mode="fill", fill_value=math.inf)
+        )
 
-    def wind(self, state: State) -> Scalar:
-        return self.chain.times.at[state.num_switches + 1].get(mode="fill", fill_value=float("inf"))
+    def alarm(self, state: State, h: Time) -> Alarm:
+        return Alarm(self.own(state), jnp.zeros(self.problem.n_regimes, h.dtype))
 
-    def rate(self, regime: Index) -> Scalar:
-        return jnp.zeros((), self.chain.times.dtype)
-
-    def destination(self, state: State, step: Step) -> tuple[Index, Scalar]:
-        regime = self.chain.regimes.at[state.num_switches + 1].get(mode="clip")
-        return regime, jnp.ones((), self.chain.times.dtype)
+    def _leave(self, state: State, alarm: Alarm) -> tuple[Index, State]:
+        return self.problem.chain.regimes.at[state.num_switches + 1].get(mode="clip"), state
 
 
 @dataclasses.dataclass(frozen=True)
-class Varying:
+class Varying(Clock):
     """Rates that depend on time or state. The switch comes when their integral reaches an Exp(1).
 
     Within a step they are held at its midpoint in time and its starting state, so the moment of
     the switch is known before the noise is, and the mesh can land on it.
     """
 
-    model: SwitchingSDE
     bounds: Bounds | None
-    scored: bool
 
-    def wind(self, state: State) -> Scalar:
-        return _chain.holding_hazard(state.seed, state.num_switches, state.now.t.dtype)
+    def start(self, state: State) -> State:
+        return self.keep(state, self._hazard(state))
 
-    def rate(self, regime: Index) -> None:
-        return None
+    def alarm(self, state: State, h: Time) -> Alarm:
+        rates, left = self._rates(state, state.t + h / 2), jnp.maximum(self.own(state), 0)
+        return Alarm(chain.time_of_switch(state.t, left, _total(rates)), rates)
 
-    def rates(self, state: State, h: Time) -> Row:
-        """The rates out of the regime over the next step, or NaN if one is negative."""
-        model, t = self.model, state.now.t + h / 2
+    def is_due(self, state: State) -> Flag:
+        return jnp.bool(False)
+
+    def follow(self, stride: Stride, rarely: Rarely) -> Stride:
+        before, after, rate = stride.before, stride.after, _total(stride.step.alarm.rates)
+        hazard = rate * (after.t - before.t)
+        after = self.keep(after, self.own(before) - lax.stop_gradient(hazard))
+        after = _scored(after, -hazard) if self.problem.scored else after
+        faults = self._faults(before, rate)
+
+        def refuse() -> State:
+            return functools.reduce(lambda s, x: s.ended(faults[x], x), faults, before)
+
+        failed = functools.reduce(jnp.logical_or, faults.values())
+        return stride._replace(after=rarely(failed, refuse, after))
+
+    def _rates(self, state: State, t: Time) -> Row:
+        """The rates out of the regime, or NaN if one is negative."""
+        model, scored = self.problem.model, self.problem.scored
 
         def generator(y: Y) -> Array:
             return jnp.asarray(model.generator(t, y, all_params(model)))
 
-        y = state.now.y if self.bounds is None else self.bounds.clip(state.now.y)
-        if not self.scored and depends_on(generator, y):
+        y = state.y if self.bounds is None else self.bounds.clip(state.y)
+        if not scored and depends_on(generator, y):
             y = forbid_derivative(y, _NO_STATE_DERIVATIVE)
         matrix = holding_the_rest(generator, y) if model.generator_is_frozen else generator(y)
-        rates = _chain.off_diagonal(_chain.as_generator(matrix)).astype(y.dtype)
+        rates = chain.off_diagonal(chain.as_generator(matrix)).astype(y.dtype)
         row = sum(jnp.where(state.regime == i, row, 0) for i, row in enumerate(rates))
         row = jnp.where(row >= 0, row, jnp.nan)
-        return row if self.scored else forbid_derivative(row, _NO_RATE_DERIVATIVE)
-
-    def destination(self, state: State, step: Step) -> tuple[Index, Scalar]:
-        assert step.rates is not None
-        return _choose(state, step.rates)
+        return row if scored else forbid_derivative(row, NO_RATE_DERIVATIVE)
 
 
-def _choose(state: State, rates: Row) -> tuple[Index, Scalar]:
-    regime = _chain.next_regime(state.seed, state.num_switches, rates)
-    return regime, rates.at[regime].get(mode="clip")
+def _total(rates: Row) -> Scalar:
+    return dot(rates, jnp.ones_like(rates))
 
 
-def constant_rates(problem: Problem) -> Rates:
-    """The off-diagonal rates, with a derivative only where one can be right."""
-    model = problem.model
-    rates = _chain.off_diagonal(jnp.asarray(model.generator, problem.dtype))
-    if model.generator_is_frozen or len(rates) == 1:
-        return lax.stop_gradient(rates)
-    if problem.scored:  # No path makes a switch whose rate is 0, so none can tell its effect.
-        return jnp.where(rates == 0, 0, rates)
-    return forbid_derivative(rates, _NO_RATE_DERIVATIVE)
+def _scored(state: State, term: Scalar) -> State:
+    return state._replace(log_likelihood=state.log_likelihood + term)
+
+
+def clock_of(problem: Problem, seed: Seed, bounds: Bounds | None) -> Clock:
+    if problem.chain is not None:
+        return Replayed(problem, seed)
+    if callable(generator := problem.model.generator):
+        return Varying(problem, seed, bounds)
+    rates = chain.off_diagonal(jnp.asarray(generator, problem.dtype))
+    # No path makes a switch whose rate is 0, so none can tell its effect.
+    return Sampled(problem, seed, jnp.where(rates == 0, 0, rates) if problem.scored else rates)

@@ -5,97 +5,109 @@ to what each path has pending, and a path steps once its own mesh point is reach
 Giles, Lester and Whittle's; it needs no Brownian tree.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.lanes import select
 from .._core.types import Flag, Index, Time
-from .._engines.xla import loop
+from .._model.coefficients import Coefficients
 from .._random import increments
 from .._random.increments import Increment
-from .path import GiveUp, Outcome, begin, finish
+from .outcome import Outcome
+from .path import Path, begin
 from .problem import Problem
-from .state import Position, State, Step
+from .state import State, Step
+from .walk import Rarely, Record, Wrap, only_if
 
 
-class _Tick(NamedTuple):
-    """The part of a pair's state that ordinary steps change."""
-
+class _Both(NamedTuple):
     t: Time
     step: Index  # The draws made so far.
-    positions: tuple[Position, ...]
-    pending: tuple[Increment, ...]
-
-
-class _Pair(NamedTuple):
-    tick: _Tick
     states: tuple[State, ...]
+    pending: tuple[Increment, ...]
 
     @property
     def running(self) -> Flag:
         return self.states[0].running | self.states[1].running
 
 
-def run_pair(problem: Problem, key: PRNGKeyArray, give_up: GiveUp) -> Outcome:
-    """The outcomes on the problem's mesh and on one twice as coarse, along a leading axis."""
-    paths = [begin(problem.but(mesh=problem.mesh._scaled(factor)), key) for factor in (1, 2)]
-    methods, noise, seed = (
-        [path.method for path in paths],
-        paths[0].method.noise,
-        paths[0].start.seed,
-    )
+class _Tick(NamedTuple):
+    """The move to either path's next mesh point."""
 
-    def draw(step: Index) -> Increment | None:
-        return noise.draw(seed, (jnp.int32(0), step))
+    before: _Both
+    t: Time
+    steps: list[Step]
 
-    def block(pair: _Pair, repeat: loop.Repeat) -> tuple[_Pair, tuple[loop.Record, ...]]:
-        states, legs = zip(
-            *(m.enter(s) for m, s in zip(methods, pair.states, strict=True)), strict=True
-        )
+    @property
+    def is_plain(self) -> Flag:
+        fine, coarse = (step.is_plain | ~self.is_due(step) for step in self.steps)
+        return fine & coarse
 
-        def advance(tick: _Tick, drawn: Increment | None) -> tuple[_Tick, list[tuple]]:
-            """Move to either path's next mesh point, and give each the arguments of a step."""
-            here = [s._replace(now=now) for s, now in zip(states, tick.positions, strict=True)]
-            steps: list[Step] = [methods[i].plan(legs[i], here[i]) for i in (0, 1)]
-            ends = [jnp.where(here[i].running, steps[i].t_next, problem.t1) for i in (0, 1)]
-            t = jnp.maximum(tick.t, jnp.minimum(*ends))
-            dw = noise.over(drawn, tick.t, t)
-            pending = tuple(increments.join(earlier, dw) for earlier in tick.pending)
-            due = [here[i].running & (steps[i].t_next <= t) for i in (0, 1)]
-            moved = tick._replace(t=t, step=tick.step + (t > tick.t), pending=pending)
-            return moved, list(zip(legs, here, steps, pending, due, strict=True))
+    def as_plain(self) -> "_Tick":
+        return self._replace(steps=[step.as_plain() for step in self.steps])
 
-        def stepped(tick: _Tick, before: _Tick, positions: list[Position]) -> _Tick:
-            """A path that has moved has used up its pending noise."""
-            used = [positions[i].t > before.positions[i].t for i in (0, 1)]
-            pending = tuple(select(used[i], empty, tick.pending[i]) for i in (0, 1))
-            return tick._replace(positions=tuple(positions), pending=pending)
+    def ending(self, t: Time) -> "_Tick":
+        return self._replace(t=t)
 
-        def ordinary(before: _Tick, drawn: Increment | None, own: Flag) -> _Tick:
-            tick, arguments = advance(before, drawn)
-            positions = [
-                method.ordinary_step(leg, here, step, lambda _, dw=dw: dw, due)
-                for method, (leg, here, step, dw, due) in zip(methods, arguments, strict=True)
-            ]
-            return select(own & (tick.step > before.step), stepped(tick, before, positions), before)
+    def is_due(self, step: Step) -> Flag:
+        return step.before.running & (step.t <= self.t)
 
-        before = pair.tick._replace(positions=tuple(state.now for state in states))
-        before = repeat(ordinary, draw, before, pair.running)
-        tick, arguments = advance(before, draw(before.step))
-        after, records = zip(*(methods[i].full_step(*arguments[i]) for i in (0, 1)), strict=True)
-        tick = stepped(tick, before, [state.now for state in after])
-        after = tuple(select(pair.states[i].running, after[i], pair.states[i]) for i in (0, 1))
-        return _Pair(tick, after), records
 
-    starts = tuple(path.start for path in paths)
-    empty = jax.tree.map(jnp.zeros_like, noise.over(draw(jnp.int32(0)), problem.t0, problem.t0))
-    tick = _Tick(problem.t0, jnp.int32(0), (starts[0].now, starts[1].now), (empty, empty))
-    blanks = tuple(path.method.saver.blank(path.start) for path in paths)
-    pair, saved = loop.run(
-        block, _Pair(tick, starts), blanks, lambda pair: give_up(problem, pair.running, pair.tick.t)
-    )
-    outcomes = [finish(paths[i], pair.states[i], saved[i]) for i in (0, 1)]
-    return jax.tree.map(lambda *both: jnp.stack(both), *outcomes)
+@dataclasses.dataclass(frozen=True)
+class Pair:
+    """The `Walk` of two paths. Its outcome has a leading axis: the fine one, then the coarse."""
+
+    paths: tuple[Path, ...]
+
+    def start(self) -> _Both:
+        states, zero = tuple(path.start() for path in self.paths), jnp.int32(0)
+        t, noise = states[0].t, self.paths[0].method.noise
+        empty = jax.tree.map(jnp.zeros_like, noise.over(noise.draw((zero, zero)), t, t))
+        return _Both(t, zero, states, (empty, empty))
+
+    def room(self) -> tuple[PyTree, ...]:
+        return self.paths[0].room() * 2
+
+    def equation(self, both: _Both) -> list[Coefficients]:
+        return [path.equation(state) for path, state in zip(self.paths, both.states, strict=True)]
+
+    def draw(self, both: _Both, step: Index) -> Increment | None:
+        return self.paths[0].method.noise.draw((jnp.int32(0), step))
+
+    def choose(self, sdes: list[Coefficients], both: _Both) -> _Tick:
+        steps = list(map(Path.choose, self.paths, sdes, both.states))
+        t1 = self.paths[0].problem.t1
+        ends = [jnp.where(step.before.running, step.t, t1) for step in steps]
+        return _Tick(both, jnp.maximum(both.t, jnp.minimum(*ends)), steps)
+
+    def take(
+        self, tick: _Tick, drawn: Increment | None, rarely: Rarely
+    ) -> tuple[_Both, tuple[Record, ...]]:
+        both, states, pending, records = tick.before, (), (), ()
+        new = self.paths[0].method.noise.over(drawn, both.t, tick.t)
+        for path, step, earlier in zip(self.paths, tick.steps, both.pending, strict=True):
+            before, dw = step.before, increments.join(earlier, new)
+            due = tick.is_due(step)
+            step = step.ending(jnp.where(due, step.t, before.t))
+            step, own = (
+                step._replace(lag=select(due, step.lag, before.lag)),
+                increments.only(due, dw),
+            )
+            after, record = path.advance(step, own, only_if(due, rarely))
+            states, records = (*states, after), records + record
+            pending += (increments.only(after.t <= before.t, dw),)
+        return _Both(tick.t, both.step + (tick.t > both.t), states, pending), records
+
+    def finish(self, both: _Both, rows: tuple[PyTree, ...]) -> Outcome:
+        outcomes = map(Path.finish, self.paths, both.states, zip(rows))
+        return jax.tree.map(lambda *each: jnp.stack(each), *outcomes)
+
+
+def begin_pair(problem: Problem, key: PRNGKeyArray, wrap: Wrap) -> Pair:
+    """The paths on the problem's mesh and on one twice as coarse."""
+    meshes = problem.mesh, problem.mesh._scaled(2)
+    return Pair(tuple(begin(problem.but(mesh=mesh), key, wrap) for mesh in meshes))

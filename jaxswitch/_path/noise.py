@@ -6,16 +6,15 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .._core.types import Index, Scalar, Seed, Time
 from .._random import draws, increments
 from .._random.increments import Increment, LevyArea
-from .state import State
+from .state import Point
 
 
 class Noise(Protocol):
-    def draw(self, seed: Seed, address: tuple[Index, Index]) -> Increment | None:
+    def draw(self, address: tuple[Index, Index]) -> Increment | None:
         """The part of a step's noise that can be drawn before its length is known."""
         ...
 
@@ -23,10 +22,8 @@ class Noise(Protocol):
         """The increment over a step."""
         ...
 
-    def within(
-        self, state: State, whole: Increment, since: tuple[Time, Array], t: Time
-    ) -> Increment:
-        """The part of `whole` up to the save time `t`, given the part up to an earlier time."""
+    def within(self, start: Time, whole: Increment, since: Point, t: Time) -> Increment:
+        """The part of a step's increment up to `t`, given the part up to an earlier point."""
         ...
 
 
@@ -34,26 +31,23 @@ class Noise(Protocol):
 class Fresh:
     """The default: an independent draw for each step."""
 
+    seed: Seed
     shape: tuple[int, ...]
     levy_area: LevyArea
     terms: Scalar
 
-    def draw(self, seed: Seed, address: tuple[Index, Index]) -> Increment:
-        return increments.unit(seed, address, self.shape, self.levy_area, self.terms)
+    def draw(self, address: tuple[Index, Index]) -> Increment:
+        return increments.unit(self.seed, address, self.shape, self.levy_area, self.terms)
 
     def over(self, drawn: Increment | None, t: Time, t_next: Time) -> Increment:
         assert drawn is not None
         return increments.stretch(drawn, t_next - t)
 
-    def within(
-        self, state: State, whole: Increment, since: tuple[Time, Float[Array, "*m"]], t: Time
-    ) -> Increment:
-        assert state.saved is not None
-        h, (t_before, w_before) = t - state.now.t, since
-        rest = whole.h - (t_before - state.now.t)
-        u = jnp.clip((t - t_before) / jnp.where(rest > 0, rest, 1), 0, 1)
-        z = draws.normal(state.seed, draws.Stream.SAVE, state.saved.done, 0, self.shape)
-        w = w_before + u * (whole.w - w_before) + jnp.sqrt(jnp.abs(rest) * u * (1 - u)) * z
+    def within(self, start: Time, whole: Increment, since: Point, t: Time) -> Increment:
+        h, rest = t - start, whole.h - (since.t - start)
+        u = jnp.clip((t - since.t) / jnp.where(rest > 0, rest, 1), 0, 1)
+        z = draws.normal(self.seed, draws.Stream.SAVE, since.number, 0, self.shape)
+        w = since.w + u * (whole.w - since.w) + jnp.sqrt(jnp.abs(rest) * u * (1 - u)) * z
         # The areas take their mean given w. That error is of the scheme's order and is not carried.
         integral = None if whole.integral is None else h * w / 2
         return Increment(h, w, integral, None if whole.area is None else 0 * whole.area)
@@ -65,7 +59,7 @@ class Given:
 
     history: Callable[[Time], Increment]
 
-    def draw(self, seed: Seed, address: tuple[Index, Index]) -> None:
+    def draw(self, address: tuple[Index, Index]) -> None:
         return None
 
     def over(self, drawn: Increment | None, t: Time, t_next: Time) -> Increment:
@@ -73,7 +67,5 @@ class Given:
         first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
         return dataclasses.replace(increments.remainder(first, second), h=t_next - t)
 
-    def within(
-        self, state: State, whole: Increment, since: tuple[Time, Array], t: Time
-    ) -> Increment:
-        return self.over(None, state.now.t, t)
+    def within(self, start: Time, whole: Increment, since: Point, t: Time) -> Increment:
+        return self.over(None, start, t)

@@ -1,134 +1,138 @@
 """What a path records on its way. Saving never changes the path."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.types import Flag, Index, Time, Y
-from .._engines.xla.loop import Record
-from .state import Bookmark, State, Step
+from .._core.lanes import select
+from .._core.types import Index, Time
+from .outcome import Outcome
+from .piece import Piece
+from .problem import Problem
+from .state import Point, State, Stride
+from .walk import Rarely, Record
 
-# From a save time and the time saved before it within the step: the state then, and a bookmark.
-Interpolate = Callable[[Time, Time], tuple[Y, Bookmark]]
+_NOWHERE = 2**31 - 1
 
 
 class Saved(NamedTuple):
     """One saved point, or all of them."""
 
-    ts: Array | None = None
-    ys: Array | None = None
-    regimes: Array | None = None
-    used_backstop: Array | None = None
+    ts: Any = None
+    ys: Any = None
+    regimes: Any = None
+    used_backstop: Any = None
 
 
-class Saver(Protocol):
-    def blank(self, state: State) -> Saved:
-        """Room for all that will be saved."""
-        ...
-
-    def next_time(self, state: State) -> Time | None:
-        """No ordinary step may go beyond this time."""
-        ...
-
-    def save(
-        self, state: State, step: Step, t_end: Time, interpolate: Interpolate
-    ) -> tuple[Bookmark | None, Record, Flag]:
-        """Record a point of the step, and say whether the step has more to record."""
-        ...
-
-    def finish(self, state: State, ok: Flag, saved: Saved) -> Saved:
-        """Fill in what lies at or beyond the path's end."""
-        ...
-
-
-class Nothing:
-    def blank(self, state: State) -> Saved:
-        return Saved()
-
-    def next_time(self, state: State) -> None:
-        return None
-
-    def save(
-        self, state: State, step: Step, t_end: Time, interpolate: Interpolate
-    ) -> tuple[None, Record, Flag]:
-        return None, (jnp.int32(0), Saved()), jnp.bool(False)
-
-    def finish(self, state: State, ok: Flag, saved: Saved) -> Saved:
-        return saved
+class _Bookmark(NamedTuple):
+    last: Point  # Its number is how many times have been saved.
+    next: Time
 
 
 @dataclasses.dataclass(frozen=True)
-class AtTimes:
-    """Save at given times. Each belongs to the step that starts at or before it."""
+class AtTimes(Piece):
+    """Saves at given times. Each belongs to the step that starts at or before it."""
 
     ts: Float[Array, " saved"]
+    noise_shape: tuple[int, ...]
 
-    def blank(self, state: State) -> Saved:
-        return _room(state, max(len(self.ts), 1))
+    def start(self, state: State) -> State:
+        w, y = jnp.zeros(self.noise_shape, state.t.dtype), lax.stop_gradient(state.y)
+        return self._marked(state, Point(jnp.int32(0), state.t, w, y))
 
-    def next_time(self, state: State) -> Time:
-        assert state.saved is not None
-        return self._time(state.saved.done)
+    def follow(self, stride: Stride, rarely: Rarely) -> Stride:
+        before, after = stride.before, stride.after
+        last, t = self.own(before)
+        due = (t < after.t) & after.sound
 
-    def save(
-        self, state: State, step: Step, t_end: Time, interpolate: Interpolate
-    ) -> tuple[Bookmark, Record, Flag]:
-        assert state.saved is not None
-        count, t = state.saved.done, state.now.t
-        due = self._time(count) < t_end
-        previous = jnp.where(count > 0, jnp.maximum(self._time(count - 1), t), t)
-        y, bookmark = interpolate(jnp.where(due, self._time(count), previous), previous)
-        record = jnp.where(due, count, len(self.ts) + 1), Saved(ys=y, regimes=state.regime)
-        return bookmark._replace(done=count + due), record, due & (self._time(count + 1) < t_end)
+        def save() -> tuple[State, Record]:
+            start = last._replace(t=before.t, w=jnp.zeros_like(last.w), y=before.y)
+            since = select(last.t > before.t, last, lax.stop_gradient(start))
+            point = stride.between(since, jnp.where(due, t, since.t))
+            # A time that is listed twice has one value.
+            y = jnp.where(t > since.t, point.y, since.y + (point.y - lax.stop_gradient(point.y)))
+            point = point._replace(number=last.number + 1, y=lax.stop_gradient(y))
+            # A step with several save times is taken again, the same, until all are recorded.
+            state = select(self._time(point.number) < after.t, before, after)
+            return self._marked(state, point), (last.number, Saved(ys=y, regimes=before.regime))
 
-    def finish(self, state: State, ok: Flag, saved: Saved) -> Saved:
-        assert state.saved is not None and saved.ys is not None and saved.regimes is not None
-        n = len(self.ts)
-        held = jnp.where(ok, state.now.y, jnp.nan), jnp.where(ok, state.regime, -1)
-        ys, regimes = (
-            _fill(rows[:n], state.saved.done, value)
-            for rows, value in zip((saved.ys, saved.regimes), held, strict=True)
-        )
-        return Saved(self.ts, ys, regimes)
+        nothing = jnp.int32(_NOWHERE), Saved(ys=jnp.zeros_like(after.y), regimes=before.regime)
+        after, record = rarely(due, save, (after, nothing))
+        return stride._replace(after=after, record=record)
+
+    def finish(self, state: State, outcome: Outcome) -> Outcome:
+        n, done, result = len(self.ts), self.own(state).last.number, outcome.result
+        ys = _fill(result.ys, done, jnp.where(state.sound, state.y, jnp.nan))
+        regimes = _fill(result.regimes, done, jnp.where(state.sound, state.regime, -1))
+        return outcome.but(ts=self.ts, ys=ys[:n], regimes=regimes[:n])
+
+    def _marked(self, state: State, last: Point) -> State:
+        return self.keep(state, _Bookmark(last, self._time(last.number)))
 
     def _time(self, index: Index) -> Time:
         return jnp.append(self.ts, jnp.inf).at[index].get(mode="clip")
 
 
+class EveryStep(Piece):
+    """Saves the mesh. Each step records the point that it starts from."""
+
+    def follow(self, stride: Stride, rarely: Rarely) -> Stride:
+        step, before = stride.step, stride.before
+        index = rarely(step.moves, lambda: before.num_steps, jnp.int32(_NOWHERE))
+        row = Saved(before.t, before.y, before.regime, step.backstop)
+        return stride._replace(record=(index, row))
+
+    def finish(self, state: State, outcome: Outcome) -> Outcome:
+        n, result = state.num_steps, outcome.result
+        return outcome.but(
+            ts=_fill(_fill(result.ts, n, state.t), n + 1, jnp.full_like(state.t, jnp.inf)),
+            ys=_fill(result.ys, n, state.y),
+            regimes=_fill(result.regimes, n, state.regime),
+            used_backstop=_fill(result.used_backstop, n, jnp.bool(False)),
+        )
+
+
 @dataclasses.dataclass(frozen=True)
-class EveryStep:
-    """Save the mesh. Each step records the point that it starts from."""
+class Landings(Piece):
+    """Makes given times mesh points."""
 
-    room: int
+    ts: Float[Array, " saved"]
 
-    def blank(self, state: State) -> Saved:
-        ts, flags = jnp.zeros(self.room, state.now.t.dtype), jnp.zeros(self.room, bool)
-        return _room(state, self.room)._replace(ts=ts, used_backstop=flags)
+    def start(self, state: State) -> State:
+        return self.settle(state)
 
-    def next_time(self, state: State) -> Time:
-        return jnp.full_like(state.now.t, -jnp.inf)
+    def settle(self, state: State) -> State:
+        later = jnp.searchsorted(self.ts, state.t, side="right")
+        return self.keep(state, jnp.append(self.ts, jnp.inf).at[later].get(mode="clip"))
 
-    def save(
-        self, state: State, step: Step, t_end: Time, interpolate: Interpolate
-    ) -> tuple[None, Record, Flag]:
-        index = jnp.where(step.t_next > state.now.t, state.num_steps, self.room)
-        row = Saved(state.now.t, state.now.y, state.regime, step.backstop)
-        return None, (index, row), jnp.bool(False)
-
-    def finish(self, state: State, ok: Flag, saved: Saved) -> Saved:
-        n, last = state.num_steps, Saved(state.now.t, state.now.y, state.regime, jnp.bool(False))
-        ts, *rest = (_fill(rows, n, value) for rows, value in zip(saved, last, strict=True))  # pyright: ignore
-        return Saved(_fill(ts, n + 1, jnp.asarray(jnp.inf, ts.dtype)), *rest)
+    def deadline(self, state: State, horizon: Time) -> Time:
+        return jnp.minimum(self.own(state), horizon)
 
 
-def _room(state: State, rows: int) -> Saved:
-    y = state.now.y
-    return Saved(ys=jnp.zeros((rows, *y.shape), y.dtype), regimes=jnp.zeros(rows, jnp.int32))
+def savers_of(problem: Problem, noise_shape: tuple[int, ...]) -> list[Piece]:
+    if problem.save_at is None:
+        return [EveryStep()] if problem.mesh_room else []
+    ts = jnp.clip(problem.save_at, problem.t0, problem.t1)
+    return [*([Landings(ts)] if problem.lands_on_saves else []), AtTimes(ts, noise_shape)]
 
 
-def _fill(rows: Array, start: Index, value: Array) -> Array:
-    kept = jnp.arange(len(rows)) < start
+def room_for(problem: Problem) -> Saved:
+    """The shapes of the arrays that hold the saved points."""
+
+    def rows(dtype: Any, shape: tuple[int, ...] = ()) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((max(problem.saved_rows, 1), *shape), dtype)
+
+    room = Saved(ys=rows(problem.dtype, problem.shape), regimes=rows(jnp.int32))
+    if problem.save_at is not None:
+        return room
+    mesh = room._replace(ts=rows(problem.dtype), used_backstop=rows(bool))
+    return mesh if problem.mesh_room else Saved()
+
+
+def _fill(rows: Any, start: Index, value: Array) -> Array:
+    kept = jnp.arange(len(rows), dtype=jnp.int32) < start
     return jnp.where(kept.reshape(-1, *[1] * value.ndim), rows, value)

@@ -1,85 +1,107 @@
-"""What the loop carries."""
+"""What a path carries from one step to the next, and what a step is."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._core.types import Flag, Index, Scalar, Seed, Time, Y
-
-# The status of a path that has not ended.
-RUNNING = -1
-
-
-class Position(NamedTuple):
-    """The part of the state that an ordinary step changes. None stands for a feature not in use."""
-
-    t: Time
-    y: Y
-    step: Index  # Steps since the last switch. With the switch's number, the address of the noise.
-    alarm: Scalar  # The next switch: its time, or the hazard left until it if the rates vary.
-    lag: Time | None  # What rounding has kept out of a float32 t, to go into the next step.
-    log_likelihood: Scalar | None  # Of the chain so far, for derivatives in the rates.
-    altered: Scalar | None  # Steps that a stabilised scheme changed materially.
-
-
-class Bookmark(NamedTuple):
-    """The last time saved, from which the next one within the same step continues."""
-
-    done: Index  # How many times have been saved.
-    w: Float[Array, "*m"]  # W there, less W at the start of the step.
-    y: Y | None
+from .._core.types import Flag, Index, Scalar, Time, Y
+from .._model.coefficients import Coefficients
+from .._random.increments import Increment
+from .status import RUNNING, Status
+from .walk import Record
 
 
 class State(NamedTuple):
     """The state of one path."""
 
-    now: Position
+    t: Time
+    y: Y
     regime: Index
-    seed: Seed
     status: Index
+    step: Index  # Steps since the last switch.
+    earlier_steps: Index
     num_switches: Index
-    earlier_steps: Index  # Before the last switch.
     num_backstop: Index
-    unstable: Flag
-    stop_index: Index
-    absorbed_at: Y | None
-    saved: Bookmark | None
+    lag: Time  # What rounding has kept out of a float32 t, to go into the next step.
+    log_likelihood: Scalar  # Of the path's discrete choices, in a problem that is `scored`.
+    own: dict[str, PyTree]  # Each piece's own state.
 
     @property
     def running(self) -> Flag:
         return self.status == RUNNING
 
     @property
+    def sound(self) -> Flag:
+        """Whether the path has not failed."""
+        return self.status <= Status.STOPPED.value
+
+    @property
     def num_steps(self) -> Index:
-        return self.earlier_steps + self.now.step
+        return self.earlier_steps + self.step
 
     @property
     def address(self) -> tuple[Index, Index]:
         """Where the next step's random numbers are. A step more or fewer in one regime leaves
         those of the next alone, so a path is continuous in the parameters."""
-        return self.num_switches, self.now.step
+        return self.num_switches, self.step
 
-    @property
-    def absorbed(self) -> Flag | None:
-        return None if self.absorbed_at is None else self.absorbed_at < jnp.inf
-
-    def at(self, **changes: Array | None) -> "State":
-        """This state with some of its position changed."""
-        return self._replace(now=self.now._replace(**changes))
-
-    def ended(self, when: Flag, status: int | Index) -> "State":
+    def ended(self, when: Flag | bool, status: int | Index) -> "State":
         """This state, ended with `status` if `when` holds and it has not ended already."""
         return self._replace(status=jnp.where(self.running & when, jnp.int32(status), self.status))
+
+
+class Alarm(NamedTuple):
+    """When the next switch is due, as seen from the start of a step."""
+
+    time: Time
+    rates: Float[Array, " regimes"]  # Out of the regime.
 
 
 class Step(NamedTuple):
     """The next step, as chosen before its noise is seen."""
 
-    t_next: Time
-    lag: Time | None
+    sde: Coefficients
+    before: State
+    t: Time  # Its end.
+    lag: Time
+    moves: Flag  # A step between two events at one time is empty.
+    lands: Flag  # On a switch, on t1, or on a piece's deadline.
     backstop: Flag
-    lands: Flag  # On a switch, on t1, or on a save time that the mesh must contain.
-    switches: Flag
-    rates: Float[Array, " regimes"] | None  # Out of the regime, if they vary.
-    rate: Scalar  # Their sum.
+    alarm: Alarm
+
+    @property
+    def is_plain(self) -> Flag:
+        return ~(self.lands | self.backstop)
+
+    def as_plain(self) -> "Step":
+        """This step, if it is known to move, and neither to land nor to need the backstop."""
+        return self._replace(moves=jnp.bool(True), lands=jnp.bool(False), backstop=jnp.bool(False))
+
+    def ending(self, t: Time) -> "Step":
+        return self._replace(t=t, moves=t > self.before.t)
+
+
+class Point(NamedTuple):
+    """A point within a step."""
+
+    number: Index  # Of all such points on the path. It is the address of the point's draws.
+    t: Time
+    w: Float[Array, "*m"]  # W there, less W at the start of the step.
+    y: Y
+
+
+class Stride(NamedTuple):
+    """A step that has been taken, as it passes from piece to piece."""
+
+    step: Step
+    dw: Increment
+    after: State
+    # From the last point that is known and a later time: the point at that time.
+    between: Callable[[Point, Time], Point]
+    record: Record | None = None
+
+    @property
+    def before(self) -> State:
+        return self.step.before

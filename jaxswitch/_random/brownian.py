@@ -11,14 +11,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core.arrays import as_count, as_numbers, check_positive
-from .._core.lanes import pin
 from .._core.tracing import concrete, forbid_derivative
 from .._core.types import Scalar, Seed, Time
 from . import draws, increments
 from .draws import Stream
 from .increments import Increment, LevyArea
 
-_MAX_DEPTH = {None: 60, "space-time": 60, "space-space": 20}
+MAX_DEPTH = {None: 60, "space-time": 60, "space-space": 20}
 
 
 class BrownianPath(eqx.Module):
@@ -69,13 +68,13 @@ class BrownianPath(eqx.Module):
         self.t0, self.t1, self.tol = float(t0), float(t1), float(tol)
         self.shape = tuple(as_count("shape", size) for size in np.atleast_1d(shape))
         self.levy_area = levy_area
-        if levy_area not in _MAX_DEPTH:
+        if levy_area not in MAX_DEPTH:
             raise ValueError(
                 f"levy_area must be None, 'space-time' or 'space-space', not {levy_area!r}."
             )
         if len(self.shape) > 1 or (levy_area == "space-space" and not self.shape):
             raise ValueError(f"shape must be (m,), or () without Lévy areas, but it is {shape}.")
-        if depth(self) > (limit := _MAX_DEPTH[levy_area]):
+        if depth(self) > (limit := MAX_DEPTH[levy_area]):
             raise ValueError(
                 f"tol = {tol:g} is too fine: with levy_area={levy_area!r} it must be at least "
                 f"(t1 − t0) / 2^{limit} = {(t1 - t0) / 2**limit:.3g}."
@@ -157,14 +156,15 @@ def _descend(seed: Seed, path: BrownianPath, component: ArrayLike, u: Scalar) ->
         first, second = draws.bits(seed, Stream.TREE, *node, component)
         return draws.to_normal(first).astype(u.dtype), draws.to_normal(second).astype(u.dtype)
 
-    def halve(level: Array, cell: tuple) -> tuple:
-        (high, low), position, h, w, swing, w_before, integral = cell
-        a, b = normals((high, low))
-        a, b = pin(a * jnp.sqrt(h / 16), level), pin(b * jnp.sqrt(h / 12), level)
+    def halve(_: Array, cell: tuple) -> tuple:
+        (high, low), (a, b), position, h, w, swing, w_before, integral = cell
+        a, b = a * jnp.sqrt(h / 16), b * jnp.sqrt(h / 12)
         w_left, swing_left = w / 2 + 1.5 * swing + a, swing / 4 - a / 2 + b / 2
         right = position >= 0.5
+        node = (high << 1) | (low >> 31), (low << 1) | right.astype(jnp.uint32)
         return (
-            ((high << 1) | (low >> 31), (low << 1) | right.astype(jnp.uint32)),
+            node,
+            normals(node),  # Drawn ahead, or XLA would repeat the cipher for each use.
             2 * position - right,
             h / 2,
             jnp.where(right, w - w_left, w_left),
@@ -175,13 +175,13 @@ def _descend(seed: Seed, path: BrownianPath, component: ArrayLike, u: Scalar) ->
 
     w, swing = normals((jnp.uint32(0), jnp.uint32(0)))
     zero, root = jnp.zeros_like(w), (jnp.uint32(0), jnp.uint32(1))
-    cell = (root, u, jnp.ones((), u.dtype), w, swing / math.sqrt(12), zero, zero)
-    node, x, h, w, swing, w_before, integral = lax.fori_loop(0, depth(path), halve, cell)
+    cell = (root, normals(root), u, jnp.ones((), u.dtype), w, swing / math.sqrt(12), zero, zero)
+    _, (z, _), x, h, w, swing, w_before, integral = lax.fori_loop(0, depth(path), halve, cell)
     arch = x * (1 - x)
     spread = jnp.sqrt(h * arch * (1 - 3 * arch))
     return Increment(
         u,
-        w_before + x * w + 6 * arch * swing + spread * normals(node)[0],
+        w_before + x * w + 6 * arch * swing + spread * z,
         integral + h * x * (w_before + x * w / 2 + x * (3 - 2 * x) * swing),
     )
 

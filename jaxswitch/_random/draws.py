@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from .._core.arrays import SHORT
+from .._core.logarithm import log32
 from .._core.types import Scalar, Seed
 
 Bits = UInt32[Array, "*shape"]
@@ -108,7 +109,7 @@ def to_normal(word: Bits) -> Float[Array, "*shape"]:
     One bit gives the sign and the other 31 the tail probability, which is never 0.
     """
     tail = ((word >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
-    x = jnp.sqrt(6 - jnp.log(tail * (2 - tail))) - 3.75
+    x = jnp.sqrt(6 - log32(tail * (2 - tail))) - 3.75
     size = jnp.full_like(x, _QUANTILE[0])
     for coefficient in _QUANTILE[1:]:
         size = size * x + coefficient
@@ -146,7 +147,10 @@ def switch_draws(seed: Seed, switches: ArrayLike) -> tuple[Scalar, Scalar]:
     uniform = ((first >> np.uint32(32 - used)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-used
     # Folding at the median keeps both tails finely resolved, and the draw positive.
     half = ((second >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-32
-    return uniform, -jnp.where((second & np.uint32(1)) == 1, jnp.log(half), jnp.log1p(-half))
+    far = (second & np.uint32(1)) == 1
+    survival = jnp.where(far, half, 1 - half)
+    lost = jnp.where(far, 0, half - (1 - survival))  # To the rounding of 1 − half.
+    return uniform, lost / survival - log32(survival)
 
 
 def fold_in(key: PRNGKeyArray, index: Bits) -> PRNGKeyArray:

@@ -4,11 +4,12 @@ import math
 from typing import Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.types import Scalar, Seed, Time
+from .._core.types import Flag, Scalar, Seed, Time
 from . import draws
 from .draws import Stream
 
@@ -31,6 +32,11 @@ class Increment(eqx.Module):
     w: Float[Array, "*m"]
     integral: Float[Array, "*m"] | None = None
     area: Float[Array, "m m"] | None = None
+
+
+def only(chosen: Flag, dw: Increment) -> Increment:
+    """`dw` if it is `chosen`, and otherwise the increment over no time."""
+    return jax.tree.map(lambda x: jnp.where(chosen, x, 0), dw)
 
 
 def wedge(a: Float[Array, " m"], b: Float[Array, " m"]) -> Float[Array, "m m"]:

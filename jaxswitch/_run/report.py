@@ -4,37 +4,26 @@ import itertools
 import os
 import sys
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
 from .._core.lanes import total
 from .._core.tracing import concrete
-from .._core.types import Flag, Y
+from .._engines.host import reporter
+from .._path.outcome import Doubts
+from .._path.status import Status
 from .._random.increments import MAX_AREA_TERMS
-from .solution import Status
 
-T = TypeVar("T")
 # How many paths ended with each status, and then how many raise each doubt.
 Tally = Int[Array, " counts"]
 
 
 class AccuracyWarning(UserWarning):
     """Paths finished, but there is a reason to doubt their values."""
-
-
-class Doubts(NamedTuple):
-    """Reasons to doubt a path that did not fail."""
-
-    unstable: Any
-    altered: Any
-    misdeclared: Any
-    capped: Any
 
 
 _WARNINGS = Doubts(
@@ -71,7 +60,7 @@ def report(counts: Tally, throw: bool) -> None:
         _speak(known, throw)
     elif throw:
         counts = jnp.stack([total(count) for count in counts])  # One report for a whole vmap.
-        _on_host(counts[_FAILURES.start :].any(), lambda counts: _speak(counts, True), counts)
+        _speak_later(counts[_FAILURES.start :].any(), counts)
 
 
 def _speak(counts: np.ndarray, throw: bool) -> None:
@@ -91,6 +80,11 @@ def _speak(counts: np.ndarray, throw: bool) -> None:
             warn(f"{count:,} of {paths:,} paths {message}")
 
 
+@reporter
+def _speak_later(counts: np.ndarray) -> None:
+    _speak(counts, throw=True)
+
+
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` from the caller's own line."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -98,34 +92,3 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
-
-
-def _on_host(flag: Flag, function: Callable[[Any], None], value: Array) -> None:
-    lax.cond(flag, lambda: jax.debug.callback(function, value), lambda: None)
-
-
-def guard_derivative(values: T, y: Y, met: Flag, throw: bool) -> T:
-    """Return `values`. Where a barrier was `met`, their derivatives raise, or are NaN."""
-
-    def refuse(count: np.ndarray) -> None:
-        raise RuntimeError(
-            f"There is no pathwise derivative once a path is absorbed or stopped, and {count} "
-            "were: it would leave out how the chance of reaching the barrier changes. Use finite "
-            "differences with a common key, or boundary='reflect' or 'clip' if that suits you."
-        )
-
-    @jax.custom_jvp
-    def identity(values: T, y: Y, met: Flag) -> T:
-        # Under vmap a value must vary over the same lanes as its tangent, which depends on `met`.
-        return jax.tree.map(lambda x: jnp.where(met, x, x), values)
-
-    @identity.defjvp
-    def _(primals: tuple[T, Y, Flag], tangents: tuple[T, Y, Any]) -> tuple[T, T]:
-        met = primals[2]
-        if throw:
-            _on_host(total(met) > 0, refuse, total(met))
-        # Tying every tangent to y's makes even the stopping time's NaN, not a silent 0.
-        poison = jnp.where(met, jnp.nan, 0).astype(y.dtype) * tangents[1].sum()
-        return identity(*primals), jax.tree.map(lambda x: x + poison, tangents[0])
-
-    return identity(values, y, met)

@@ -3,18 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core.arrays import as_count
 from .._core.tracing import is_eager
-from .._engines.xla import eager, traced
-from .._engines.xla.chunks import Devices, as_devices
+from .._engines import choice
+from .._engines.xla.devices import as_devices
 from .._model.sde import SwitchingSDE
-from .._path.path import Outcome
-from .._path.problem import PerPath, Problem, prepare
+from .._path.problem import PerPath
 from .._random.draws import as_key
+from . import traced
+from .arguments import prepare
 from .solution import Solution
 from .solve import conclude
 
@@ -33,8 +32,7 @@ def simulate(
     """Solve a batch of paths, on all cores or devices.
 
     Path `i` equals `solve(..., key=jax.random.fold_in(key, i))` to rounding, whatever `n_paths`
-    and the devices. It works under `jit` and `grad`, but is fastest when called directly: only
-    then can it use host threads, regroup slow paths and show progress.
+    and the devices. It works under `jit` and `grad`, but shows progress only when called directly.
 
     Args:
         model: The equation.
@@ -59,34 +57,5 @@ def simulate(
     key, chosen = as_key(key), as_devices(devices)
     if not is_eager():
         return conclude(problem, n_paths, lambda p: traced.collect(p, key, n_paths, chosen))
-    return conclude(problem, n_paths, lambda p: gather(p, key, range(n_paths), chosen, progress))
-
-
-def gather(
-    problem: Problem,
-    key: PRNGKeyArray,
-    paths: range,
-    devices: Devices | None,
-    progress: bool | None,
-) -> Outcome:
-    """The outcomes of the paths with these indices, in order."""
-    leaves, tree = [], None
-    for piece in eager.stream(problem, key, paths, devices, progress):
-        parts, tree = jax.tree.flatten(piece.outcome)
-        leaves = leaves or [_aligned((len(paths), *x.shape[1:]), x.dtype) for x in parts]
-        rows = np.flatnonzero(piece.done)
-        places = piece.indices[rows] - paths.start
-        if len(rows) and rows[-1] + 1 == len(rows) == places[-1] - places[0] + 1:
-            rows, places = slice(len(rows)), slice(places[0], places[-1] + 1)
-        for whole, part in zip(leaves, parts, strict=True):
-            whole[places] = part[rows]
-    assert tree is not None
-    return tree.unflatten(jax.device_put(leaves, may_alias=True))
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that JAX can take over on a CPU without a copy."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    paths = range(n_paths)
+    return conclude(problem, n_paths, lambda p: choice.gather(p, key, paths, chosen, progress))

@@ -4,22 +4,24 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._core.arrays import check_memory
+from .._core.machine import check_memory
 from .._core.tracing import is_eager
+from .._engines import choice
 from .._mesh import Mesh
 from .._model.chain import ChainPath
 from .._model.sde import SwitchingSDE
-from .._path.path import Outcome, run_path
-from .._path.problem import Problem, prepare
+from .._path.outcome import Outcome
+from .._path.problem import Engine, Problem
 from .._random.brownian import BrownianPath
 from .._random.draws import as_key
 from .._schemes import Scheme
+from . import traced
+from .arguments import prepare
 from .report import report, tally
-from .solution import Solution
+from .solution import Solution, as_solution
 
 
 def solve(
@@ -39,6 +41,7 @@ def solve(
     brownian: BrownianPath | None = None,
     max_steps: int | None = None,
     throw: bool = True,
+    engine: Engine = "auto",
 ) -> Solution:
     """Solve one path. This is a pure function, to `jit`, `vmap` and differentiate as you like.
 
@@ -60,8 +63,8 @@ def solve(
         chain: A chain to replay, in place of the generator and `regime0`.
         brownian: A Brownian path to use, in place of fresh noise.
         max_steps: Fail a path that needs more steps. A path always ends without it.
-        throw: Raise if the path fails. With `False`, only its `status` tells, and the computation
-            has no host callback.
+        throw: Raise if the path fails. With `False`, only its `status` tells.
+        engine: `"native"`, `"xla"`, or `"auto"` for the native engine wherever it applies and pays.
 
     Example:
         ```python
@@ -70,25 +73,21 @@ def solve(
     """
     options: dict[str, Any] = dict(t0=t0, regime0=regime0, save_at=save_at, stop=stop, chain=chain)
     options |= dict(mesh=mesh, scheme=scheme, backstop=backstop, brownian=brownian)
-    problem = prepare(model, y0, t1, None, max_steps=max_steps, throw=throw, **options)
-    key, eager = as_key(key), is_eager()
-    return conclude(problem, 1, lambda problem: _run(problem, key, eager))
-
-
-@eqx.filter_jit
-def _run(problem: Problem, key: PRNGKeyArray, eager: bool) -> Outcome:
-    # With nothing to differentiate, the block need not be traced a second time for reverse mode.
-    return run_path(problem, key, (lambda *_: jax.numpy.bool(False)) if eager else None)
+    options |= dict(max_steps=max_steps, throw=throw, engine=engine)
+    problem, key = prepare(model, y0, t1, None, **options), as_key(key)
+    run = choice.solve if is_eager() else traced.one_path
+    return conclude(problem, 1, lambda problem: run(problem, key))
 
 
 def conclude(problem: Problem, n_paths: int, run: Callable[[Problem], Outcome]) -> Solution:
     """Size the output, run the paths, and report on them."""
     points = None
     if problem.saves_mesh and is_eager():
-        points = int(np.max(run(problem.but(mesh_room=0)).solution.num_steps)) + 1
-        problem = with_room_for(problem, points)
+        points = int(np.max(run(problem.but(mesh_room=0)).result.num_steps)) + 1
+        problem = _with_room_for(problem, points)
     check_output(problem, n_paths)
-    solution, doubts, _ = run(problem)
+    result, doubts, _ = run(problem)
+    solution = as_solution(result)
     report(tally(solution.status, doubts), problem.throw)
     if points is None:
         return solution
@@ -97,7 +96,7 @@ def conclude(problem: Problem, n_paths: int, run: Callable[[Problem], Outcome]) 
     return eqx.tree_at(saved, solution, replace_fn=lambda rows: rows[keep])
 
 
-def with_room_for(problem: Problem, points: int) -> Problem:
+def _with_room_for(problem: Problem, points: int) -> Problem:
     """Room for a saved mesh, rounded up so that most new keys reuse the compiled loop."""
     return problem.but(mesh_room=max(64, 2 ** int(1.1 * points).bit_length()))
 
@@ -110,17 +109,7 @@ def check_output(problem: Problem, n_paths: int) -> None:
             "expectation). Pass max_steps to set it."
         )
     check_memory(
-        f"The output of {n_paths:,} paths with {_saved_rows(problem):,} saved times",
-        float(n_paths) * output_bytes(problem),
+        f"The output of {n_paths:,} paths with {problem.saved_rows:,} saved times",
+        float(n_paths) * problem.output_bytes,
         "Save at fewer times, run fewer paths, or stream them through jsw.expectation.",
     )
-
-
-def output_bytes(problem: Problem) -> int:
-    """About how large one path's solution is."""
-    row = (int(np.prod(problem.shape)) + 1) * problem.dtype.itemsize + 4
-    return row * (_saved_rows(problem) + 2) + 20
-
-
-def _saved_rows(problem: Problem) -> int:
-    return problem.mesh_room if problem.save_at is None else len(problem.save_at)

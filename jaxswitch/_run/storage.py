@@ -5,16 +5,17 @@ import json
 import os
 import zipfile
 import zlib
-from importlib.metadata import version
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import check_memory
 from .._core.files import atomic_write
-from .solution import Solution, Status
+from .._core.machine import check_memory
+from .._core.version import __version__
+from .._path.status import Status
+from .solution import Solution
 
 FORMAT, FORMAT_VERSION = "jaxswitch.solution", 1
 
@@ -48,7 +49,7 @@ def save(
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"save takes a path and then a Solution, not {type(solution).__name__}.")
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "jaxswitch": version("jaxswitch")}
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "jaxswitch": __version__}
     text = json.dumps(header | {"settings": settings or {}}, default=to_json)
     arrays: dict[str, Any] = {
         n: np.asarray(x) for n in _FIELDS if (x := getattr(solution, n)) is not None

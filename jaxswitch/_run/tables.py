@@ -1,33 +1,35 @@
 """A solution as text, as a data frame and as a labelled data set."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-if TYPE_CHECKING:
-    from .solution import Solution
+from .._path.outcome import Result
+from .._path.status import Status, succeeded
+
+R = TypeVar("R", bound=Result)
 
 _ENDS = ("t", "y", "regime", "status", "unstable", "stop_index", "absorbed_at")
 _COUNTS = ("num_steps", "num_backstop", "num_switches")
 _SAVED = {"ts": "t", "ys": "y", "regimes": "regime", "used_backstop": "used_backstop"}
 
 
-def as_batch(solution: "Solution") -> "Solution":
+def as_batch(solution: R) -> R:
     """The solution in NumPy, with exactly one leading axis of paths."""
     lead, count = np.ndim(solution.t), np.size(solution.t)
     return jax.tree.map(lambda x: np.asarray(x).reshape(count, *np.shape(x)[lead:]), solution)
 
 
-def describe(solution: "Solution", names: list[str]) -> str:
-    """A few lines. `names` are those of the statuses."""
+def describe(solution: Result) -> str:
+    """A few lines."""
     if not np.size(solution.t):
         return "Solution of 0 paths"
     s = as_batch(solution)
-    many, ok = np.ndim(solution.t) > 0, np.asarray(s.ok)
+    many, ok = np.ndim(solution.t) > 0, succeeded(s.status)
     statuses = zip(*np.unique(s.status, return_counts=True), strict=True)
-    ended = [f"{count:,} " * many + names[status] for status, count in statuses]
+    ended = [f"{count:,} " * many + Status(status).name for status, count in statuses]
     ended += [f"{n:,} unstable"] if (n := s.unstable.sum()) else []
     ended += (
         [f"{n:,} absorbed"]
@@ -56,7 +58,7 @@ def short(x: Any, digits: int = 6) -> str:
     return np.array2string(np.asarray(x), threshold=6, edgeitems=2, formatter=formatter)
 
 
-def columns(solution: "Solution", final: bool) -> dict[str, np.ndarray]:
+def columns(solution: Result, final: bool) -> dict[str, np.ndarray]:
     """A row for each saved point, or for each path's end. A vector takes a column a component."""
     s = as_batch(solution)
     if final or s.ts is None:
@@ -76,7 +78,7 @@ def columns(solution: "Solution", final: bool) -> dict[str, np.ndarray]:
     return table
 
 
-def dataset(solution: "Solution") -> Any:
+def dataset(solution: Result) -> Any:
     s = as_batch(solution)
     common = s.ts is not None and s.used_backstop is None and (s.ts == s.ts[:1]).all()
     saved = ("path", "time" if common else "point", "component")

@@ -1,6 +1,7 @@
 """The interface of a scheme."""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
@@ -8,6 +9,8 @@ import equinox as eqx
 from .._core.types import Time, Y
 from .._model.coefficients import Coefficients
 from .._random.increments import Increment
+
+Stepper = Callable[[Coefficients, Time, Y, Increment], Y]
 
 
 class Scheme(eqx.Module):

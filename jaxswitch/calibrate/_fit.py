@@ -11,11 +11,13 @@ import optax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core.arrays import as_count
+from .._core.progress import progress_bar
 from .._core.tracing import is_eager
-from .._engines.xla.eager import progress_bar
 from .._mesh import Mesh
 from .._model.sde import SwitchingSDE, check_model
+from .._path.problem import Engine
 from .._random.draws import as_key
+from .._run.arguments import check_engine
 from ._data.layout import Series, as_series
 from ._data.observations import Observations
 from ._filters.likelihood import SUBSTEPS, Likelihood, Transition
@@ -62,6 +64,7 @@ def fit(
     n_paths: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
+    engine: Engine = "auto",
 ) -> Fit:
     """Fit a model to data by gradient descent, with the regimes hidden. It computes in float64.
 
@@ -93,6 +96,7 @@ def fit(
         n_paths: The simulated paths for each individual. The default is at least 8.
         mesh: The simulator's mesh. The default is adaptive, with at least 50 steps a visit.
         progress: Whether to show a bar. By default, long fits do in a terminal or notebook.
+        engine: As in `jsw.solve`. The likelihood simulates no paths, so it needs none.
 
     Example:
         ```python
@@ -111,6 +115,7 @@ def fit(
         raise ValueError(f"method must be 'likelihood' or 'simulation', not {method!r}.")
     if transition not in ("moments", "euler"):
         raise ValueError(f"transition must be 'moments' or 'euler', not {transition!r}.")
+    check_engine(engine)
     simulating, dtype = method == "simulation", jnp.result_type(float)
     others = {"substeps": substeps} if simulating else {"t0": t0, "n_paths": n_paths, "mesh": mesh}
     for name in (name for name, value in others.items() if value is not None):
@@ -134,7 +139,14 @@ def fit(
                 candidates.append(guesses.scattered(space, series, centre, scale, rng))
             n_paths = None if n_paths is None else as_count("n_paths", n_paths, 2)
             optimum = by_simulation.minimise(
-                space, design, candidates, starts, descent, mesh, n_paths, key
+                space,
+                design,
+                candidates,
+                starts,
+                descent,
+                {"mesh": mesh, "engine": engine},
+                n_paths,
+                key,
             )
         else:
             likelihood = Likelihood.of(setup, series, transition)

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
-from .._run.solution import Solution, Status
+from .._path.status import Status
+from .._run.solution import Solution
 from . import _select
 from ._style import axes, colour, line_style, literal
 

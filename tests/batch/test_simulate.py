@@ -7,8 +7,9 @@ import pytest
 from reference import KEY, PAPER_MESH, cubic
 
 import jaxswitch as jsw
-from jaxswitch._engines.xla import chunks, eager
-from jaxswitch._path.problem import prepare
+from jaxswitch._engines import choice
+from jaxswitch._engines.xla import chunks
+from jaxswitch._run.arguments import prepare
 
 GBM, MESH = jsw.models.gbm(), jsw.FixedMesh(0.01)
 
@@ -56,12 +57,14 @@ def test_new_values_do_not_recompile(caplog):
 def test_slow_paths_are_regrouped_and_stay_the_same():
     ends = np.where(np.arange(3000) % 100 == 7, 20.0, 0.2)
     options = dict(key=KEY, n_paths=3000, mesh=MESH, regime0=jsw.PerPath(np.arange(3000) % 2))
-    problem = prepare(GBM, 1, jsw.PerPath(ends), 3000, mesh=MESH, regime0=options["regime0"])
-    last = list(eager.stream(problem, KEY, range(3000), None, False))[-1]
+    problem = prepare(
+        GBM, 1, jsw.PerPath(ends), 3000, mesh=MESH, regime0=options["regime0"], engine="xla"
+    )
+    last = list(choice.stream(problem, KEY, range(3000), None, False))[-1]
     # The last chunk holds every slow path, and a few that switches held up.
     assert set(np.flatnonzero(ends > 1)) <= set(last.indices[last.done]) and last.done.sum() <= 64
-    uneven = jsw.simulate(GBM, 1, jsw.PerPath(ends), **options)
-    even = jsw.simulate(GBM, 1, jsw.PerPath(0 * ends + 20), **options)
+    uneven = jsw.simulate(GBM, 1, jsw.PerPath(ends), engine="xla", **options)
+    even = jsw.simulate(GBM, 1, jsw.PerPath(0 * ends + 20), engine="xla", **options)
     np.testing.assert_array_equal(uneven.t, ends)
     np.testing.assert_allclose(uneven.y[ends > 1], even.y[ends > 1], rtol=1e-12)
 

@@ -12,9 +12,8 @@ import pytest
 from reference import KEY
 
 import jaxswitch as jsw
-from jaxswitch._cli import build_parser, model_options
-from jaxswitch._cli import resume as _resume
-from jaxswitch._run import storage as _storage
+from jaxswitch._cli import build_parser, model_options, resume
+from jaxswitch._run import storage
 
 LONG = "simulate gbm --paths 2000 --chunk-size 500 --save-at 0.5 --out run.npz"
 MODEL = """
@@ -96,16 +95,14 @@ def test_a_run_resumes_after_an_interrupt_or_a_full_disk(run, monkeypatch, fault
         savez(file, **arrays)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_storage.np, "savez", failing)
+        patch.setattr(storage.np, "savez", failing)
         assert "Run it again" in run(LONG, code).err
     assert not Path("run.npz").exists() and len(list(Path("run.npz.partial").iterdir())) == 3
     for other in ("--seed 1", "--param mu=0.04,0.07", "--float32"):
         assert "other settings" in run(f"{LONG} {other}", 2).err
 
-    gather, starts = _resume.gather, []
-    monkeypatch.setattr(
-        _resume, "gather", lambda *a, **k: starts.append(a[2][0]) or gather(*a, **k)
-    )
+    gather, starts = resume.gather, []
+    monkeypatch.setattr(resume, "gather", lambda *a, **k: starts.append(a[2][0]) or gather(*a, **k))
     run(LONG)
     solution, settings = jsw.load("run.npz")
     assert starts == [1000, 1500] and settings["seed"] == 0 and not Path("run.npz.partial").exists()

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ... import models
-from ..._core.arrays import as_count, check_memory, check_positive
+from ..._core.arrays import as_count, check_positive
+from ..._core.machine import check_memory
 from ..._mesh import AdaptiveMesh
 from ..._model.sde import SwitchingSDE
-from ..._path.problem import PerPath
+from ..._path.problem import Engine, PerPath
 from ..._run.simulate import simulate
 from ..._run.solution import Solution
 from .exact import mean_length
@@ -84,7 +85,7 @@ class Results(NamedTuple):
     survival: Solution
 
 
-def run(s: Settings, drift_factor: float) -> Results:
+def run(s: Settings, drift_factor: float, engine: Engine) -> Results:
     """Run every experiment. Both drifts get the same random numbers."""
     keys = iter(jax.random.split(jax.random.key(s.seed), 6))
     mesh, evenly = AdaptiveMesh(s.h_max, k=s.k, rho=s.rho), np.full(4, 0.25)
@@ -98,7 +99,9 @@ def run(s: Settings, drift_factor: float) -> Results:
 
     # Every experiment takes this one form, so that the loop is compiled once.
     def lengths_after(rate: float, law: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        options = dict(regime0=law, mesh=mesh, save_at=[s.days - s.first_day, s.days])
+        options = dict(
+            regime0=law, mesh=mesh, engine=engine, save_at=[s.days - s.first_day, s.days]
+        )
         n = len(starts)
         paths = simulate(model(rate), PerPath(starts), s.days, key=next(keys), n_paths=n, **options)  # pyright: ignore
         return np.asarray(paths.ys, float)
@@ -140,6 +143,7 @@ def run(s: Settings, drift_factor: float) -> Results:
         n_paths=s.paths,
         regime0=evenly,
         mesh=mesh,
+        engine=engine,
         stop=jax.tree_util.Partial(_above, s.critical_length),
     )
     return Results(drift_factor, rows, finals, starts, ends[..., 0], survival)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ... import plot
 from ..._core.files import atomic_write, write_csv
-from ..._run.solution import Status
+from ..._path.status import Status
 from ...plot._style import axes, colour
 from .experiments import Results, Settings
 

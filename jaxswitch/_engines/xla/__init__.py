@@ -1,1 +1,1 @@
-"""Many paths: chunks, threads, devices and progress."""
+"""The XLA engine: the paths of a chunk side by side, under one `vmap` of a `while_loop`."""

@@ -12,13 +12,18 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ..._core import reversible
 from ..._core.lanes import anywhere
-from ..._core.reversible import Arrays, Axes, Mask, Program, pick, put
+from ..._core.reversible import Axes, Program
+from ..._core.trees import Arrays, Mask, pick, put
 from ..._core.types import Flag, Index
+from ..._path.outcome import Outcome
+from ..._path.path import begin
+from ..._path.problem import Problem
 from . import loop
+from .blocks import block, pinned
 
 S = TypeVar("S")
 
@@ -29,32 +34,31 @@ _RESERVE = 88
 _UNKNOWN = 2**31 - 1
 
 
-def run(block: loop.Block, start: S, records: PyTree, live: tuple[S, PyTree]) -> tuple[S, PyTree]:
-    """`loop.run`, differentiable in the leaves of its result that `live` marks."""
-    leaves, tree = jax.tree.flatten(start)
-    mask, live_records = (tuple(jax.tree.leaves(marks)) for marks in live)
-    shapes = [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in jax.tree.leaves(records)]
+def run_path(problem: Problem, key: PRNGKeyArray) -> Outcome:
+    """Solve one path, differentiably."""
+    path = begin(problem, key, pinned)
+    leaves, tree = jax.tree.flatten(path.start())
+    mask, live_records = (tuple(jax.tree.leaves(marks)) for marks in path.live())
 
     def forward(leaves: Arrays) -> Arrays:
-        blank = jax.tree.map(lambda r: jnp.zeros(r.shape, r.dtype), records)
-        return jax.tree.leaves(loop.run(block, tree.unflatten(leaves), (blank,)))
+        return jax.tree.leaves(loop.run(path, tree.unflatten(leaves)))
 
     def one_block(leaves: Arrays, cotangents: Arrays) -> tuple[Arrays, Array]:
         """The next state, and what this block's record adds to the loss."""
-        state, ((index, row),) = block(tree.unflatten(leaves), loop.repeat_reversibly)
+        state, ((index, row),) = block(path, tree.unflatten(leaves), reversible=True)
         loss = jnp.zeros(())
         for x, of_x in zip(pick(jax.tree.leaves(row), live_records), cotangents, strict=True):
             loss += jnp.sum(jnp.where(index < len(of_x), x, 0) * of_x.at[index].get(mode="clip"))
         return jax.tree.leaves(state), loss
 
-    # A coefficient may close over traced values. They become arguments, to receive cotangents.
+    # The traced values that the loop reads become arguments, to receive cotangents.
     captured: dict[int, Any] = {}
     forward = _open(forward, captured, leaves)
-    one_block = _open(one_block, captured, leaves, pick(shapes, live_records))
+    one_block = _open(one_block, captured, leaves, pick(jax.tree.leaves(path.room()), live_records))
     running = lambda leaves: tree.unflatten(leaves).running  # noqa: E731
     program = _Loop(forward, one_block, running, len(captured), mask, live_records).program()
     outs = reversible.run(program, [*captured.values(), *leaves])
-    return jax.tree.structure((start, records)).unflatten(outs)
+    return path.finish(*jax.tree.structure((path.start(), path.room())).unflatten(outs))
 
 
 def _open(fn: Callable, captured: dict[int, Any], *examples: PyTree) -> Callable:

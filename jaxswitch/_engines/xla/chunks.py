@@ -1,92 +1,48 @@
 """A chunk: the paths that run side by side, in the lanes of one `vmap`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh as DeviceMesh
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jax import lax
+from jaxtyping import Array, PyTree
 
-from ..._path.path import Outcome
 from ..._path.problem import PerPath, Problem
-from ..._random import brownian, draws
-from ..._run.solve import output_bytes
+from ..._random import brownian
 
-Runner = Callable[..., Outcome]
-Devices = tuple[Any, ...]
-
-AXIS = "paths"
 # A CPU chunk stays in cache. 512 lanes would put every array on the same cache sets.
 WIDE, NARROW = 448, 64
 _CPU_CHUNK_BYTES = 2**28
-_MAX_ACCELERATOR_LANES = 2**20
-
-
-def split(problem: Problem) -> tuple[Problem, Problem]:
-    """The part of a problem that all paths share, and the part with a leading axis of paths."""
-    marked = lambda x: isinstance(x, PerPath)  # noqa: E731
-    varying, shared = eqx.partition(problem, marked, is_leaf=marked)
-    return shared, jax.tree.map(lambda x: x.value, varying, is_leaf=marked)
-
-
-def run_chunk(
-    runner: Runner, shared: Problem, own: Problem, key: PRNGKeyArray, indices: Int[Array, " lanes"]
-) -> Outcome:
-    """Run the paths with these indices. `own` holds their `PerPath` values."""
-
-    def one(own: Problem, index: Int[Array, ""]) -> Outcome:
-        problem = jax.tree.map(
-            lambda a, b: b if a is None else a, shared, own, is_leaf=lambda x: x is None
-        )
-        return runner(problem, draws.fold_in(key, index))
-
-    return jax.vmap(one)(own, indices)
+MAX_ACCELERATOR_LANES = 2**20
 
 
 def widest_chunk(problem: Problem, device: Any) -> int:
     """How many lanes suit the device: what fits a CPU's cache, or an accelerator's memory."""
     size = math.prod(problem.shape)
     # The outputs twice over, a Jacobian for the backstop, and room for the step's own work.
-    per_path = 2 * output_bytes(problem) + problem.dtype.itemsize * (3 * size**2 + 64 * size + 256)
+    per_path = 2 * problem.output_bytes + problem.dtype.itemsize * (3 * size**2 + 64 * size + 256)
     path = problem.brownian.value if isinstance(problem.brownian, PerPath) else None
     if path is not None and path.levy_area == "space-space":
         per_path += 8 * 2 ** brownian.depth(path) * path.shape[0] * (path.shape[0] + 1)
     if device.platform == "cpu":
         return int(np.clip(_CPU_CHUNK_BYTES // per_path, 1, WIDE if size <= 16 else NARROW))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    return 2 ** int(math.log2(np.clip(memory // 4 // per_path, 1, _MAX_ACCELERATOR_LANES)))
+    return 2 ** int(math.log2(np.clip(memory // 4 // per_path, 1, MAX_ACCELERATOR_LANES)))
 
 
-def as_devices(devices: Sequence | int | None) -> Devices | None:
-    """Check `devices=`. A count stands for that many local devices."""
-    local = jax.local_devices()
-    if isinstance(devices, int) and not isinstance(devices, bool):
-        if not 1 <= devices <= len(local):
-            raise ValueError(f"devices={devices}, but this process has {len(local)} devices.")
-        return tuple(local[:devices])
-    if devices is None:
-        return None
-    listed = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
-    if not listed or not all(d in jax.devices(getattr(d, "platform", None)) for d in listed):
-        raise ValueError(f"devices must be a list such as jax.devices(), not {devices!r}.")
-    if len(set(listed)) != len(listed):
-        raise ValueError("devices lists a device twice.")
-    return listed
+def shape_for(n: int, widest: int, n_devices: int = 1) -> tuple[int, int]:
+    """The number of chunks and the lanes in each, for `n` paths and an equal share a device."""
+    count = n_devices * math.ceil(n / (n_devices * widest))
+    lanes = math.ceil(n / count)
+    return count, min(widest, -(-lanes // 16) * 16) if lanes > 16 else lanes  # Whole vectors.
 
 
-def default_devices() -> Devices:
-    """All of this process's devices, unless `jax.default_device` has singled one out."""
-    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.local_devices(backend=chosen))
-    return (chosen,)
-
-
-def device_mesh(devices: Devices) -> DeviceMesh:
-    return DeviceMesh(np.array(devices), (AXIS,))
+def lay_out(values: Array, count: int, lanes: int) -> Array:
+    """Rows as chunks. The last is filled up with the first rows again."""
+    return jnp.asarray(values)[jnp.arange(count * lanes).reshape(count, lanes) % len(values)]
 
 
 def join_chunks(x: Array) -> Array:
@@ -94,7 +50,10 @@ def join_chunks(x: Array) -> Array:
     return x.reshape(math.prod(x.shape[:2]), *x.shape[2:])
 
 
-def on_devices(function: Callable[..., PyTree], devices: Devices, specs: Any, out: Any) -> Callable:
-    """Run `function` on each device's share of the paths. Nothing in it communicates."""
-    mesh = device_mesh(devices)
-    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)
+def map_in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, widest: int) -> PyTree:
+    """`vmap`, a chunk at a time. A remainder would be compiled as a second loop, so it has none."""
+    n = len(jax.tree.leaves(rows)[0])
+    if n <= widest:
+        return jax.vmap(function)(rows)
+    chunks = jax.tree.map(lambda x: lay_out(x, *shape_for(n, widest)), rows)
+    return jax.tree.map(lambda x: join_chunks(x)[:n], lax.map(jax.vmap(function), chunks))

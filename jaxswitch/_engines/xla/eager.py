@@ -1,31 +1,33 @@
-"""A batch driven from the host: threads over chunks, progress, and regrouping of slow paths."""
+"""A batch driven from the host: threads over chunks, and regrouping of slow paths."""
 
-import collections
 import functools
 import math
-import os
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
-from tqdm import tqdm
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from ..._core.arrays import aligned
 from ..._core.lanes import total
+from ..._core.machine import cores
+from ..._core.tracing import uses_x64
+from ..._core.trees import Arrays, Frame, take_apart
 from ..._core.types import Flag, Index
-from ..._path.path import Outcome, run_path
-from ..._path.problem import Problem
-from ..._path.state import RUNNING
-from ..._run.solve import output_bytes
-from . import chunks
-from .chunks import Devices, Runner
+from ..._path.outcome import Outcome
+from ..._path.path import begin
+from ..._path.problem import Problem, join, split
+from ..._path.status import RUNNING
+from ..._path.walk import Begin
+from ..._random import draws
+from ..pieces import Piece, in_threads
+from . import chunks, loop
+from .blocks import pinned
+from .devices import AXIS, Devices, device_mesh, on_devices
 
 # One call runs several chunks when they are small, to spread Python's overhead.
 _MAX_CHUNKS_PER_CALL = 64
@@ -41,153 +43,160 @@ CPU_OPTIONS = {
 }
 
 
-class Piece(NamedTuple):
-    """The result of one call. Only the rows that `done` marks hold finished paths."""
-
-    indices: Int[np.ndarray, " rows"]
-    done: Bool[np.ndarray, " rows"]
-    outcome: Outcome
-
-
 class _Layout(NamedTuple):
     """What a compiled call depends on, besides the problem's shapes."""
 
-    runner: Runner
+    begin: Begin
     devices: Devices
     lanes: int
     depth: int
+
+
+class _Brake:
+    """Ends the loops in progress. XLA cannot be interrupted, but on a CPU it shares this memory."""
+
+    def __init__(self) -> None:
+        self.flags = aligned((16,), np.int32)
+
+    def pull(self) -> None:
+        self.flags[:] = 1
+
+    @staticmethod
+    def is_pulled(flags: Array, state: Any) -> Flag:
+        return flags[total(state.step) & 15] > 0  # A fixed index would be read only once.
+
+
+def solve(problem: Problem, key: PRNGKeyArray) -> Outcome:
+    """One path."""
+    (arrays, frame), brake, x64 = take_apart(problem), _Brake(), uses_x64()
+    compiled = _one_path(frame).lower(arrays, key, brake.flags).compile()
+
+    def call(_: None) -> Outcome:
+        with jax.enable_x64(x64):  # The setting is local to a thread.
+            return jax.block_until_ready(compiled(arrays, key, brake.flags))
+
+    (outcome,) = in_threads(call, [None], 1, brake.pull)
+    return outcome
+
+
+@functools.lru_cache(maxsize=64)
+def _one_path(frame: Frame) -> Any:
+    def run(arrays: Arrays, key: PRNGKeyArray, flags: Array) -> Outcome:
+        path = begin(frame.fill(arrays), key, pinned)
+        return path.finish(
+            *loop.run(path, path.start(), functools.partial(_Brake.is_pulled, flags))
+        )
+
+    return jax.jit(run)
 
 
 def stream(
     problem: Problem,
     key: PRNGKeyArray,
     paths: range,
-    devices: Devices | None,
-    progress: bool | None,
-    runner: Runner = run_path,
+    devices: Devices,
+    begin: Begin,
+    advance: Callable[[int], Any],
 ) -> Iterator[Piece]:
-    """Run the paths. Pieces come in an order that does not depend on timing."""
-    devices = devices or chunks.default_devices()
-    threads = _cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
-    with progress_bar(len(paths), progress) as bar:
-        for start in range(0, len(paths), _WINDOW):
-            window = paths[start : start + _WINDOW]
-            pending: Any = window
-            while len(pending):
-                put_off = []
-                layout = _lay_out(problem, len(pending), runner, devices, threads)
-                for piece, asked in _one_pass(problem, key, pending, layout, threads):
-                    put_off.append(piece.indices[:asked][~piece.done[:asked]])
-                    bar.update(int(piece.done.sum()))
-                    yield piece
-                pending = np.concatenate(put_off)
+    """Run the paths, and tell `advance` how many more have finished."""
+    threads = cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
+    for start in range(0, len(paths), _WINDOW):
+        pending: Any = paths[start : start + _WINDOW]
+        while len(pending):
+            put_off = []
+            layout = _lay_out(problem, len(pending), begin, devices, threads)
+            for piece, asked in _one_pass(problem, key, pending, layout, threads):
+                put_off.append(piece.indices[:asked][~piece.done[:asked]])
+                advance(int(piece.done.sum()))
+                yield piece
+            pending = np.concatenate(put_off)
 
 
-def progress_bar(count: int | None, progress: bool | None, unit: str = " paths") -> tqdm:
-    """A bar on stderr. By default it appears after a second, in a terminal or a notebook."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown, asked = watched if progress is None else progress, bool(progress)
-    return tqdm(
-        total=count,
-        unit=unit,
-        unit_scale=bool(count),
-        disable=not shown,
-        delay=1 - asked,
-        leave=asked,
-    )
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _lay_out(problem: Problem, n: int, runner: Runner, devices: Devices, threads: int) -> _Layout:
+def _lay_out(problem: Problem, n: int, begin: Begin, devices: Devices, threads: int) -> _Layout:
     lanes = chunks.widest_chunk(problem, devices[0])
     share = math.ceil(n / (threads * len(devices)))
     if devices[0].platform != "cpu":
-        return _Layout(runner, devices, min(lanes, 2 ** max(share - 1, 1023).bit_length()), 1)
+        return _Layout(begin, devices, min(lanes, 2 ** max(share - 1, 1023).bit_length()), 1)
     if share <= 3 * chunks.NARROW:
         lanes = min(lanes, chunks.NARROW)
-    depth = np.clip(_BYTES_PER_CALL // (lanes * output_bytes(problem)), 1, _MAX_CHUNKS_PER_CALL)
-    return _Layout(runner, devices, lanes, int(depth))
+    depth = np.clip(_BYTES_PER_CALL // (lanes * problem.output_bytes), 1, _MAX_CHUNKS_PER_CALL)
+    return _Layout(begin, devices, lanes, int(depth))
 
 
 def _one_pass(
     problem: Problem, key: PRNGKeyArray, paths: Any, layout: _Layout, threads: int
 ) -> Iterator[tuple[Piece, int]]:
     """Start every path once. Each piece comes with the number of its rows that were asked for."""
-    shared, varying = chunks.split(problem)
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-    leaves, tree = jax.tree.flatten(rest)
-    compiled = _compiled(layout, tree, tuple(leaves), jax.random.key_impl(key))
-    inputs = arrays, jax.random.key_data(key)
+    shared, varying = split(problem)
+    (arrays, frame), brake, x64 = take_apart(shared), _Brake(), uses_x64()
+    inputs = arrays, jax.random.key_data(key), brake.flags
     if len(layout.devices) == 1:
-        inputs = jax.device_put(inputs, layout.devices[0])
+        inputs = jax.device_put(inputs, layout.devices[0], may_alias=True)
     else:  # Host arrays are what every process of a cluster can pass alike.
         inputs = jax.device_get(inputs)
     varying = jax.device_get(varying)
     width = layout.lanes * len(layout.devices)
     rows = width * int(np.clip(len(paths) // (width * threads * 8), 1, layout.depth))
     # With few paths left there is nothing to gain from regrouping them again.
-    patient = len(paths) <= chunks.NARROW * threads * len(layout.devices)
-    x64 = bool(jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
+    patient = np.bool_(len(paths) <= chunks.NARROW * threads * len(layout.devices))
 
-    def call(start: int, count: int = rows) -> tuple[Piece, int]:
-        some = paths[start : start + max(count, 1)]
+    def arguments(some: Any) -> tuple:
         some = np.arange(some.start, some.stop) if isinstance(some, range) else some
         indices = np.resize(some, (layout.depth, width)).astype(np.uint32)
         own = jax.tree.map(lambda values: values[indices], varying)
-        used = np.int32(math.ceil(min(count, len(some)) / width))
-        with jax.enable_x64(x64):  # The setting is local to a thread.
-            outcome = jax.device_get(compiled(*inputs, own, indices, used, np.bool_(patient)))
-        status = outcome.solution.status.reshape(indices.size, -1)
+        return *inputs, own, indices, np.int32(math.ceil(len(some) / width)), patient
+
+    compiled = _many_paths(layout, frame, jax.random.key_impl(key))
+    compiled = compiled.lower(*arguments(paths[:1])).compile()
+
+    def call(start: int) -> tuple[Piece, int]:
+        some = paths[start : start + rows]
+        *_, indices, _, _ = args = arguments(some)
+        with jax.enable_x64(x64):
+            outcome = jax.device_get(compiled(*args))
+        status = outcome.result.status.reshape(indices.size, -1)
         done = (status != RUNNING).all(axis=1) & (np.arange(indices.size) < len(some))
         return Piece(indices.ravel(), done, outcome), len(some)
 
-    starts = range(0, len(paths), rows)
-    if threads == 1 or len(starts) == 1:
-        return map(call, starts)
-    call(0, 0)  # Compile once, here, and not in every thread.
-    return _in_threads(call, starts, threads)
+    return in_threads(call, range(0, len(paths), rows), threads, brake.pull)
 
 
-def _in_threads(function: Callable, items: Iterable, threads: int) -> Iterator:
-    """`map` on a pool that stays only a little ahead of the consumer."""
-    pool, running = ThreadPoolExecutor(threads), collections.deque()
-    try:
-        for item in items:
-            running.append(pool.submit(function, item))
-            if len(running) > 4 * threads:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _mostly_idle(problem: Problem, running: Flag, t: Array) -> Flag:
+def _mostly_idle(problem: Problem, state: Any) -> Flag:
     """Whether half the lanes have finished while the rest are under a third of the way.
 
     Those are then dropped, and start again in a chunk of their own kind. A path depends only on
     its index, so that costs the work done so far and changes nothing.
     """
-    percent = jnp.where(running, 100 * (t - problem.t0) / (problem.t1 - problem.t0), 0)
-    left = total(running)
-    return (left <= total(~running)) & (total(percent.astype(jnp.int32)) < 33 * left)
+    percent = jnp.where(state.running, 100 * (state.t - problem.t0) / (problem.t1 - problem.t0), 0)
+    left = total(state.running)
+    return (left <= total(~state.running)) & (total(percent.astype(jnp.int32)) < 33 * left)
 
 
-@functools.lru_cache(maxsize=256)
-def _compiled(layout: _Layout, tree: Any, leaves: tuple, key_impl: Any) -> Callable:
-    rest = tree.unflatten(leaves)
+@functools.lru_cache(maxsize=64)
+def _many_paths(layout: _Layout, frame: Frame, key_impl: Any) -> Any:
+    def run(
+        arrays: Arrays,
+        key: Array,
+        flags: Array,
+        own: PyTree,
+        indices: Array,
+        used: Index,
+        patient: Flag,
+    ) -> Outcome:
+        shared, key = frame.fill(arrays), jax.random.wrap_key_data(key, impl=key_impl)
 
-    def run(arrays: PyTree, key: Array, own: PyTree, indices: Array, used: Index, patient: Flag):
-        shared, key = eqx.combine(arrays, rest), jax.random.wrap_key_data(key, impl=key_impl)
-        runner = functools.partial(layout.runner, give_up=lambda *a: ~patient & _mostly_idle(*a))
+        def path(own: Problem, index: Index) -> Outcome:
+            problem = join(shared, own)
+
+            def give_up(state: Any) -> Flag:
+                return _Brake.is_pulled(flags, state) | ~patient & _mostly_idle(problem, state)
+
+            walk = layout.begin(problem, draws.fold_in(key, index), pinned)
+            return walk.finish(*loop.run(walk, walk.start(), give_up))
 
         @jax.jit
         def chunk(i: Index) -> Outcome:
-            values = jax.tree.map(lambda x: x[i], own)
-            return chunks.run_chunk(runner, shared, values, key, indices[i])
+            return jax.vmap(path)(*jax.tree.map(lambda x: x[i], (own, indices)))
 
         def fill(i: Index, results: Outcome) -> Outcome:
             return jax.tree.map(
@@ -202,9 +211,9 @@ def _compiled(layout: _Layout, tree: Any, leaves: tuple, key_impl: Any) -> Calla
     if layout.devices[0].platform == "cpu":
         options["compiler_options"] = CPU_OPTIONS
     if len(layout.devices) > 1:
-        whole, parted = PartitionSpec(), PartitionSpec(None, chunks.AXIS)
-        specs = (whole, whole, parted, parted, whole, whole)
-        run = chunks.on_devices(run, layout.devices, specs, parted)
-        options["out_shardings"] = NamedSharding(chunks.device_mesh(layout.devices), whole)
+        whole, parted = PartitionSpec(), PartitionSpec(None, AXIS)
+        specs = (whole, whole, whole, parted, parted, whole, whole)
+        run = on_devices(run, layout.devices, specs, parted)
+        options["out_shardings"] = NamedSharding(device_mesh(layout.devices), whole)
 
     return jax.jit(lambda *args: jax.tree.map(chunks.join_chunks, run(*args)), **options)

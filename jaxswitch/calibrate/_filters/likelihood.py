@@ -17,9 +17,9 @@ from ..._model.sde import SwitchingSDE
 from ..._run.report import warn
 from .._data.layout import Pieces, Series, as_series, lay_out
 from .._data.observations import Observations
+from .._parameters.compiling import compiled, jitted
 from .._parameters.setup import Setup, as_initial, initial_from, is_noisy, make_setup
 from . import forward
-from .compiling import compiled
 from .forward import Filtered
 from .limits import REACHED, Spill, check_supported, spill
 from .moments import Substeps
@@ -171,7 +171,7 @@ def _run(
     return record, spill(setup, pieces, record)
 
 
-@eqx.filter_jit
+@jitted
 def _total(setup: Setup, pieces: Pieces, transition: str, substeps: Substeps) -> Array:
     total, record = forward.run(setup, pieces, transition, substeps)
     if not (beyond := spill(setup, pieces, record)).share.size:

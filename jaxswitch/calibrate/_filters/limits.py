@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from ..._model.bounds import bounds_of
 from ..._model.coefficients import in_regime, variances
 from ..._model.sde import all_params
 from .._data.layout import Pieces, Series
+from .._parameters.compiling import jitted
 from .._parameters.setup import Setup
 from .forward import Filtered
 
@@ -107,7 +107,7 @@ def gain_from_skew(setup: Setup, series: Series) -> float:
     return float(np.sum(np.nan_to_num(skew).clip(-2, 2) ** 2) / 12)
 
 
-@eqx.filter_jit
+@jitted
 def _noise(setup: Setup, times: Any, values: Any) -> tuple[Array, Array]:
     """Each component's variance per unit time, and its slope in that component."""
     sde = in_regime(setup.model, jnp.int32(0))

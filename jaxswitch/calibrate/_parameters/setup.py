@@ -1,6 +1,7 @@
 """A model and the way it is observed, checked and put in one form."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from ..._core.tracing import concrete
 from ..._model.bounds import bounds_of
 from ..._model.chain import as_start, stationary_law
 from ..._model.coefficients import noise_shape
+from ..._model.current import meaning_of
 from ..._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes
 from .._data.layout import Series
 
@@ -44,6 +46,10 @@ class Setup(eqx.Module):
     regime0: Float[Array, " regimes"] | None  # None for the stationary law.
     shape: tuple[int, ...] = eqx.field(static=True)
     n_regimes: int = eqx.field(static=True)
+    meaning: Hashable = eqx.field(static=True)  # Of the model, when this was made.
+
+    def as_it_is_now(self) -> "Setup":
+        return dataclasses.replace(self, meaning=meaning_of(self.model, jnp.zeros(self.shape)))
 
     def first_regime(self) -> Float[Array, " regimes"]:
         return stationary_law(self.model.generator) if self.regime0 is None else self.regime0
@@ -100,7 +106,7 @@ def make_setup(
                 f"upper = {model.upper}. Check the data, or allow measurement error with noise_sd."
             )
     noise = None if noise_sd is None else per_component("noise_sd", noise_sd, series.shape)
-    return Setup(model, noise, initial, start, series.shape, count)
+    return Setup(model, noise, initial, start, series.shape, count, meaning_of(model, y))
 
 
 def per_component(name: str, value: Any, shape: tuple[int, ...]) -> jax.Array:

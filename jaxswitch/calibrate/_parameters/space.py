@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._core.trees import Arrays, take_apart
 from ..._model.chain import with_diagonal
 from ..._model.sde import Shared
+from .compiling import jitted
 from .setup import Setup
 
 Vector = Float[np.ndarray, " free"]
@@ -110,7 +112,7 @@ class Space:
         return constrain(np, u, self.lower, self.upper)
 
     def setup(self, u: Vector) -> Setup:
-        return _decode(self.decoder, u)
+        return take_apart(self.decoder.template)[1].fill(_decode(self.decoder, u))
 
     def encode(self, changes: Mapping[str, Any], base: Vector | None = None) -> Vector:
         """The vector for the template (or `base`), with these named arrays replaced.
@@ -177,9 +179,9 @@ class Space:
         return sorted_u
 
 
-@eqx.filter_jit
-def _decode(decoder: Decoder, u: Vector) -> Setup:
-    return decoder(jnp.asarray(u))
+@jitted
+def _decode(decoder: Decoder, u: Vector) -> Arrays:
+    return take_apart(decoder(jnp.asarray(u)))[0]
 
 
 def make_space(

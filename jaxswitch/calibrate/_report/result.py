@@ -87,9 +87,9 @@ class Fit(Findings):
         """The regime's law at each row of `data`: given all of the data, or only those up to it."""
         with jax.enable_x64(True):
             setup, likelihood, record = self._filtered
-            laws = (
-                likelihood.smoothed(setup, self._options["substeps"]) if smoothed else record.regime
-            )
+            if not smoothed:
+                return record.regime[likelihood.series.source]
+            laws = likelihood.smoothed(setup.as_it_is_now(), self._options["substeps"])
         return laws[likelihood.series.source]
 
     def predicted(self) -> tuple[np.ndarray, np.ndarray]:

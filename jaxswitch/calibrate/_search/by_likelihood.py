@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from .._data.layout import Pieces, Series
 from .._filters import forward
-from .._filters.compiling import compiled
 from .._filters.forward import Filtered
 from .._filters.likelihood import (
     MAX_SUBSTEPS,
@@ -23,6 +22,7 @@ from .._filters.likelihood import (
 )
 from .._filters.limits import gain_from_skew, spill
 from .._filters.moments import Substeps
+from .._parameters.compiling import compiled
 from .._parameters.space import Decoder, Space, Vector
 from . import guesses, uncertainty
 from .descent import Basis, Descent, Run, whiten

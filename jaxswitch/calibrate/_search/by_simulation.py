@@ -16,11 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.stats import chi2
 
-from ..._mesh import Mesh, RobustMesh
+from ..._mesh import RobustMesh
 from ..._model.bounds import bounds_of
-from ..._path.path import run_path
-from ..._path.problem import prepare
-from .._filters.compiling import compiled
+from ..._run.arguments import prepare
+from ..._run.traced import one_path
+from .._parameters.compiling import compiled
 from .._parameters.setup import Setup
 from .._parameters.space import Decoder, Space, Vector
 from . import uncertainty
@@ -32,6 +32,8 @@ _STEPS_PER_GAP = 50
 _CHUNK = 512
 # With this many individuals for each statistic, the data can supply the statistics' covariance.
 _ENOUGH = 10
+
+Options = dict[str, Any]  # The simulator's mesh, or None, and its engine.
 
 
 class Summary(NamedTuple):
@@ -45,7 +47,7 @@ class Summary(NamedTuple):
 
 
 def _simulate(
-    setup: Setup, design: Design, mesh: Mesh | None, n_paths: int, key: PRNGKeyArray
+    setup: Setup, design: Design, options: Options, n_paths: int, key: PRNGKeyArray
 ) -> tuple[Array, Array, Array]:
     """Simulated data sets, each path's chain's log-likelihood, and whether any path is unstable."""
     (count, visits, d), shape = design.values.shape, setup.shape
@@ -66,9 +68,9 @@ def _simulate(
         span = jnp.where(times[-1] > t0, times[-1] - t0, design.typical_gap)
         h_max = span / (_STEPS_PER_GAP * stretches)
         own = RobustMesh(h_max, rho=50, change=0.02, scale=jnp.linalg.norm(design.spread))
-        options: dict[str, Any] = dict(t0=t0, regime0=regime0, save_at=times, throw=False)
-        problem = prepare(setup.model, y0, times[-1], None, mesh=mesh or own, **options)
-        solution, _, chain = run_path(problem.but(scored=setup.n_regimes > 1), key)
+        chosen = options | dict(mesh=options["mesh"] or own, t0=t0, regime0=regime0, save_at=times)
+        problem = prepare(setup.model, y0, times[-1], None, throw=False, **chosen)
+        solution, _, chain = one_path(problem.but(scored=setup.n_regimes > 1), key)
         assert solution.ys is not None
         return solution.ys, jnp.zeros(()) if chain is None else chain, solution.unstable
 
@@ -87,12 +89,12 @@ def _simulate(
 
 @compiled
 def _summarise(
-    u: Array, decoder: Decoder, design: Design, mesh: Mesh | None, n_paths: int, key: PRNGKeyArray
+    u: Array, decoder: Decoder, design: Design, options: Options, n_paths: int, key: PRNGKeyArray
 ) -> Summary:
     switching = decoder.template.n_regimes > 1
 
     def total(u: Array) -> tuple[Array, tuple]:
-        ys, chain, unstable = _simulate(decoder(u), design, mesh, n_paths, key)
+        ys, chain, unstable = _simulate(decoder(u), design, options, n_paths, key)
         features = design.features(ys, switching)
         mean = features.mean(axis=0)
         offsets = lax.stop_gradient(features - mean)
@@ -111,7 +113,7 @@ def _summarise(
 class _Distance:
     space: Space
     design: Design
-    mesh: Mesh | None
+    options: Options
     n_paths: int
     key: PRNGKeyArray
     cache: dict[bytes, Summary] = dataclasses.field(default_factory=dict)
@@ -129,7 +131,7 @@ class _Distance:
         return self.cache[u.tobytes()]
 
     def _compute(self, u: Vector) -> Summary:
-        arguments = self.space.decoder, self.design, self.mesh, self.n_paths, self.key
+        arguments = self.space.decoder, self.design, self.options, self.n_paths, self.key
         return jax.tree.map(np.asarray, _summarise(u, *arguments))
 
     def jacobian(self, u: Vector) -> np.ndarray:
@@ -195,7 +197,7 @@ def minimise(
     candidates: Sequence[Vector],
     starts: int,
     descent: Descent,
-    mesh: Mesh | None,
+    options: Options,
     n_paths: int | None,
     key: PRNGKeyArray,
 ) -> Optimum:
@@ -211,7 +213,7 @@ def minimise(
             f"{len(space)} free parameters. Free fewer, or use method='likelihood'."
         )
     n_paths = max(n_paths, -(-_ENOUGH * features // count) + 1)
-    distance = _Distance(space, design, mesh, n_paths, key)
+    distance = _Distance(space, design, options, n_paths, key)
     runs = sorted((distance.start(u, rough=True) for u in candidates), key=lambda run: run.loss)
     runs = [
         _descend(distance, run, descent, rough=True) for run in runs[:starts] if run.loss < np.inf

@@ -1,0 +1,193 @@
+"""Running paths on the engine that suits them."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PRNGKeyArray
+
+from .._core.progress import progress_bar
+from .._core.reversible import batched_alike
+from .._core.tracing import uses
+from .._core.trees import pick, put, take_apart
+from .._path.outcome import Outcome
+from .._path.path import begin as begin_path
+from .._path.problem import Problem, join
+from .._path.walk import Begin
+from . import pieces
+from .native import eager as native
+from .native import jobs
+from .native import traced as native_traced
+from .native.graph import Unsupported
+from .pieces import Piece
+from .refusals import decline, log
+from .xla import adjoint, chunks
+from .xla import eager as xla
+from .xla.devices import Devices, default_devices
+
+# Under "auto", kernels beyond these are left to XLA, which runs or compiles them faster.
+_MAX_STEP_COST, _MAX_SIZE = 20_000, 25_000
+# The most tangents, times the state's size, for which forward mode beats XLA's reverse mode.
+_MAX_TANGENTS = 128
+# A traced batch keeps this much of its outcomes at a time, if it need not keep them all.
+_CHUNK_BYTES = 2**24
+
+T = TypeVar("T")
+
+
+def solve(problem: Problem, key: PRNGKeyArray) -> Outcome:
+    """One path, outside any transformation."""
+    batch = _natively(problem, None, lambda: native.Batch(problem, key, begin_path, many=False))
+    if batch is None:
+        return xla.solve(problem, key)
+    return _on_device(jax.tree.map(lambda x: x[0, ...], batch.run(range(1), lambda _: None)))
+
+
+def gather(
+    problem: Problem,
+    key: PRNGKeyArray,
+    paths: range,
+    devices: Devices | None,
+    progress: bool | None,
+) -> Outcome:
+    """The outcomes of the paths with these numbers, in order."""
+    batch = _natively(problem, devices, lambda: native.Batch(problem, key, begin_path, many=True))
+    with progress_bar(len(paths), progress) as bar:
+        if batch is not None:
+            return _on_device(batch.run(paths, native.counter(bar.update)))
+        stream = xla.stream(
+            problem, key, paths, devices or default_devices(), begin_path, bar.update
+        )
+        return _on_device(pieces.in_order(stream, paths))
+
+
+def stream(
+    problem: Problem,
+    key: PRNGKeyArray,
+    paths: range,
+    devices: Devices | None,
+    progress: bool | None,
+    begin: Begin = begin_path,
+) -> Iterator[Piece]:
+    """The same outcomes in pieces, in an order that does not depend on timing."""
+    batch = _natively(problem, devices, lambda: native.Batch(problem, key, begin, many=True))
+    with progress_bar(len(paths), progress) as bar:
+        if batch is not None:
+            yield from batch.stream(paths, bar.update)
+        else:
+            yield from xla.stream(
+                problem, key, paths, devices or default_devices(), begin, bar.update
+            )
+
+
+class Traced:
+    """How a problem's paths run under a transformation."""
+
+    def __init__(
+        self, problem: Problem, key: PRNGKeyArray, devices: Devices | None, many: bool
+    ) -> None:
+        def prepare() -> "Traced":
+            _, own, inputs = jobs.flatten(problem, key)
+            job = jobs.job_for(inputs)
+            self.source = job.source((*own[:-1], many), many)
+            self._only_reverses = uses(job.traced().jaxpr, "custom_vjp_call")
+            return self
+
+        self._is_native = _natively(problem, devices, prepare, local=False) is not None
+        self._lanes = chunks.widest_chunk(problem, (devices or default_devices())[0])
+        self._bytes = problem.output_bytes
+
+    def widest_chunk(self, keeps_all: bool) -> int:
+        """The most paths to give to `many` at once."""
+        if not self._is_native:
+            return self._lanes
+        return 2**31 if keeps_all else max(_CHUNK_BYTES // self._bytes, 1)
+
+    def one(self, problem: Problem, key: PRNGKeyArray) -> Outcome:
+        return self._either(native_traced.run_path, adjoint.run_path, problem, key)
+
+    def many(self, shared: Problem, own: Problem, keys: PRNGKeyArray) -> Outcome:
+        """A path for each key, and for each row of `own`."""
+
+        def natively(shared: Problem, own: Problem, keys: PRNGKeyArray) -> Outcome:
+            return jax.vmap(lambda own, key: native_traced.run_path(join(shared, own), key))(
+                own, keys
+            )
+
+        def by_xla(shared: Problem, own: Problem, keys: PRNGKeyArray) -> Outcome:
+            path = lambda rows: adjoint.run_path(join(shared, rows[0]), rows[1])  # noqa: E731
+            return chunks.map_in_chunks(path, (own, keys), self._lanes)
+
+        return self._either(natively, by_xla, shared, own, keys)
+
+    def _either(
+        self, natively: Callable, by_xla: Callable, problem: Problem, *rest: Any
+    ) -> Outcome:
+        """Run on one engine, and choose again for a derivative."""
+        if not self._is_native:
+            return by_xla(problem, *rest)
+        (arrays, frame), shared = take_apart((problem, *rest)), len(take_apart(problem)[0])
+
+        def run(function: Callable, arrays: Any) -> Outcome:
+            outs, tree = jax.tree.flatten(function(*frame.fill(arrays)))
+            return tree.unflatten(batched_alike(outs, arrays))
+
+        def rule(arrays: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+            moving = [not isinstance(x, SymbolicZero) for x in tangents]
+            entries = sum(
+                pick([math.prod(x.shape[i >= shared :]) for i, x in enumerate(arrays)], moving)
+            )
+            chosen = natively if self._takes_derivative(entries, problem) else by_xla
+            some = lambda *some: run(chosen, put(arrays, moving, some))  # noqa: E731
+            return jax.jvp(some, pick(arrays, moving), pick(tangents, moving))
+
+        call = jax.custom_jvp(lambda *arrays: run(natively, arrays))
+        call.defjvp(rule, symbolic_zeros=True)
+        return call(*arrays)
+
+    def _takes_derivative(self, entries: int, problem: Problem) -> bool:
+        """The native engine's gradient is made of forward tangents, one for each entry."""
+        insists = problem.engine == "native"
+        if self._only_reverses:
+            decline("the derivative of a jax.custom_vjp function", insists)
+        elif insists or entries * math.prod(problem.shape) <= _MAX_TANGENTS:
+            return True
+        else:
+            decline(f"a derivative in {entries:,} numbers", insists)
+        return False
+
+
+def _natively(
+    problem: Problem, devices: Devices | None, prepare: Callable[[], T], local: bool = True
+) -> T | None:
+    """What `prepare` makes, if the native engine is to run. Its `source` is the kernel."""
+    if problem.engine == "xla":
+        log.debug("Engine: xla, as asked.")
+        return None
+    try:
+        for device in devices or default_devices():
+            if device.platform != "cpu":
+                raise Unsupported(f"a device that is not a CPU, such as {device}")
+            if local and device.process_index != jax.process_index():
+                raise Unsupported("another process's devices")
+        source = (prepared := prepare()).source
+        if problem.engine == "auto" and (
+            source.step_cost > _MAX_STEP_COST or source.size > _MAX_SIZE
+        ):
+            raise Unsupported(
+                f"a model so large, with {source.step_cost:,} operations a step, to advantage"
+            )
+    except Unsupported as reason:
+        return decline(reason, problem.engine == "native")
+    log.debug(
+        "Engine: native, with %d lanes and about %d operations a step.",
+        source.width,
+        source.step_cost,
+    )
+    return prepared
+
+
+def _on_device(outcome: Outcome) -> Outcome:
+    return jax.device_put(outcome, may_alias=True)

@@ -1,0 +1,56 @@
+"""Reports from inside a compiled program."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jaxtyping import Array, Int
+
+from .._core.types import Flag
+from .native import ffi
+from .native.graph import Unsupported
+
+Report = Callable[[Int[np.ndarray, " counts"]], None]
+_REPORTS: dict[str, Report] = {}
+_EFFECT = jax.debug.DebugEffect()
+
+
+def reporter(function: Report) -> Callable[[Flag, Int[Array, " counts"]], None]:
+    """From a function that warns or raises, one that has the host call it if a flag is set."""
+    _REPORTS[name := function.__name__] = function
+
+    def report(flag: Flag, counts: Array) -> None:
+        lax.cond(flag, lambda: _report.bind(counts.astype(jnp.int32), name=name), lambda: [])
+
+    return report
+
+
+def _handle(frame: ffi.Frame) -> None:
+    counts = (ctypes.c_int32 * frame.length(0)).from_address(frame.addresses()[0])
+    _REPORTS[frame.text()](np.array(counts))
+
+
+def _lower(context: Any, counts: Any, *, name: str) -> Any:
+    """A callback would keep the whole program out of JAX's persistent cache."""
+    try:
+        ffi.check_target(context)
+        if not hasattr(context.module_context.axis_context, "num_devices"):
+            raise Unsupported("shard_map")
+        target = ffi.register("jaxswitch_report", _handle)
+    except Unsupported:
+        call = lambda counts: jax.debug.callback(_REPORTS[name], counts) or []  # noqa: E731
+        return mlir.lower_fun(call, multiple_results=True)(context, counts)
+    return jax.ffi.ffi_lowering(target, has_side_effect=True)(context, counts, name=name)
+
+
+_report = Primitive("jaxswitch_report")
+_report.multiple_results = True
+_report.def_impl(lambda counts, name: _REPORTS[name](np.asarray(counts)) or [])
+_report.def_effectful_abstract_eval(lambda *_, **__: ([], {_EFFECT}))
+mlir.register_lowering(_report, _lower)

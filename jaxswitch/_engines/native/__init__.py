@@ -1,0 +1,1 @@
+"""The native engine: a path's jaxpr as one LLVM kernel, with paths in its vector lanes."""

@@ -1,0 +1,97 @@
+"""Running a kernel on all cores."""
+
+import ctypes
+import functools
+import math
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..._core.arrays import aligned
+from ..._core.machine import cores
+from . import emit, llvm
+from .kernel import Source
+from .lanes import BUDGET, FINISHED, FIRST, GRAIN, NEXT, OCCUPIED, TOTAL
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+# A thread returns to Python about this often, in seconds, to see whether it should stop.
+_SLICE = 0.05
+# The operations in a first slice. A batch that needs no more is not worth another thread.
+_FIRST_BUDGET = 500_000
+_MAX_GRAIN = 1024
+
+
+class Kernel:
+    """A kernel's machine code."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self._code = source, llvm.compile(source.text, emit.ENTRY)
+        self.function = _SIGNATURE(self._code.address)
+
+
+@functools.lru_cache(maxsize=64)
+def compiled(source: Source) -> Kernel:
+    return Kernel(source)
+
+
+class _Worker:
+    """One thread's lanes."""
+
+    def __init__(self, kernel: Kernel, queue: np.ndarray, addresses: Sequence[int]) -> None:
+        self.kernel, self.status = kernel, aligned((8,), np.int64)
+        self.scratch = aligned((kernel.source.scratch_bytes,), np.uint8)
+        self.arrays = np.array([queue.ctypes.data, self.status.ctypes.data, *addresses], np.uintp)
+        self.budget = _FIRST_BUDGET
+
+    def advance(self) -> bool:
+        """Work for a slice of time, and say whether there is more to do."""
+        self.status[BUDGET] = self.budget = max(self.budget, 8 * self.kernel.source.round_cost)
+        start = time.perf_counter()
+        self.kernel.function(self.arrays.ctypes.data, self.scratch.ctypes.data)
+        self.budget = int(self.budget * min(_SLICE / (time.perf_counter() - start + 1e-9), 16))
+        return bool(self.status[OCCUPIED])
+
+    def work(self, stop: threading.Event) -> None:
+        while not stop.is_set() and self.advance():
+            pass
+
+
+def launch(
+    kernel: Kernel, addresses: Sequence[int], paths: range, watch: Callable[[int], None]
+) -> None:
+    """Run the paths on the arrays at these addresses.
+
+    `watch` is told now and then how many have finished. If it raises, all threads stop.
+    """
+    queue, threads = aligned((8,), np.int64), cores()
+    queue[[TOTAL, FIRST]] = len(paths), paths.start
+    queue[GRAIN] = min(max(len(paths) // (64 * threads), 1), _MAX_GRAIN)
+    own = _Worker(kernel, queue, addresses)
+    if not own.advance():
+        return watch(len(paths))
+    fillings = math.ceil((len(paths) - queue[NEXT]) / kernel.source.width)
+    slices = len(paths) // max(int(own.status[FINISHED]), 1)
+    others = [
+        _Worker(kernel, queue, addresses) for _ in range(min(threads - 1, fillings, slices - 1))
+    ]
+    stop, started = threading.Event(), []
+
+    def report() -> None:
+        watch(sum(int(worker.status[FINISHED]) for worker in (own, *others)))
+
+    try:
+        for worker in others:
+            (thread := threading.Thread(target=worker.work, args=(stop,))).start()
+            started.append(thread)
+        while own.advance():
+            report()
+        for thread in started:
+            while thread.join(_SLICE) or thread.is_alive():
+                report()
+        report()
+    finally:
+        stop.set()
+        for thread in started:  # They write to the caller's arrays until they have ended.
+            thread.join()

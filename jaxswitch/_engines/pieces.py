@@ -1,0 +1,57 @@
+"""How either engine hands finished paths to the host."""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from .._core.arrays import aligned
+from .._path.outcome import Outcome
+
+
+class Piece(NamedTuple):
+    """The result of one call. Only the rows that `done` marks hold finished paths."""
+
+    indices: Int[np.ndarray, " rows"]
+    done: Bool[np.ndarray, " rows"]
+    outcome: Outcome
+
+
+def in_order(pieces: Iterable[Piece], paths: range) -> Outcome:
+    """The outcomes of all the paths."""
+    leaves, tree = [], None
+    for piece in pieces:
+        parts, tree = jax.tree.flatten(piece.outcome)
+        leaves = leaves or [aligned((len(paths), *x.shape[1:]), x.dtype) for x in parts]
+        rows = np.flatnonzero(piece.done)
+        places = piece.indices[rows] - paths.start
+        if len(rows) and rows[-1] + 1 == len(rows) == places[-1] - places[0] + 1:
+            rows, places = slice(len(rows)), slice(places[0], places[-1] + 1)
+        for whole, part in zip(leaves, parts, strict=True):
+            whole[places] = part[rows]
+    assert tree is not None
+    return tree.unflatten(leaves)
+
+
+def in_threads(
+    function: Callable, items: Iterable, threads: int, stop: Callable[[], None]
+) -> Iterator:
+    """`map` on a pool that stays only a little ahead of the consumer.
+
+    If the consumer is interrupted or leaves, `stop` must make the calls in progress return.
+    """
+    pool, running = ThreadPoolExecutor(threads), collections.deque()
+    try:
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > 2 * threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        stop()
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,178 @@
+"""One iteration of the loop.
+
+Under `vmap` every path (a lane) pays for whatever any lane might do. So an iteration is a *block*:
+a run of ordinary steps, which take no rare branch and in which a lane that needs one just waits,
+and then one full step for everyone. How long the runs are never changes a result.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ..._core.arrays import SHORT
+from ..._core.lanes import anywhere, select, total
+from ..._core.tracing import length_of
+from ..._core.trees import Arrays, pick, put
+from ..._core.types import Flag, Index
+from ..._path.walk import Record, Walk, only_if
+from ..._schemes.base import Stepper
+
+T = TypeVar("T")
+
+# Ordinary steps between two looks at how many lanes are waiting.
+_ROUND = 4
+_MAX_ROUNDS = 64
+# In ordinary steps. It is set below the true cost, because a chunk is only done when the lane
+# that has waited most is.
+_FULL_STEP_COST = 5
+# Reverse mode needs runs of a known length.
+_REVERSIBLE_RUN = 16
+# A rare branch of fewer operations costs less to compute than to skip.
+_WORTH_SKIPPING = 120
+
+
+def block(walk: Walk, entry: Any, reversible: bool = False) -> tuple[Any, tuple[Record, ...]]:
+    """Take ordinary steps for a while, then one full step."""
+    state = entry
+    if reversible:
+        # An ended lane still computes, and a NaN in that discarded work would reach the gradient.
+        state = select(entry.running, entry, lax.stop_gradient(walk.start()))
+    equation = walk.equation(state)
+    run = _Run(walk, equation, state, entry.running)
+    state = run.fixed(_REVERSIBLE_RUN) if reversible else run.while_worthwhile()
+    step = _only(entry.running, walk.choose(equation, state))
+    after, records = walk.take(step, walk.draw(state, state.step), only_if(entry.running, _rarely))
+    return select(entry.running, after, entry) if reversible else after, records
+
+
+def pinned(stepper: Stepper) -> Stepper:
+    """A scheme whose step is computed once, however many results use it."""
+    return lambda sde, t, y, dw: _pin(stepper(sde, t, y, dw), dw.h)
+
+
+def _pin(x: Array, not_negative: Array) -> Array:
+    """On a CPU, XLA gives each result its own kernel and copies cheap operations into all of them,
+    which would repeat a whole step for each field of the state. It never copies a division, and it
+    cannot know that this one is by 1. (It removes `optimization_barrier` too early.)"""
+    one = (not_negative >= 0).astype(x.dtype)
+    return jnp.stack([v / one for v in x]) if x.ndim == 1 and len(x) <= SHORT else x / one
+
+
+def _only(enabled: Flag, step: Any) -> Any:
+    """The step, which is empty unless the lane is `enabled`."""
+    return step.ending(_pin(jnp.where(enabled, step.t, step.before.t), step.before.step))
+
+
+def _rarely(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
+    """A rare branch in a full step. A long one is skipped unless some lane needs it."""
+    closed = jax.make_jaxpr(lambda: select(flag, compute(), otherwise))()
+
+    def branch() -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
+
+    leaves, tree = jax.tree.flatten(otherwise)
+    if length_of(closed) < _WORTH_SKIPPING:
+        return tree.unflatten(branch())
+    return tree.unflatten(lax.cond(anywhere(flag), branch, lambda: leaves))
+
+
+class _Run:
+    """Ordinary steps. They carry only the leaves of the state that such a step changes."""
+
+    def __init__(self, walk: Walk, equation: Any, start: Any, running: Flag) -> None:
+        self.walk, self.start, self.running = walk, start, running
+        self.leaves, self.tree = jax.tree.flatten(start)
+
+        def ordinary(leaves: Arrays, drawn: PyTree, enabled: Flag) -> Arrays:
+            state, needs = self.tree.unflatten(leaves), []
+
+            def wait(flag: Flag, _: Callable[[], T], otherwise: T) -> T:
+                needs.append(flag)
+                return otherwise
+
+            step = walk.choose(equation, state)
+            step = _only(enabled & step.is_plain, step).as_plain()
+            after, _ = walk.take(step, drawn, wait)
+            waits = functools.reduce(jnp.logical_or, needs, ~(step.t > state.t))
+            waits = _pin(waits.astype(jnp.float32), state.step) > 0
+            new = jax.tree.leaves(select(waits, state, after))
+            self.changes = [a is not b for a, b in zip(new, leaves, strict=True)]
+            return pick(new, self.changes)
+
+        drawn = jax.eval_shape(lambda: walk.draw(start, start.step))
+        self.ordinary = jax.make_jaxpr(ordinary)(self.leaves, drawn, running)
+
+    def fixed(self, length: int) -> Any:
+        return self._state(self._repeat(self._carry(), length))
+
+    def while_worthwhile(self) -> Any:
+        # Adding the counter makes the flag vary over the same lanes as those counted below.
+        lanes = total(self.running & (self.start.step >= 0))
+
+        def worthwhile(loop: tuple) -> Flag:
+            """Whether another round would advance the lanes faster than the whole block has."""
+            _, rounds, moving, done = loop
+            spent = rounds * _ROUND + _FULL_STEP_COST
+            return (moving * spent > done * _ROUND + 2 * lanes) & (rounds < _MAX_ROUNDS)
+
+        def one_round(loop: tuple) -> tuple:
+            carry, rounds, _, done = loop
+            carry = self._repeat(carry, _ROUND)
+            moving = total(self._state(carry).step - self.start.step == (rounds + 1) * _ROUND)
+            return carry, rounds + 1, moving, done + moving
+
+        zero = jnp.int32(0)
+        return self._state(
+            lax.while_loop(worthwhile, one_round, (self._carry(), zero, lanes, zero))[0]
+        )
+
+    def _repeat(self, carry: PyTree, length: int) -> PyTree:
+        """Draw the noise for `length` steps at once, then take them.
+
+        A lane that has to wait must go on waiting. Were it to try its step again with the next
+        draw, it would be choosing its noise, and would shy away from a barrier.
+        """
+        first = self._state(carry).step
+
+        def step(carry: PyTree, item: tuple[Index, PyTree]) -> tuple[PyTree, None]:
+            state, (i, drawn) = self._state(carry), item
+            inputs = jax.tree.leaves(
+                (state, _unpack(drawn), self.running & (state.step - first == i))
+            )
+            return _pack(
+                jax.core.eval_jaxpr(self.ordinary.jaxpr, self.ordinary.consts, *inputs)
+            ), None
+
+        # A loop, not vmap, keeps the lanes on the last axis, along which XLA vectorises.
+        offsets: Any = np.arange(length, dtype=np.int32)
+        drawn = lax.map(lambda i: _pack(self.walk.draw(self.start, first + i)), offsets)
+        return lax.scan(step, carry, (offsets, drawn))[0]
+
+    def _carry(self) -> PyTree:
+        return _pack(pick(self.leaves, self.changes))
+
+    def _state(self, carry: PyTree) -> Any:
+        return self.tree.unflatten(put(self.leaves, self.changes, _unpack(carry)))
+
+
+class _Components(NamedTuple):
+    values: tuple[Array, ...]
+
+
+def _pack(tree: PyTree) -> PyTree:
+    """Carry each component of a short vector apart, so that XLA vectorises across paths."""
+    return jax.tree.map(
+        lambda x: _Components((*x,)) if x.ndim == 1 and len(x) <= SHORT else x, tree
+    )
+
+
+def _unpack(tree: PyTree) -> Any:
+    packed = lambda x: isinstance(x, _Components)  # noqa: E731
+    return jax.tree.map(lambda x: jnp.stack(x.values) if packed(x) else x, tree, is_leaf=packed)

@@ -1,0 +1,57 @@
+"""A model whose functions are snapshots of what they compute now."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core.snapshots import fingerprint, snapshot
+from .._core.trees import take_apart
+from .sde import SwitchingSDE, all_params, example_params, regime_params, replaced
+
+
+def as_it_is_now(model: SwitchingSDE, y: Any) -> SwitchingSDE:
+    """The model for states shaped like `y`. Equal results share their compiled programs."""
+    t, regime = jax.ShapeDtypeStruct((), y.dtype), jax.ShapeDtypeStruct((), jnp.int32)
+    own, changes = example_params(model), {}
+    for name in ("drift", "diffusion"):
+        if isinstance(functions := getattr(model, name), list):
+            changes[name] = [snapshot(f"The {name}", f, t, y, own) for f in functions]
+        else:
+            changes[name] = snapshot(f"The {name}", functions, t, y, own)
+    if callable(model.generator):
+        changes["generator"] = snapshot("The generator", model.generator, t, y, all_params(model))
+    if model.on_switch is not None:
+        arguments = t, y, regime, regime, all_params(model), example_key()
+        changes["on_switch"] = snapshot("on_switch", model.on_switch, *arguments)
+    return replaced(model, **changes)
+
+
+def meaning_of(model: SwitchingSDE, y: Any) -> Hashable:
+    """All of a model but its own arrays, with its functions known by what they compute now."""
+
+    def everything(model: SwitchingSDE, t: Any, y: Any, regime: Any, key: Any) -> list:
+        own, whole = regime_params(model, regime), all_params(model)
+        coefficients = [x if isinstance(x, list) else [x] for x in (model.drift, model.diffusion)]
+        return [
+            [[function(t, y, own) for function in functions] for functions in coefficients],
+            model.generator(t, y, whole) if callable(model.generator) else None,
+            None if model.on_switch is None else model.on_switch(t, y, regime, regime, whole, key),
+        ]
+
+    t, regime = jax.ShapeDtypeStruct((), y.dtype), jax.ShapeDtypeStruct((), jnp.int32)
+    computed = fingerprint("The model", everything, model, t, y, regime, example_key())
+    rest = replaced(model, drift=None, diffusion=None, generator=None, on_switch=None)
+    return computed or object(), take_apart(rest)[1]
+
+
+def example_key() -> jax.ShapeDtypeStruct:
+    """Like the keys that users' functions receive."""
+    return jax.ShapeDtypeStruct((), _key_type())
+
+
+@functools.cache
+def _key_type() -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype

@@ -1,0 +1,49 @@
+"""What a finished path leaves."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.types import Scalar
+
+
+class Result(eqx.Module):
+    """The fields of a `Solution`, which describes them."""
+
+    t: Float[Array, "*paths"]
+    y: Float[Array, "*paths_and_state"]
+    regime: Int[Array, "*paths"]
+    ts: Float[Array, "*paths saved"] | None
+    ys: Float[Array, "*paths_saved_and_state"] | None
+    regimes: Int[Array, "*paths saved"] | None
+    used_backstop: Bool[Array, "*paths saved"] | None
+    status: Int[Array, "*paths"]
+    unstable: Bool[Array, "*paths"]
+    stop_index: Int[Array, "*paths"]
+    absorbed_at: Float[Array, "*paths_and_state"]
+    num_steps: Int[Array, "*paths"]
+    num_backstop: Int[Array, "*paths"]
+    num_switches: Int[Array, "*paths"]
+
+
+class Doubts(NamedTuple):
+    """Reasons to doubt a path that did not fail."""
+
+    unstable: Any
+    altered: Any
+    misdeclared: Any
+    capped: Any
+
+
+class Outcome(NamedTuple):
+    """A path's result, and what only the package needs to know about it."""
+
+    result: Result
+    doubts: Doubts
+    log_likelihood: Scalar | None  # Of the chain, for derivatives in the rates.
+
+    def but(self, **changes: Any) -> "Outcome":
+        """This outcome with some fields of its result changed."""
+        return self._replace(result=dataclasses.replace(self.result, **changes))

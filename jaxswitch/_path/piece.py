@@ -1,0 +1,49 @@
+"""The interface between the method and everything that is not the method."""
+
+from typing import Any
+
+from jaxtyping import PyTree
+
+from .._core.types import Time
+from .._model.coefficients import Coefficients
+from .outcome import Outcome
+from .state import State, Stride
+from .walk import Rarely
+
+
+class Piece:
+    """A feature of a path. It overrides the hooks that it needs, and keeps its own state.
+
+    A problem that does not use a feature has no such piece, and so pays nothing for it.
+    """
+
+    def start(self, state: State) -> State:
+        """Add this piece's own state."""
+        return state
+
+    def restrict(self, state: State, sde: Coefficients) -> Coefficients:
+        """Change the equation that the next step sees."""
+        return sde
+
+    def deadline(self, state: State, horizon: Time) -> Time:
+        """Bring forward the next time that must be a mesh point."""
+        return horizon
+
+    def follow(self, stride: Stride, rarely: Rarely) -> Stride:
+        """React to a step."""
+        return stride
+
+    def settle(self, state: State) -> State:
+        """React to the start, or to a landing on a switch or a deadline."""
+        return state
+
+    def finish(self, state: State, outcome: Outcome) -> Outcome:
+        """Add to the outcome."""
+        return outcome
+
+    def own(self, state: State) -> Any:
+        return state.own[type(self).__name__]
+
+    def keep(self, state: State, value: PyTree) -> State:
+        """The state, with this piece's part replaced."""
+        return state._replace(own=state.own | {type(self).__name__: value})

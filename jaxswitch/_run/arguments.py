@@ -1,0 +1,315 @@
+"""A call's arguments, checked and put in one form.
+
+Whatever is known here and wrong raises. What is traced is checked again in `checks`, where it
+sets the path's status.
+"""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from .._core.arrays import as_count, as_numbers, check_type
+from .._core.snapshots import snapshot
+from .._core.tracing import concrete
+from .._mesh import Mesh, RobustMesh
+from .._model.bounds import bounds_of
+from .._model.chain import ChainPath, as_start, check_rates, check_span, expected_switches
+from .._model.current import example_key
+from .._model.sde import SwitchingSDE, as_pytree, check_model, check_regimes, count_regimes
+from .._path.problem import MAX_STEPS, Engine, PerPath, Problem, is_per_path
+from .._random.brownian import BrownianPath
+from .._schemes import ImplicitMilstein, ImplicitTaylor15, Milstein, Scheme
+from .functions import is_built_in, with_snapshots
+
+# The switches after which a path is judged by their pace, if it could not be judged beforehand.
+_PATIENCE = 2**17
+
+
+def prepare(
+    model: SwitchingSDE,
+    y0: Any,
+    t1: Any,
+    n_paths: int | None,
+    *,
+    t0: Any = 0.0,
+    regime0: Any = 0,
+    mesh: Mesh | None = None,
+    scheme: Scheme | None = None,
+    backstop: Scheme | None = None,
+    save_at: ArrayLike | Sequence | str | None = None,
+    stop: Callable | Sequence[Callable] | None = None,
+    chain: Any = None,
+    brownian: Any = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+    engine: Engine = "auto",
+    **unknown: Any,
+) -> Problem:
+    """Check the arguments of a batch of `n_paths`, or of one path if that is None."""
+    if unknown:
+        raise TypeError(f"Unknown option {next(iter(unknown))!r}. See jsw.solve for the options.")
+    check_model(model)
+    check_engine(engine)
+    y0, shape, dtype = _initial_state(model, y0, n_paths)
+    count = count_regimes(model, jax.ShapeDtypeStruct(shape, dtype))  # pyright: ignore
+    if any(is_per_path(x) for x in jax.tree.leaves(model, is_leaf=is_per_path)):
+        raise ValueError("A model cannot hold PerPath values. Use jax.vmap over jsw.solve instead.")
+    check_regimes(model, count)
+    if not callable(model.generator) and (known := concrete(model.generator)) is not None:
+        check_rates(known)
+
+    t0, t1 = (_each(name, t, n_paths, _single(name)) for name, t in (("t0", t0), ("t1", t1)))
+    span = _bare(t0), _bare(t1)
+    check_span(*span, dtype)
+    regime0 = _each(
+        "regime0", regime0, n_paths, lambda r, n: as_start(r, count, model.generator, n)
+    )
+    if chain is not None:
+        chain = _each("chain", chain, n_paths, lambda c, n: _chain(c, n, span[0], count, dtype))
+    if brownian is not None:
+        brownian = _each("brownian", brownian, n_paths, lambda b, n: _brownian(b, n, n_paths))
+
+    mesh = RobustMesh() if mesh is None else mesh
+    scheme = Milstein() if scheme is None else scheme
+    check_type("mesh", mesh, Mesh, "jsw.FixedMesh(0.01)")
+    check_type("scheme", scheme, Scheme, "jsw.Milstein()")
+    if backstop is None:
+        backstop = ImplicitTaylor15() if scheme.order > 1 else ImplicitMilstein()
+    check_type("backstop", backstop, Scheme, "jsw.ImplicitMilstein()")
+    limit = None if max_steps is None else as_count("max_steps", max_steps, 0)
+    patience = MAX_STEPS
+    if limit is None and stop is None:  # Otherwise a path may end long before t1.
+        _check_length(mesh, *span)
+        if chain is None and not _check_switches(model, regime0, *span):
+            patience = _PATIENCE
+
+    saves_mesh = isinstance(save_at, str)
+    if saves_mesh and save_at != "mesh":
+        raise ValueError(f"save_at must be an array of times or 'mesh', not {save_at!r}.")
+    stops = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
+    problem = Problem(
+        model=model,
+        y0=_cast(y0, dtype),
+        t0=_cast(t0, dtype),
+        t1=_cast(t1, dtype),
+        regime0=_cast(regime0, dtype),
+        mesh=_settings(mesh, dtype),
+        scheme=_settings(scheme, dtype),
+        backstop=_settings(backstop, dtype),
+        save_at=None if save_at is None or saves_mesh else _save_times(save_at, *span, dtype),
+        stops=[as_pytree("stop", function) for function in stops],
+        chain=chain,
+        brownian=brownian,
+        max_steps=np.asarray(MAX_STEPS if limit is None else limit, np.int32),
+        patience=np.asarray(patience, np.int32),
+        engine=engine,
+        methods=(),
+        shape=shape,
+        dtype=dtype,
+        n_regimes=count,
+        throw=bool(throw),
+        saves_mesh=saves_mesh,
+        mesh_room=limit + 1 if saves_mesh and limit is not None else 0,
+    )
+    return with_snapshots(problem)
+
+
+def check_engine(engine: Any) -> None:
+    if not isinstance(engine, str) or engine not in get_args(Engine):
+        raise ValueError(f"engine must be 'auto', 'native' or 'xla', not {engine!r}.")
+
+
+def _each(name: str, value: Any, n_paths: int | None, check: Callable[[Any, int], Any]) -> Any:
+    """Apply `check(value, number of path axes)` inside any `PerPath`."""
+    if not isinstance(value, PerPath):
+        return check(value, 0)
+    if n_paths is None:
+        raise ValueError(f"{name} is PerPath, which needs a batch with n_paths. Use jsw.simulate.")
+    inner = value.value
+    if name not in ("chain", "brownian"):
+        inner = as_numbers(name, inner)
+    for leaf in inner if isinstance(inner, ChainPath) else jax.tree.leaves(inner):
+        if np.shape(leaf)[:1] != (n_paths,):
+            raise ValueError(
+                f"PerPath {name} must have a leading axis of n_paths = {n_paths}, but it has "
+                f"shape {np.shape(leaf)}."
+            )
+    return PerPath(check(inner, 1))
+
+
+def _bare(value: Any) -> Any:
+    return value.value if isinstance(value, PerPath) else value
+
+
+def _cast(tree: PyTree, dtype: Any) -> PyTree:
+    """Floats take the working precision. A function's own leaves are left alone."""
+
+    def cast(x: Any) -> Any:
+        return x.astype(dtype) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(cast, tree, is_leaf=callable)
+
+
+def _settings(module: Any, dtype: Any) -> Any:
+    """Turn a mesh's or a scheme's numbers into arrays, so that new values do not recompile."""
+
+    def convert(x: Any) -> Any:  # A user's own integers may be loop counts or shapes.
+        number = isinstance(x, numbers.Real if is_built_in(module) else float)
+        return np.asarray(x, dtype) if number else _cast(x, dtype)
+
+    return jax.tree.map(convert, module)
+
+
+def _floating(array: Any) -> Any:
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def _single(name: str) -> Callable[[Any, int], Any]:
+    def check(value: Any, lead: int) -> Any:
+        time = as_numbers(name, value)
+        if time.ndim != lead:
+            raise ValueError(
+                f"{name} must be one number, but it has shape {time.shape}. For one for each path, "
+                "wrap it in jsw.PerPath; to save at several times, use save_at."
+            )
+        return _floating(time)
+
+    return check
+
+
+def _initial_state(model: SwitchingSDE, y0: Any, n_paths: int | None) -> tuple[Any, tuple, Any]:
+    if callable(y0):
+        y0 = snapshot("y0", as_pytree("y0", y0), example_key())
+        example = jax.eval_shape(lambda y0, key: jnp.asarray(y0(key)), y0, example_key())
+        shape, given = example.shape, example
+    else:
+        given = _bare(y0)
+        y0 = _each("y0", y0, n_paths, lambda y, _: _floating(as_numbers("y0", y)))
+        shape = _bare(y0).shape[isinstance(y0, PerPath) :]
+    if len(shape) > 1 or 0 in shape:
+        raise ValueError(
+            f"y0 must be a scalar or a vector, but it has shape {shape}. For one value for each "
+            "path, wrap it in jsw.PerPath."
+        )
+    # As in JAX itself, arrays set the precision and Python numbers follow.
+    floats = [
+        x.dtype
+        for x in [given, *jax.tree.leaves(model.params)]
+        if hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating)
+        if not getattr(x, "weak_type", False)
+    ]
+    single = hasattr(given, "dtype") and given.dtype in floats
+    dtype = np.dtype(
+        jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats) if single else float)
+    )
+    bounds = bounds_of(model, shape, dtype)
+    if isinstance(known := _bare(y0), np.ndarray):
+        if not (np.abs(known) <= np.finfo(dtype).max).all():
+            raise ValueError(f"y0 contains NaN, or a value that is infinite in {dtype}.")
+        if bounds is not None and (outside := bounds.outside(known.astype(dtype))).any():
+            raise ValueError(
+                f"y0 = {known[outside][0]} is outside the model's bounds, lower = {model.lower} "
+                f"and upper = {model.upper}."
+            )
+    return y0, shape, dtype
+
+
+def _save_times(save_at: Any, t0: Any, t1: Any, dtype: Any) -> Any:
+    if isinstance(save_at, PerPath):
+        raise ValueError("save_at is common to all paths, so it cannot be PerPath.")
+    ts = as_numbers("save_at", save_at)
+    if ts.ndim > 1:
+        raise ValueError(f"save_at must be a vector of times, but it has shape {ts.shape}.")
+    ts = _floating(ts.reshape(-1))
+    if not isinstance(ts, np.ndarray) or not ts.size:
+        return ts.astype(dtype)
+    if not np.isfinite(ts).all():
+        raise ValueError("save_at contains NaN or infinite times.")
+    for i in np.flatnonzero(np.diff(ts) < 0)[:1]:
+        raise ValueError(f"save_at must be sorted, but {ts[i + 1]} follows {ts[i]}.")
+    # A grid built to end at t1 can miss it by rounding.
+    slack = 4 * max(np.finfo(ts.dtype).eps, np.finfo(dtype).eps) * np.abs(ts).max()
+    first = ts[0] if (known := concrete(t0)) is None else known.max()
+    last = ts[-1] if (known := concrete(t1)) is None else known.min()
+    if ts[0] < first - slack or ts[-1] > last + slack:
+        raise ValueError(
+            f"save_at runs from {ts[0]} to {ts[-1]}, which is outside [t0, t1] = [{first}, {last}]."
+        )
+    return np.asarray(ts.astype(np.float64).clip(first, last), dtype)
+
+
+def _chain(chain: Any, lead: int, t0: Any, count: int, dtype: Any) -> ChainPath:
+    if not isinstance(chain, tuple) or len(chain) != 2:
+        raise TypeError(f"chain must be a jsw.ChainPath(times, regimes), not {chain!r}.")
+    times, regimes = as_numbers("chain.times", chain[0]), as_numbers("chain.regimes", chain[1])
+    if times.shape != regimes.shape or times.ndim != lead + 1 or not times.size:
+        raise ValueError(
+            f"A chain's times and regimes must be vectors of one length, but they have shapes "
+            f"{times.shape} and {regimes.shape}. Wrap a batch of chains in jsw.PerPath."
+        )
+    if not jnp.issubdtype(regimes.dtype, jnp.integer):
+        raise ValueError(f"chain.regimes must be integers, but they are {regimes.dtype}.")
+    if isinstance(regimes, np.ndarray) and ((regimes < 0) | (regimes >= count)).any():
+        raise ValueError(f"chain.regimes is out of range: the regimes are 0 to {count - 1}.")
+    times = times.astype(dtype)
+    if isinstance(times, np.ndarray):
+        if np.isnan(times).any():
+            raise ValueError(
+                "chain.times contains NaN, which is how sample_chain marks an overflow. "
+                "Raise its max_switches."
+            )
+        if (times[..., 1:] < times[..., :-1]).any():
+            raise ValueError("chain.times must be sorted.")
+        if (known := concrete(t0)) is not None and (times[..., 0] != known.astype(dtype)).any():
+            raise ValueError(f"chain.times must start at t0 = {t0}, not at {times[..., 0]}.")
+    return ChainPath._make((times, regimes.astype(np.int32)))
+
+
+def _brownian(path: Any, lead: int, n_paths: int | None) -> BrownianPath:
+    check_type("brownian", path, BrownianPath, "jsw.BrownianPath(t0, t1, key=key, tol=1e-6)")
+    if (n_paths is not None and not lead) or path.seed[0].ndim != lead:
+        raise ValueError(
+            "solve takes one BrownianPath, and a batch takes one for each path, or they would all "
+            "have the same noise: brownian=jsw.PerPath(jax.vmap(make_path)(keys))."
+        )
+    return path
+
+
+def _check_length(mesh: Mesh, t0: Any, t1: Any) -> None:
+    t0, t1, h_max = concrete(t0), concrete(t1), concrete(mesh.h_max)
+    if t0 is None or t1 is None or h_max is None or mesh.h_max is None:
+        return
+    if (steps := np.max(t1 - t0) / h_max) > MAX_STEPS:
+        raise ValueError(
+            f"h_max = {h_max:g} needs at least {steps:.3g} steps a path, and the limit is "
+            f"{MAX_STEPS:,}. Use longer steps or a shorter span."
+        )
+
+
+def _check_switches(model: SwitchingSDE, regime0: Any, t0: Any, t1: Any) -> bool:
+    """Refuse a chain whose switches alone pass the limit on steps. Return whether that is known."""
+    rates = None if callable(model.generator) else concrete(model.generator)
+    t0, t1, start = concrete(t0), concrete(t1), concrete(_bare(regime0))
+    if rates is None or t0 is None or t1 is None:
+        return False
+    span = float(np.max(t1 - t0))
+    if float(np.abs(rates).max()) * span <= MAX_STEPS:
+        return True
+    if start is None:
+        return False
+    counts = expected_switches(rates, span)
+    if regime0 is not None:
+        counts = counts[start] if start.dtype.kind == "i" else start @ counts
+    if (count := np.max(counts)) > MAX_STEPS:
+        raise ValueError(
+            f"At these rates a path switches about {count:.3g} times, and each switch ends a step. "
+            f"The limit is {MAX_STEPS:,} steps. Lower the rates or shorten the span; a chain this "
+            "fast acts as one regime with the coefficients averaged."
+        )
+    return True

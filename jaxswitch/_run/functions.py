@@ -1,0 +1,59 @@
+"""The functions that a user passes, fixed as they behave at the moment of the call."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core.snapshots import Snapshot, fingerprint, snapshot
+from .._model.coefficients import in_regime, noise_shape
+from .._model.current import as_it_is_now
+from .._path.checks import levy_area_needed
+from .._path.path import example_result
+from .._path.problem import Problem
+from .._random import increments
+from .solution import as_solution
+
+
+def is_built_in(module: Any) -> bool:
+    return type(module).__module__.startswith("jaxswitch.")
+
+
+def with_snapshots(problem: Problem) -> Problem:
+    """The problem, such that equal ones share a compiled program and no others do."""
+    t, y = (jax.ShapeDtypeStruct(shape, problem.dtype) for shape in ((), problem.shape))
+    regime = jax.ShapeDtypeStruct((), jnp.int32)
+    stops = [snapshot("A stop condition", stop, t, y, regime) for stop in problem.stops]
+    problem = problem.but(model=as_it_is_now(problem.model, y), stops=stops)
+    own = [
+        name for name in ("mesh", "scheme", "backstop") if not is_built_in(getattr(problem, name))
+    ]
+    methods = tuple(_method(problem, name, t, y) for name in own)
+    if None not in methods:
+        return problem.but(methods=methods)
+    if problem.engine == "native":
+        raise ValueError(
+            "engine='native' cannot run a mesh or a scheme that closes over a traced value. Make "
+            "that value one of its fields, or use engine='xla'."
+        )
+    return problem.but(methods=(object(),), engine="xla")
+
+
+def of_a_path(name: str, function: Callable, problem: Problem) -> Snapshot:
+    """A function of one of the problem's `Solution`s."""
+    return snapshot(name, function, as_solution(example_result(problem)))
+
+
+def _method(problem: Problem, name: str, t: Any, y: Any) -> Hashable | None:
+    """What a user's own mesh or scheme computes."""
+
+    def use(problem: Problem, t: Any, y: Any) -> Any:
+        sde = in_regime(problem.model, jnp.int32(0))
+        if name == "mesh":
+            return problem.mesh._for_span(t).propose(sde, t, y)
+        shape, seed = noise_shape(problem.model, y), (jnp.uint32(0), jnp.uint32(0))
+        unit = increments.unit(seed, (0, 0), shape, levy_area_needed(problem, y, shape))
+        return getattr(problem, name).step(sde, t, y, increments.stretch(unit, t))
+
+    return fingerprint(f"The {name}", use, problem.but(y0=None, chain=None, brownian=None), t, y)

@@ -1,0 +1,75 @@
+"""Paths inside `jit`, `grad` or `vmap`. A batch is a scan over chunks, on each device."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from .._engines.choice import Traced
+from .._engines.xla import chunks
+from .._engines.xla.devices import AXIS, Devices, on_devices
+from .._path.outcome import Outcome
+from .._path.problem import Problem, join, split
+from .._random import draws
+from .derivatives import guarded, restricted
+
+T = TypeVar("T")
+# Runs a chunk. It also tells which lanes hold paths of their own, and not repeats that fill it up.
+RunChunk = Callable[[PyTree], tuple[Outcome, Bool[Array, " lanes"]]]
+
+
+@eqx.filter_jit
+def one_path(problem: Problem, key: PRNGKeyArray) -> Outcome:
+    problem = restricted(problem)
+    return guarded(problem, Traced(problem, key, None, many=False).one(problem, key))
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """The paths of a problem, laid out in chunks of equal size."""
+
+    problem: Problem
+    key: PRNGKeyArray
+    n_paths: int
+    devices: Devices | None
+    keeps_all: bool  # Whether every outcome is kept, so that smaller chunks would save no memory.
+
+    def over_devices(self, work: Callable[[RunChunk, PyTree], T]) -> T:
+        """Call `work(run, a device's chunks)` on each device, and concatenate the results."""
+        n, problem = self.n_paths, restricted(self.problem)
+        engine, (shared, varying) = (
+            Traced(problem, self.key, self.devices, many=True),
+            split(problem),
+        )
+        widest = engine.widest_chunk(self.keeps_all)
+        count, lanes = chunks.shape_for(n, widest, len(self.devices or [None]))
+
+        def run(chunk: PyTree) -> tuple[Outcome, Array]:
+            indices, own = chunk[0] + jnp.arange(lanes, dtype=jnp.uint32), chunk[1]
+            outcomes = engine.many(
+                shared, own, jax.vmap(draws.fold_in, (None, 0))(self.key, indices % n)
+            )
+            return jax.vmap(lambda own, x: guarded(join(shared, own), x))(
+                own, outcomes
+            ), indices < n
+
+        own = jax.tree.map(lambda x: chunks.lay_out(x, count, lanes), varying)
+        laid_out = lanes * jnp.arange(count, dtype=jnp.uint32), own
+        if self.devices is None:
+            return work(run, laid_out)
+        spec = PartitionSpec(AXIS)
+        return on_devices(lambda own: work(run, own), self.devices, spec, spec)(laid_out)
+
+
+@eqx.filter_jit
+def collect(problem: Problem, key: PRNGKeyArray, n_paths: int, devices: Devices | None) -> Outcome:
+    """Every path's outcome."""
+    batch = Batch(problem, key, n_paths, devices, keeps_all=True)
+    outcomes = batch.over_devices(lambda run, own: lax.map(lambda chunk: run(chunk)[0], own))
+    return jax.tree.map(lambda x: chunks.join_chunks(x)[:n_paths], outcomes)
