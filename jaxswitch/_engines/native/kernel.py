@@ -18,6 +18,7 @@ from .lanes import Lanes
 from .main_loop import MainLoop
 from .memory import Buffer, argument, counting, each_lane
 from .scalars import Value
+from .schedule import weave
 from .tensors import TINY, Tensor, dtype_of, in_memory, scalar
 from .translate import Scope
 
@@ -73,6 +74,7 @@ def _build(graph: Graph, closed: Any, own: Sequence[bool], numbered: bool) -> So
             _write(path, scope.read(closed.jaxpr.outvars), _FIRST_ARRAY + len(own))
         lanes.release(occupied, finished)
     prune(graph)
+    weave(graph.entry, 8 * graph.width / llvm.processor().vector_bits)
     costs = [1 + min(int(cost(region)), 2**40) for region in (step, round_)]
     lanes.set_costs(*costs)
     text = emit.module(graph, llvm.processor().x86)

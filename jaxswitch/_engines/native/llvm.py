@@ -73,7 +73,12 @@ def compile(text: str, name: str) -> Code:
         passes.add_simplify_cfg_pass()
         passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
         engine = llvm.create_mcjit_compiler(module, machine)
-        engine.finalize_object()
+        # LLVM's scheduler would undo the kernel's order. The option is the whole process's.
+        llvm.set_option("", "-enable-misched=false")
+        try:
+            engine.finalize_object()
+        finally:
+            llvm.set_option("", "-enable-misched=true")
         return Code(engine.get_function_address(name), _Owner(engine, context))
 
 
