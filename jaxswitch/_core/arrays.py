@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -77,9 +78,9 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(float(number))
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros on a cache line's edge, which JAX can take over on a CPU without a copy."""
+def aligned(shape: tuple[int, ...], dtype: Any, make: Callable = np.zeros) -> np.ndarray:
+    """An array on a cache line's edge, which JAX can take over on a CPU without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = make(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)

@@ -66,6 +66,8 @@ class Snapshot(eqx.Module):
 
 def snapshot(name: str, function: Callable, *examples: PyTree) -> Snapshot:
     """`function`, for arguments that are shaped like `examples`."""
+    # JAX would write a NumPy scalar into the program, and a new value would compile it again.
+    function = jax.tree.map(lambda x: jnp.asarray(x) if _is_numpy(x) else x, function)
     closed, tree = _trace(function, examples)
     meaning = _meaning(closed)
     # Constants are not in the digest, so a draw that is an array needs a second look every time.
@@ -92,6 +94,10 @@ def fingerprint(name: str, function: Callable, *examples: PyTree) -> Hashable | 
     if any(isinstance(x, jax.core.Tracer) for x in taken.consts):
         return None
     return taken.program.key, tuple(map(_spelled_out, taken.consts))
+
+
+def _is_numpy(x: Any) -> bool:
+    return isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "biuf"
 
 
 def _is_array(x: Any) -> bool:

@@ -3,7 +3,7 @@
 import collections
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +20,11 @@ class Piece(NamedTuple):
     done: Bool[np.ndarray, " rows"]
     outcome: Outcome
 
+    def finished(self) -> Any:
+        """An index of the rows that are done. Mostly it is a slice, which copies nothing."""
+        count = np.count_nonzero(self.done)
+        return slice(count) if self.done[:count].all() else self.done
+
 
 def in_order(pieces: Iterable[Piece], paths: range) -> Outcome:
     """The outcomes of all the paths."""
@@ -27,10 +32,9 @@ def in_order(pieces: Iterable[Piece], paths: range) -> Outcome:
     for piece in pieces:
         parts, tree = jax.tree.flatten(piece.outcome)
         leaves = leaves or [aligned((len(paths), *x.shape[1:]), x.dtype) for x in parts]
-        rows = np.flatnonzero(piece.done)
-        places = piece.indices[rows] - paths.start
-        if len(rows) and rows[-1] + 1 == len(rows) == places[-1] - places[0] + 1:
-            rows, places = slice(len(rows)), slice(places[0], places[-1] + 1)
+        places = piece.indices[rows := piece.finished()] - paths.start
+        if len(places) and len(places) == places[-1] - places[0] + 1:
+            places = slice(places[0], places[-1] + 1)
         for whole, part in zip(leaves, parts, strict=True):
             whole[places] = part[rows]
     assert tree is not None

@@ -61,22 +61,15 @@ def real_values(fn: Functional, result: Result) -> PyTree:
 def from_host(values_of: Callable[[Result], PyTree], pieces: Iterable[Piece]) -> Totals:
     """Average, in float64, what `values_of` makes of each piece's solutions."""
     totals = None
-    for _, done, (solution, doubts, _) in pieces:
-
-        def moments(x: Array, done: np.ndarray = done) -> Moments:
-            rows = np.asarray(x)[done].astype(np.float64)
-            return summarise(np, rows, np.ones(len(rows), bool), np.zeros(len(rows)))
-
-        counted = done.reshape(-1, *[1] * (solution.status.ndim - 1))
-        counts, steps = (
-            tally(solution.status, doubts, counted),
-            np.asarray(solution.num_steps)[done],
-        )
+    for piece in pieces:
+        (result, doubts, _), rows = piece.outcome, piece.finished()
+        kept = values_of(result), result.status, doubts, result.num_steps
+        values, status, doubts, steps = jax.tree.map(lambda x, i=rows: np.asarray(x)[i], kept)
         with np.errstate(invalid="ignore", over="ignore"):
-            piece = Totals(
-                jax.tree.map(moments, values_of(solution)), counts, steps.sum(dtype=float)
+            moments = jax.tree.map(
+                lambda x: summarise(np, x.astype(np.float64, copy=False)), values
             )
-            totals = add(np, totals, piece)
+            totals = add(np, totals, Totals(moments, tally(status, doubts), float(steps.sum())))
     assert totals is not None
     return totals
 

@@ -26,16 +26,24 @@ class Moments(NamedTuple):
         return self.squares / (self.count - 1)
 
 
-def summarise(xp: Any, x: Any, kept: Any, w: Any) -> Moments:
+def summarise(xp: Any, x: Any, kept: Any = None, w: Any = None) -> Moments:
     """The moments of the rows of `x` and `w` that `kept` marks. `xp` is NumPy or `jax.numpy`."""
-    kept, w = (a.reshape(-1, *[1] * (x.ndim - 1)) for a in (kept, w))
-    count = kept.sum().astype(x.dtype)
-    x, w, n = xp.where(kept, x, 0), xp.where(kept, w, 0).astype(x.dtype), xp.maximum(count, 1)
-    shift, weight = x.sum(axis=0) / n, w.sum() / n
-    spread = xp.where(kept, x - shift, 0)
+    column = (-1, *[1] * (x.ndim - 1))
+
+    def only(rows: Any) -> Any:
+        return rows if kept is None else xp.where(kept.reshape(column), rows, 0)
+
+    count = xp.asarray(len(x) if kept is None else kept.sum(), x.dtype)
+    x, n = only(x), xp.maximum(count, 1)
+    shift = x.sum(axis=0) / n
+    spread = only(x - shift)
     # What rounding left out of the first sum. An infinite mean stays infinite.
     offset = xp.where(xp.isfinite(shift), spread.sum(axis=0) / n, 0)
-    cross = (spread * (w - weight)).sum(axis=0)
+    weight = cross = 0 * count
+    if w is not None:
+        w = only(w.reshape(column)).astype(x.dtype)
+        weight = w.sum() / n
+        cross = (spread * (w - weight)).sum(axis=0)
     return Moments(count, shift, offset, (spread**2).sum(axis=0), weight, cross)
 
 

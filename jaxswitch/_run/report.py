@@ -42,12 +42,13 @@ _FAILURES = slice(Status.STOPPED + 1, len(Status))
 
 
 def tally(status: Any, doubts: Doubts, counted: Any = True) -> Tally:
-    """Count the paths that `counted` marks."""
-    xp: Any = jnp
-    if concrete(status) is not None:  # NumPy has nothing to compile for a new size.
-        xp, (status, doubts) = np, jax.device_get((status, doubts))
-    flags = itertools.chain((status == member.value for member in Status), doubts)
-    return xp.stack([xp.count_nonzero(flag & counted) for flag in flags])
+    """Count the paths. Of traced ones, count only those that `counted` marks."""
+    if (known := concrete(status)) is None:
+        flags = itertools.chain((status == member.value for member in Status), doubts)
+        return jnp.stack([jnp.count_nonzero(flag & counted) for flag in flags])
+    counts: Any = np.bincount(known[known != Status.OK.value], minlength=len(Status))
+    counts[Status.OK] = known.size - counts.sum()
+    return np.r_[counts, [np.count_nonzero(flags) for flags in jax.device_get(doubts)]]
 
 
 def count_failed(counts: Tally) -> Int[Array, ""]:

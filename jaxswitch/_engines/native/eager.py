@@ -35,7 +35,9 @@ class Batch:
 
     def run(self, paths: range, watch: Callable[[int], None], rows: int | None = None) -> Outcome:
         """The outcomes of these paths, in NumPy arrays of `rows` rows."""
-        outputs = [aligned((rows or len(paths), *x.shape), x.dtype) for x in self._outputs]
+        rows = rows or len(paths)
+        make = np.empty if rows == len(paths) else np.zeros
+        outputs = [aligned((rows, *x.shape), x.dtype, make) for x in self._outputs]
         inputs = [
             x[paths.start :] if own else x for x, own in zip(self._arrays, self._own, strict=True)
         ]
@@ -45,10 +47,8 @@ class Batch:
     def stream(self, paths: range, advance: Callable[[int], Any]) -> Iterator[Piece]:
         """The outcomes in pieces. The next is computed while the consumer works on the last."""
         size = sum(x.size * x.dtype.itemsize for x in self._outputs)
-        rows, stopped = (
-            min(max(_PIECE_BYTES // size, 4 * self.source.width), _PIECE_PATHS),
-            threading.Event(),
-        )
+        rows = min(max(_PIECE_BYTES // size, 4 * self.source.width), _PIECE_PATHS)
+        stopped = threading.Event()
 
         def piece(start: int) -> Piece:
             some, count = paths[start : start + rows], counter(advance)

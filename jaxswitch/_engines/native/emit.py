@@ -36,7 +36,7 @@ def module(graph: Graph, x86: bool) -> str:
             f"define internal void @body{head}",
             *writer.lines,
             f"  ret void\n}}\ndefine void @{ENTRY}{head}{entry}\n  ret void\n}}",
-            'attributes #0 = { noinline nounwind "prefer-vector-width"="512" }',
+            'attributes #0 = { noinline nounwind alignstack=64 "prefer-vector-width"="512" }',
         ]
     )
     return "\n".join([text, *_declarations(text)])

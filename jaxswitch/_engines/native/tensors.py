@@ -4,6 +4,7 @@ An array is a function from an index to a value. So a reshape, a slice or a broa
 and a look-up in something derived from a table computes only the entry that it needs.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -181,7 +182,11 @@ def is_key(dtype: Any) -> bool:
 
 def dtype_of(aval: Any) -> np.dtype:
     """How the kernel holds an array's entries. A key's two words make one integer."""
-    dtype = getattr(aval, "dtype", aval)
+    return _held_as(getattr(aval, "dtype", aval))
+
+
+@functools.cache
+def _held_as(dtype: Any) -> np.dtype:
     if str(dtype) == "key<fry>":
         return U64
     if dtype == jax.dtypes.float0:
