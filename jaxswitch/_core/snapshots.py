@@ -17,6 +17,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.linear_util import WrappedFun
 from jaxtyping import PyTree
 
 from .trees import pick, put
@@ -152,28 +153,27 @@ def _meaning(closed: ClosedJaxpr, extra: Sequence = ()) -> _Meaning:
             return _spelled_out(x)
         if hasattr(x, "expand") and type(x).__module__.startswith("jax."):  # One of JAX's own.
             return type(x).__name__, spell(list(x.params.items()), owner)
-        if callable(x) and not isinstance(x, type) or " at 0x" in repr(x):
+        is_function = isinstance(x, WrappedFun) or callable(x) and not isinstance(x, type)
+        if is_function or " at 0x" in repr(x):
             opaque.add(owner)
             return type(x).__name__
         return repr(x)
 
-    def spell_program(jaxpr: Jaxpr) -> Any:
+    def spell_program(jaxpr: Any) -> Any:
         names: dict[Any, int] = {}
 
         def name(x: Any) -> Any:
-            value = (
-                _spelled_out(x.val) if isinstance(x, Literal) else names.setdefault(x, len(names))
-            )
-            return value, str(x.aval)
+            if isinstance(x, Literal):
+                return _spelled_out(x.val), str(x.aval)
+            return names.setdefault(x, len(names)), str(x.aval)
 
         lines: list = [[name(x) for x in (*jaxpr.constvars, *jaxpr.invars)]]
         for eqn in jaxpr.eqns:
             op = eqn.primitive.name
             # A key's implementation is made of functions, but its type names it.
             params = [(k, spell(x, op)) for k, x in eqn.params.items() if k not in ("name", "impl")]
-            lines.append(
-                (op, repr(eqn.ctx), params, [name(x) for x in (*eqn.invars, *eqn.outvars)])
-            )
+            variables = [name(x) for x in (*eqn.invars, *eqn.outvars)]
+            lines.append((op, repr(eqn.ctx), params, variables))
         return lines, [name(x) for x in jaxpr.outvars]
 
     digest = hashlib.sha256(repr((spell_program(closed.jaxpr), extra)).encode()).digest()

@@ -1,7 +1,7 @@
 """Pytrees as flat lists."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +17,7 @@ def pick(items: Sequence, mask: Sequence[bool]) -> list:
     return list(itertools.compress(items, mask))
 
 
-def put(items: Sequence, mask: Sequence[bool], new: Sequence) -> list:
+def put(items: Sequence, mask: Sequence[bool], new: Iterable) -> list:
     """`items`, with those that `mask` marks replaced in order."""
     supply = iter(new)
     return [next(supply) if marked else item for item, marked in zip(items, mask, strict=True)]

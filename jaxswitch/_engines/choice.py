@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.custom_derivatives import SymbolicZero
@@ -21,6 +21,7 @@ from .native import eager as native
 from .native import jobs
 from .native import traced as native_traced
 from .native.graph import Unsupported
+from .native.kernel import Source
 from .pieces import Piece
 from .refusals import decline, log
 from .xla import adjoint, chunks
@@ -34,7 +35,13 @@ _MAX_TANGENTS = 128
 # A traced batch keeps this much of its outcomes at a time, if it need not keep them all.
 _CHUNK_BYTES = 2**24
 
-T = TypeVar("T")
+
+class _Prepared(NamedTuple):
+    job: jobs.Job
+    source: Source
+
+
+T = TypeVar("T", native.Batch, _Prepared)
 
 
 def solve(problem: Problem, key: PRNGKeyArray) -> Outcome:
@@ -57,9 +64,7 @@ def gather(
     with progress_bar(len(paths), progress) as bar:
         if batch is not None:
             return _on_device(batch.run(paths, native.counter(bar.update)))
-        stream = xla.stream(
-            problem, key, paths, devices or default_devices(), begin_path, bar.update
-        )
+        stream = xla.stream(problem, key, paths, devices, begin_path, bar.update)
         return _on_device(pieces.in_order(stream, paths))
 
 
@@ -77,9 +82,7 @@ def stream(
         if batch is not None:
             yield from batch.stream(paths, bar.update)
         else:
-            yield from xla.stream(
-                problem, key, paths, devices or default_devices(), begin, bar.update
-            )
+            yield from xla.stream(problem, key, paths, devices, begin, bar.update)
 
 
 class Traced:
@@ -88,20 +91,18 @@ class Traced:
     def __init__(
         self, problem: Problem, key: PRNGKeyArray, devices: Devices | None, many: bool
     ) -> None:
-        def prepare() -> "Traced":
+        def prepare() -> _Prepared:
             _, own, inputs = jobs.flatten(problem, key)
             job = jobs.job_for(inputs)
-            self.source = job.source((*own[:-1], many), many)
-            self._only_reverses = uses(job.traced().jaxpr, "custom_vjp_call")
-            return self
+            return _Prepared(job, job.source((*own[:-1], many), many))
 
-        self._is_native = _natively(problem, devices, prepare, local=False) is not None
+        self._native = _natively(problem, devices, prepare, local=False)
         self._lanes = chunks.widest_chunk(problem, (devices or default_devices())[0])
         self._bytes = problem.output_bytes
 
     def widest_chunk(self, keeps_all: bool) -> int:
         """The most paths to give to `many` at once."""
-        if not self._is_native:
+        if self._native is None:
             return self._lanes
         return 2**31 if keeps_all else max(_CHUNK_BYTES // self._bytes, 1)
 
@@ -112,9 +113,8 @@ class Traced:
         """A path for each key, and for each row of `own`."""
 
         def natively(shared: Problem, own: Problem, keys: PRNGKeyArray) -> Outcome:
-            return jax.vmap(lambda own, key: native_traced.run_path(join(shared, own), key))(
-                own, keys
-            )
+            path = lambda own, key: native_traced.run_path(join(shared, own), key)  # noqa: E731
+            return jax.vmap(path)(own, keys)
 
         def by_xla(shared: Problem, own: Problem, keys: PRNGKeyArray) -> Outcome:
             path = lambda rows: adjoint.run_path(join(shared, rows[0]), rows[1])  # noqa: E731
@@ -126,7 +126,7 @@ class Traced:
         self, natively: Callable, by_xla: Callable, problem: Problem, *rest: Any
     ) -> Outcome:
         """Run on one engine, and choose again for a derivative."""
-        if not self._is_native:
+        if self._native is None:
             return by_xla(problem, *rest)
         (arrays, frame), shared = take_apart((problem, *rest)), len(take_apart(problem)[0])
 
@@ -136,9 +136,8 @@ class Traced:
 
         def rule(arrays: Any, tangents: Any) -> tuple[Outcome, Outcome]:
             moving = [not isinstance(x, SymbolicZero) for x in tangents]
-            entries = sum(
-                pick([math.prod(x.shape[i >= shared :]) for i, x in enumerate(arrays)], moving)
-            )
+            sizes = [math.prod(x.shape[i >= shared :]) for i, x in enumerate(arrays)]  # For a path.
+            entries = sum(pick(sizes, moving))
             chosen = natively if self._takes_derivative(entries, problem) else by_xla
             some = lambda *some: run(chosen, put(arrays, moving, some))  # noqa: E731
             return jax.jvp(some, pick(arrays, moving), pick(tangents, moving))
@@ -150,7 +149,7 @@ class Traced:
     def _takes_derivative(self, entries: int, problem: Problem) -> bool:
         """The native engine's gradient is made of forward tangents, one for each entry."""
         insists = problem.engine == "native"
-        if self._only_reverses:
+        if self._native and uses(self._native.job.traced().jaxpr, "custom_vjp_call"):
             decline("the derivative of a jax.custom_vjp function", insists)
         elif insists or entries * math.prod(problem.shape) <= _MAX_TANGENTS:
             return True
@@ -173,19 +172,12 @@ def _natively(
             if local and device.process_index != jax.process_index():
                 raise Unsupported("another process's devices")
         source = (prepared := prepare()).source
-        if problem.engine == "auto" and (
-            source.step_cost > _MAX_STEP_COST or source.size > _MAX_SIZE
-        ):
-            raise Unsupported(
-                f"a model so large, with {source.step_cost:,} operations a step, to advantage"
-            )
+        cost = source.step_cost
+        if problem.engine == "auto" and (cost > _MAX_STEP_COST or source.size > _MAX_SIZE):
+            raise Unsupported(f"a model so large, with {cost:,} operations a step, to advantage")
     except Unsupported as reason:
         return decline(reason, problem.engine == "native")
-    log.debug(
-        "Engine: native, with %d lanes and about %d operations a step.",
-        source.width,
-        source.step_cost,
-    )
+    log.debug("Engine: native, with %d lanes and about %d operations a step.", source.width, cost)
     return prepared
 
 

@@ -70,7 +70,7 @@ class Barriers(Piece):
             if crossings is None:
                 return point._replace(y=self._clip(y))
 
-            def conditioned() -> Y:
+            def conditioned(crossings: Crossings = crossings) -> Y:
                 free = bridge.ending(after.t, end).conditioned(crossings, since, t, y)
                 return self._absorb(before._replace(t=t, y=free), crossings.times).y
 

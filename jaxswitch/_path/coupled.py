@@ -93,11 +93,8 @@ class Pair:
             before, dw = step.before, increments.join(earlier, new)
             due = tick.is_due(step)
             step = step.ending(jnp.where(due, step.t, before.t))
-            step, own = (
-                step._replace(lag=select(due, step.lag, before.lag)),
-                increments.only(due, dw),
-            )
-            after, record = path.advance(step, own, only_if(due, rarely))
+            step = step._replace(lag=select(due, step.lag, before.lag))
+            after, record = path.advance(step, increments.only(due, dw), only_if(due, rarely))
             states, records = (*states, after), records + record
             pending += (increments.only(after.t <= before.t, dw),)
         return _Both(tick.t, both.step + (tick.t > both.t), states, pending), records

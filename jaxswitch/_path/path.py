@@ -114,13 +114,13 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap) -> Path:
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, pieces
     )
 
-    regime0, valid, log_probability = _first_regime(problem, clock, seed)
+    regime0, valid, log_chance = _first_regime(problem, clock, seed)
     misdeclared = checks.noise_is_misdeclared(problem, bounds, y0)
     faults = checks.input_faults(problem, mesh, bounds, y0) | {Status.INVALID_REGIME: ~valid}
     if model.calculus == "stratonovich" and model.noise == "diagonal":
         faults[Status.INVALID_NOISE] = misdeclared
-    counts, lag = [jnp.int32(0)] * 4, jnp.zeros((), problem.dtype)
-    state = State(problem.t0, y0, regime0, jnp.int32(RUNNING), *counts, lag, log_probability, {})
+    zero, lag, running = jnp.int32(0), jnp.zeros((), problem.dtype), jnp.int32(RUNNING)
+    state = State(problem.t0, y0, regime0, running, zero, zero, zero, zero, lag, log_chance, {})
     for status, fault in faults.items():
         state = state.ended(fault, status)
     for piece in pieces:
@@ -134,7 +134,7 @@ def example_result(problem: Problem) -> Result:
     like: Any = jax.ShapeDtypeStruct
     t, y, count = like((), problem.dtype), like(problem.shape, problem.dtype), like((), jnp.int32)
     rows = room_for(problem)._replace(**{} if problem.save_at is None else {"ts": t})
-    saved = jax.tree.map(lambda x: like((problem.saved_rows, *x.shape[1:]), x.dtype), rows)
+    saved: Saved = jax.tree.map(lambda x: like((problem.saved_rows, *x.shape[1:]), x.dtype), rows)
     return Result(t, y, count, *saved, count, like((), bool), count, y, count, count, count)
 
 

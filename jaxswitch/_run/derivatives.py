@@ -71,8 +71,9 @@ def guarded(problem: Problem, outcome: Outcome) -> Outcome:
         poison = jnp.where(met, jnp.nan, 0) * sum(x.sum() for x in moving)
 
         def poisoned(x: Any) -> Array:
-            known = jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
-            return known + poison.astype(x.dtype)
+            dtype = x.dtype
+            known = jnp.zeros(x.shape, dtype) if isinstance(x, SymbolicZero) else x
+            return known + poison.astype(dtype)
 
         return identity(*primals), jax.tree.map(poisoned, tangents[0])
 

@@ -43,21 +43,16 @@ class Batch:
     def over_devices(self, work: Callable[[RunChunk, PyTree], T]) -> T:
         """Call `work(run, a device's chunks)` on each device, and concatenate the results."""
         n, problem = self.n_paths, restricted(self.problem)
-        engine, (shared, varying) = (
-            Traced(problem, self.key, self.devices, many=True),
-            split(problem),
-        )
+        engine = Traced(problem, self.key, self.devices, many=True)
+        shared, varying = split(problem)
         widest = engine.widest_chunk(self.keeps_all)
         count, lanes = chunks.shape_for(n, widest, len(self.devices or [None]))
 
         def run(chunk: PyTree) -> tuple[Outcome, Array]:
             indices, own = chunk[0] + jnp.arange(lanes, dtype=jnp.uint32), chunk[1]
-            outcomes = engine.many(
-                shared, own, jax.vmap(draws.fold_in, (None, 0))(self.key, indices % n)
-            )
-            return jax.vmap(lambda own, x: guarded(join(shared, own), x))(
-                own, outcomes
-            ), indices < n
+            keys = jax.vmap(draws.fold_in, (None, 0))(self.key, indices % n)
+            guard = jax.vmap(lambda own, outcome: guarded(join(shared, own), outcome))
+            return guard(own, engine.many(shared, own, keys)), indices < n
 
         own = jax.tree.map(lambda x: chunks.lay_out(x, count, lanes), varying)
         laid_out = lanes * jnp.arange(count, dtype=jnp.uint32), own

@@ -1,9 +1,11 @@
 import errno
 import json
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from importlib import metadata
 from pathlib import Path
 
 import jax
@@ -107,6 +109,27 @@ def test_a_run_resumes_after_an_interrupt_or_a_full_disk(run, monkeypatch, fault
     solution, settings = jsw.load("run.npz")
     assert starts == [1000, 1500] and settings["seed"] == 0 and not Path("run.npz.partial").exists()
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-13), solution, expected())
+
+
+def test_a_stored_run_of_version_1_resumes_and_keeps_its_paths(run, monkeypatch):
+    stored = Path(__file__).parents[1] / "stored" / "partial_v1"
+    shutil.copytree(stored, "run.npz.partial")
+    gather, starts = resume.gather, []
+    monkeypatch.setattr(resume, "gather", lambda *a, **k: starts.append(a[2][0]) or gather(*a, **k))
+    run("simulate gbm --paths 40 --chunk-size 10 --save-at 0.5 --out run.npz")
+    solution = jsw.load("run.npz")[0]
+    np.testing.assert_array_equal(solution.ys[10:20], jsw.load(stored / "paths-10-20.npz")[0].ys)
+    np.testing.assert_allclose(solution.ys, expected(40).ys, rtol=1e-6)
+    assert starts == [20, 30]
+
+
+def test_the_version_and_the_engine(run, capsys):
+    with pytest.raises(SystemExit):
+        run("--version")
+    assert capsys.readouterr().out.strip() == jsw.__version__ == metadata.version("jaxswitch")
+    flags = "simulate gbm --paths 40 --json --engine"
+    means = [json.loads(run(f"{flags} {engine}").out)["mean"] for engine in ("native", "xla")]
+    assert means[0] == pytest.approx(means[1], rel=1e-6)
 
 
 def test_a_run_resumes_after_a_kill(run):

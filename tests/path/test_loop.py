@@ -74,10 +74,11 @@ def test_failures_and_instability_are_reported_under_jit():
     jax._src.dispatch.runtime_tokens.clear()  # The failed call would be raised again at exit.
 
 
-def test_a_step_that_overflows_is_not_tried_again_with_other_noise():
+@pytest.mark.parametrize("engine", ["native", "xla"])
+def test_a_step_that_overflows_is_not_tried_again_with_other_noise(engine):
     class Fragile(jsw.EulerMaruyama):
         def step(self, sde, t, y, dw):
             return jnp.where(dw.w > 0.2, jnp.inf, y)
 
     options = dict(key=KEY, n_paths=5000, mesh=jsw.FixedMesh(0.01), scheme=Fragile(), throw=False)
-    assert_mean(jsw.simulate(brownian_motion(), 0, 1, **options).ok, 0.97725**100)
+    assert_mean(jsw.simulate(brownian_motion(), 0, 1, engine=engine, **options).ok, 0.97725**100)

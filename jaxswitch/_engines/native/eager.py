@@ -31,7 +31,7 @@ class Batch:
         self.source = job.source(self._own, many, numbered=many)
         self._outputs, self._tree = jax.tree.flatten(job.traced().out_info)
         pairs = zip(arrays, inputs.shapes, strict=True)
-        self._arrays = [np.require(x, shape.dtype, "CA") for x, shape in pairs]
+        self._arrays = [np.require(x, shape.dtype, ["C", "A"]) for x, shape in pairs]
 
     def run(self, paths: range, watch: Callable[[int], None], rows: int | None = None) -> Outcome:
         """The outcomes of these paths, in NumPy arrays of `rows` rows."""

@@ -67,28 +67,23 @@ class _Writer:
                 fields |= {"t": self.type(node), "s": self.suffix(node)}
                 self.names[node] = f"%v{next(self.numbers)}"
             line = node.text.format(*map(self.name, node.args), w=self.width, **fields)
-            self.lines.append(
-                f"  {line}" if node.dtype is None else f"  {self.names[node]} = {line}"
-            )
+            target = "" if node.dtype is None else f"{self.names[node]} = "
+            self.lines.append(f"  {target}{line}")
 
-    def control(self, node: Node, exit: str) -> None:
+    def control(self, node: Any, exit: str) -> None:
         start, end = (f"b{next(self.numbers)}" for _ in range(2))
+        flag = node.args and self.name(node.args[0])
         if node.text == LOOP:
             self.lines.append(f"  br label %{start}\n{start}:")
             self.region(node.body, end)
             self.lines.append(f"  br label %{start}\n{end}:")
         elif node.text == WHEN:
             odds = "" if node.body.weight else ', !prof !{!"branch_weights", i32 1, i32 30}'
-            self.lines.append(
-                f"  br i1 {self.name(node.args[0])}, label %{start}, label %{end}{odds}"
-            )
-            self.lines.append(f"{start}:")
+            self.lines.append(f"  br i1 {flag}, label %{start}, label %{end}{odds}\n{start}:")
             self.region(node.body, exit)
             self.lines.append(f"  br label %{end}\n{end}:")
         else:
-            self.lines.append(
-                f"  br i1 {self.name(node.args[0])}, label %{end}, label %{exit}\n{end}:"
-            )
+            self.lines.append(f"  br i1 {flag}, label %{end}, label %{exit}\n{end}:")
 
     def name(self, node: Node) -> str:
         if node.value is None:
@@ -112,6 +107,5 @@ class _Writer:
     def suffix(self, node: Node) -> str:
         """How an intrinsic's name spells the type."""
         element = self.element(node)
-        return f"v{self.width}" * node.varying + {"float": "f32", "double": "f64"}.get(
-            element, element
-        )
+        short = {"float": "f32", "double": "f64"}.get(element, element)
+        return f"v{self.width}{short}" if node.varying else short

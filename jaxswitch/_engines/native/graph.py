@@ -35,7 +35,7 @@ class Node:
 
     graph: "Graph"
     text: str
-    args: tuple["Node", ...]
+    args: tuple[Any, ...]  # Other nodes.
     dtype: Any  # None for a statement, and `POINTER` for an address.
     varying: bool
     region: Region

@@ -59,9 +59,8 @@ def _build(graph: Graph, closed: Any, own: Sequence[bool], numbered: bool) -> So
             args = [scalar(lanes.number(path).to(dtype_of(x))) for x in closed.in_avals[:numbered]]
             for i, (aval, each) in enumerate(zip(closed.in_avals[numbered:], own, strict=True)):
                 array = argument(graph, _FIRST_ARRAY + i, dtype_of(aval))
-                args.append(
-                    in_memory(array, aval.shape, path * math.prod(aval.shape) if each else None)
-                )
+                start = path * math.prod(aval.shape) if each else None
+                args.append(in_memory(array, aval.shape, start))
             scope, finished = Scope(graph, closed, args), occupied
             scope.run(eqns[:main])
             for eqn in eqns[main : main + 1]:
@@ -109,6 +108,5 @@ def _write(path: Value, results: list[Tensor], position: int) -> None:
                     array.write(start + k, next(supply))
                 continue
             with counting(graph, x.size) as k:
-                array.write(
-                    start + k.to(start.dtype), buffers[x].memory.read(k * graph.width + lane)
-                )
+                value = buffers[x].memory.read(k * graph.width + lane)
+                array.write(start + k.to(start.dtype), value)

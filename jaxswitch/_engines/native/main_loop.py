@@ -43,10 +43,8 @@ class MainLoop:
             running = graph.mask & self._wanted(olds)
             graph.break_unless(in_any_lane(running) & (patience.get() >= 0) & (budget.get() > 0))
             idle, allowed = where(has_more, graph.width - count_lanes(running), 0), budget.get()
-            allowed = minimum(
-                allowed,
-                where(idle > 0, patience.get() * lanes.step_cost // maximum(idle, 1), allowed),
-            )
+            until_refill = patience.get() * lanes.step_cost // maximum(idle, 1)
+            allowed = where(idle > 0, minimum(allowed, until_refill), allowed)
             with graph.under(running):
                 steps, body = self._steps(outer, olds, allowed)
             patience.set(patience.get() - steps * idle)
@@ -77,18 +75,16 @@ class MainLoop:
             for i in small:
                 nows[i] = _like(olds[i], [variables[x].get() for x in olds[i].entries()])
             wanted = self._wanted(nows)
-            news = detached(
-                translate(graph, self.body, [*self.body_consts, *nows]), nows, self.large
-            )
+            news = translate(graph, self.body, [*self.body_consts, *nows])
+            news = detached(news, nows, self.large)
             for i in (i for i, large in enumerate(self.large) if large):
                 store(self.buffers[i], news[i], nows[i])
 
             count.set(steps := count.get() + 1)
             again = steps * self.lanes.step_cost <= allowed
             for i in small:
-                for old, now, new in zip(
-                    *(x[i].entries() for x in (olds, nows, news)), strict=True
-                ):
+                entries = (x[i].entries() for x in (olds, nows, news))
+                for old, now, new in zip(*entries, strict=True):
                     branches = _branches_between(now, new)
                     if branches is None:
                         variables[old].set(new)

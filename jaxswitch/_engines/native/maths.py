@@ -40,9 +40,8 @@ _ERFC = (
 
 def horner(x: Value, coefficients: Sequence[Any]) -> Value:
     """A polynomial, from its constant term up."""
-    return functools.reduce(
-        lambda total, c: total * x + c, coefficients[-2::-1], x.like(coefficients[-1])
-    )
+    *rest, highest = coefficients
+    return functools.reduce(lambda total, c: total * x + c, rest[::-1], x.like(highest))
 
 
 def _series(x: Value, term: Callable[[int], float], count: int) -> Value:
@@ -175,13 +174,18 @@ def integer_power(x: Value, n: int) -> Value:
     return integer_power(x * x, n // 2) * x if n % 2 else integer_power(x * x, n // 2)
 
 
+def _short_power(x: Value, y: float) -> Value:
+    """A multiple of ½. The reciprocal comes first, since x⁻ʸ may be below the normal range."""
+    whole = integer_power(x if y >= 0 else 1 / x, int(abs(y)))
+    if y.is_integer():
+        return whole
+    size = whole * call("sqrt", x) if y > 0 else whole / call("sqrt", x)
+    return where(x.equals(-np.inf), np.inf if y > 0 else 0, abs(size))
+
+
 def power(x: Value, y: Value) -> Value:
     if y.value is not None and abs(y.value) <= 4 and y.value % 0.5 == 0:
-        whole, half = divmod(abs(float(y.value)), 1)
-        if not half:
-            return integer_power(x, int(y.value))
-        size = where(x.equals(-np.inf), np.inf, abs(integer_power(x, int(whole)) * call("sqrt", x)))
-        return size if y.value > 0 else 1 / size
+        return _short_power(x, float(y.value))
     size, wide = abs(x).to(F64), y.to(F64)
     high, low = (log(size), size.like(0)) if x.dtype == F32 else _long_log(size)
     exponent, tail = product(_in_domain(size, high), wide)
@@ -189,9 +193,8 @@ def power(x: Value, y: Value) -> Value:
     size = where(y.equals(0) | abs(x).equals(1) & ~y.is_nan | x.equals(1), 1, size)
     whole = call("floor", y).equals(y)
     odd = whole & ~call("floor", y * 0.5).equals(y * 0.5)
-    return where(
-        (x < 0) & (x > -np.inf) & ~whole, np.nan, where(odd, call("copysign", size, x), size)
-    )
+    unreal = (x < 0) & (x > -np.inf) & ~whole
+    return where(unreal, np.nan, where(odd, call("copysign", size, x), size))
 
 
 def _circular(name: str, turns: int) -> Function:
@@ -208,10 +211,8 @@ def _circular(name: str, turns: int) -> Function:
         cosine = 1 + z * _series(z, lambda k: -((-1) ** k) / math.factorial(2 * k + 2), 8)
         value = where((quadrant << 63) < 0, cosine, call("copysign", sine, r))
         value = (value.bits ^ ((quadrant & 2) << 62)).view(F64)
-        result, large = (
-            Variable(value if turns else where(x.equals(0), x, value)),
-            abs(x) > _LARGE_ANGLE,
-        )
+        result = Variable(value if turns else where(x.equals(0), x, value))
+        large = abs(x) > _LARGE_ANGLE
         with x.graph.when(in_any_lane(large)):
             result.set(where(large, by_libm(name, x), result.get()))
         return result.get()

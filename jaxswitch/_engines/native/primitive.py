@@ -89,21 +89,18 @@ def _jvp(args: Arrays, tangents: Arrays, *, task: Task, own: Mask) -> tuple[list
 
 def _batch(args: Arrays, dims: Sequence, *, task: Task, own: Mask) -> tuple[list, list]:
     batched = tuple(dim is not None for dim in dims)
-    args = [
-        x if dim is None else jnp.moveaxis(x, dim, 0) for x, dim in zip(args, dims, strict=True)
-    ]
+    args = put(args, batched, map(_to_front, pick(args, batched), pick(dims, batched)))
     size, everything = len(pick(args, batched)[0]), [0] * len(task.outputs)
     is_linear = not any(batched[: len(args) - task.linear_inputs])
-    if (
-        is_linear
-        and size * max(task.job.directions, 1) <= MAX_DIRECTIONS
-        or is_linear
-        and size <= 4
-    ):
+    if is_linear and size <= max(MAX_DIRECTIONS // max(task.job.directions, 1), 4):
         return _within_each_path(args, batched, size, task, own)
     if not any(own):
         return _paths.bind(*args, task=task, own=batched), everything
     return _as_more_paths(args, batched, size, task, own), everything
+
+
+def _to_front(x: Any, axis: int) -> Any:
+    return jnp.moveaxis(x, axis, 0)
 
 
 def _within_each_path(
@@ -117,19 +114,14 @@ def _within_each_path(
         return jax.vmap(functools.partial(task.run, solver), (in_axes,), out_axes)(list(args))
 
     def longer(shapes: Shapes, axes: list) -> Shapes:
-        return tuple(
-            x if a is None else _with_axis(size, x) for x, a in zip(shapes, axes, strict=True)
-        )
+        pairs = zip(shapes, axes, strict=True)
+        return tuple(x if axis is None else _with_axis(size, x) for x, axis in pairs)
 
-    new = task.but(
-        function, longer(task.job.inputs, in_axes), size, outputs=longer(task.outputs, out_axes)
-    )
-    args = [
-        jnp.swapaxes(x, 0, 1) if a and b else x for x, a, b in zip(args, batched, own, strict=True)
-    ]
-    return _paths.bind(*args, task=new, own=own), [
-        a if a is None else int(any(own)) for a in out_axes
-    ]
+    inputs, outputs = longer(task.job.inputs, in_axes), longer(task.outputs, out_axes)
+    both = [a and b for a, b in zip(batched, own, strict=True)]
+    args = put(args, both, [jnp.swapaxes(x, 0, 1) for x in pick(args, both)])
+    outs = _paths.bind(*args, task=task.but(function, inputs, size, outputs=outputs), own=own)
+    return outs, [axis if axis is None else int(any(own)) for axis in out_axes]
 
 
 def _as_more_paths(args: Arrays, batched: Mask, size: int, task: Task, own: Mask) -> list:
@@ -165,9 +157,8 @@ def _lower(context: Any, *operands: Any, task: Task, own: Mask) -> Any:
     except Unsupported as reason:
         decline(reason, task.job.insists)
         on_cpu = tuple(context.platforms or context.module_context.platforms) == ("cpu",)
-        function = functools.partial(
-            _by_xla, chunks.WIDE if on_cpu else chunks.MAX_ACCELERATOR_LANES
-        )
+        lanes = chunks.WIDE if on_cpu else chunks.MAX_ACCELERATOR_LANES
+        function = functools.partial(_by_xla, lanes)
     with jax.enable_x64(task.job.x64):
         return mlir.lower_fun(lambda *args: function(task, own, args))(context, *operands)
 

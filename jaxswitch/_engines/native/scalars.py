@@ -127,21 +127,18 @@ def _binary(function: Callable, a: Value, b: Value) -> Value:
     graph, text = a.graph, _INSTRUCTIONS[function]["fiu".find(a.dtype.kind)]
     dtype = BOOL if "cmp" in text else a.dtype
     assert a.dtype == b.dtype, (function, a.dtype, b.dtype)
-    if (
-        a.value is not None
-        and b.value is not None
-        and not (text == "sdiv" and min(a.value, b.value) < 0)
-    ):
+    known = [x.value for x in (a, b) if x.value is not None]
+    if len(known) == 2 and not (text == "sdiv" and min(known) < 0):  # NumPy would round down.
         with np.errstate(all="ignore"):
-            return graph.constant(function(a.value, b.value), dtype)
+            return graph.constant(function(*known), dtype)
     if b.value is not None and b.value == _NEUTRAL_ON_THE_RIGHT.get(function):
         return a
     if a.value is not None and a.value == _NEUTRAL.get(function):
         return b
     if a.dtype == BOOL and function in (np.bitwise_and, np.bitwise_or):
-        for known, other in ((a, b), (b, a)):
-            if known.value is not None:
-                return other if function is np.bitwise_and and known.value else known
+        for flag, other in ((a, b), (b, a)):
+            if flag.value is not None:
+                return other if function is np.bitwise_and and flag.value else flag
     if function is np.divide and b.value is not None:  # XLA does the same.
         return a * (1 / b)
     return graph.pure(text + " {t0} {0}, {1}", [a, b], dtype)

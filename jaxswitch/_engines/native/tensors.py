@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .graph import I32, U64, Graph, Unsupported
@@ -48,9 +49,8 @@ class Tensor:
         """One entry. The index must be in range in every lane."""
         key = tuple(self.graph.constant(0, I32).like(i) for i in index)
         if (known := self._known.get(key)) is None or known.region not in self.graph.stack:
-            known = self._known[key] = (
-                self._entry(key) if self.size else self.graph.constant(0, self.dtype)
-            )
+            known = self._entry(key) if self.size else self.graph.constant(0, self.dtype)
+            self._known[key] = known
         return known
 
     def entries(self) -> list[Value]:
@@ -120,7 +120,7 @@ def scalar(value: Value) -> Tensor:
     return Tensor(value.graph, (), value.dtype, lambda _: value)
 
 
-def _choose(grid: Any, index: Index) -> Value:
+def _choose(grid: Any, index: Index) -> Any:
     if not index:
         return grid[()] if isinstance(grid, np.ndarray) else grid
     return pick(index[0], len(grid), lambda i: _choose(grid[i], index[1:]))
@@ -177,7 +177,7 @@ def constant(graph: Graph, value: Any, dtype: np.dtype) -> Tensor:
 
 
 def is_key(dtype: Any) -> bool:
-    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def dtype_of(aval: Any) -> np.dtype:

@@ -46,21 +46,14 @@ def _pull_back(task: Task, args: Arrays, cotangents: Arrays, wanted: Mask) -> Ar
         first, args, cotangents = inputs[0] if passes > 1 else 0, inputs[1 : n + 1], inputs[n + 1 :]
 
         def path(*some: Array) -> list:
-            return pick(
-                task.run(functools.partial(_firmly, solver), put(args, wanted, some)), task.live
-            )
+            outputs = task.run(functools.partial(_firmly, solver), put(args, wanted, some))
+            return pick(outputs, task.live)
 
         def along(entry: Array) -> Array:
-            seeds = [
-                (start + jnp.arange(x.size, dtype=jnp.int32) == entry)
-                .astype(x.dtype)
-                .reshape(x.shape)
-                for start, x in zip(starts, shapes, strict=True)
-            ]
+            seeds = [_unit(x, entry - start) for start, x in zip(starts, shapes, strict=True)]
             slopes = jax.jvp(path, pick(args, wanted), seeds)[1]
-            return sum(times(a, b).sum() for a, b in zip(slopes, cotangents, strict=True)).astype(
-                dtype
-            )
+            terms = [times(a, b).sum() for a, b in zip(slopes, cotangents, strict=True)]
+            return jnp.asarray(sum(terms), dtype)
 
         return jax.vmap(along)(first + jnp.arange(count, dtype=jnp.int32))
 
@@ -79,6 +72,11 @@ def _pull_back(task: Task, args: Arrays, cotangents: Arrays, wanted: Mask) -> Ar
         slopes[start : start + x.size].reshape(x.shape).astype(x.dtype)
         for start, x in zip(starts, shapes, strict=True)
     ]
+
+
+def _unit(like: jax.ShapeDtypeStruct, entry: Array) -> Array:
+    """Zeros, with a 1 at this entry if the array has it."""
+    return (jnp.arange(like.size, dtype=jnp.int32) == entry).astype(like.dtype).reshape(like.shape)
 
 
 def _firmly(solver: Solver, problem: Problem, key: PRNGKeyArray) -> Outcome:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
@@ -19,23 +19,29 @@ class Call(NamedTuple):
     eqn: JaxprEqn
 
     @property
+    def avals(self) -> list[Any]:
+        """The types of the results."""
+        return [x.aval for x in self.eqn.outvars]
+
+    @property
     def shape(self) -> Shape:
-        return self.eqn.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
+        return self.avals[0].shape
 
     @property
     def dtype(self) -> Any:
-        return dtype_of(self.eqn.outvars[0].aval)
+        return dtype_of(self.avals[0])
 
 
 Rule = Callable[..., Tensor | Sequence[Tensor]]
+R = TypeVar("R", bound=Rule)
 RULES: dict[str, Rule] = {}
-_OPEN_LOOPS = "while", "random_gamma"
+_OPEN_LOOPS = "while", "random_gamma", "random_poisson"
 
 
-def rule(*names: str) -> Callable[[Rule], Rule]:
+def rule(*names: str) -> Callable[[R], R]:
     """Register `function(call, *arguments, **parameters)` for these primitives."""
 
-    def register(function: Rule) -> Rule:
+    def register(function: R) -> R:
         RULES.update(dict.fromkeys(names, function))
         return function
 
@@ -89,9 +95,10 @@ def _apply(graph: Graph, eqn: JaxprEqn, args: list[Tensor]) -> Sequence[Tensor]:
     name = eqn.primitive.name
     if name not in RULES:
         raise Unsupported(f"the operation {name!r}")
-    expected = [(x.aval.shape, dtype_of(x.aval)) for x in eqn.outvars]  # pyright: ignore
+    call = Call(graph, eqn)
+    expected = [(x.shape, dtype_of(x)) for x in call.avals]
     try:
-        results = RULES[name](Call(graph, eqn), *args, **eqn.params)
+        results = RULES[name](call, *args, **eqn.params)
     except (TypeError, LookupError, AttributeError) as error:  # JAX's primitives change over time.
         raise Unsupported(f"this form of the operation {name!r} ({error})") from error
     results = [results] if isinstance(results, Tensor) else results

@@ -89,6 +89,7 @@ class _Run:
     def __init__(self, walk: Walk, equation: Any, start: Any, running: Flag) -> None:
         self.walk, self.start, self.running = walk, start, running
         self.leaves, self.tree = jax.tree.flatten(start)
+        self.changes: list[bool] = []  # Filled in as the step is traced.
 
         def ordinary(leaves: Arrays, drawn: PyTree, enabled: Flag) -> Arrays:
             state, needs = self.tree.unflatten(leaves), []
@@ -129,9 +130,8 @@ class _Run:
             return carry, rounds + 1, moving, done + moving
 
         zero = jnp.int32(0)
-        return self._state(
-            lax.while_loop(worthwhile, one_round, (self._carry(), zero, lanes, zero))[0]
-        )
+        carry, *_ = lax.while_loop(worthwhile, one_round, (self._carry(), zero, lanes, zero))
+        return self._state(carry)
 
     def _repeat(self, carry: PyTree, length: int) -> PyTree:
         """Draw the noise for `length` steps at once, then take them.
@@ -143,12 +143,10 @@ class _Run:
 
         def step(carry: PyTree, item: tuple[Index, PyTree]) -> tuple[PyTree, None]:
             state, (i, drawn) = self._state(carry), item
-            inputs = jax.tree.leaves(
-                (state, _unpack(drawn), self.running & (state.step - first == i))
-            )
-            return _pack(
-                jax.core.eval_jaxpr(self.ordinary.jaxpr, self.ordinary.consts, *inputs)
-            ), None
+            enabled = self.running & (state.step - first == i)
+            inputs = jax.tree.leaves((state, _unpack(drawn), enabled))
+            changed = jax.core.eval_jaxpr(self.ordinary.jaxpr, self.ordinary.consts, *inputs)
+            return _pack(changed), None
 
         # A loop, not vmap, keeps the lanes on the last axis, along which XLA vectorises.
         offsets: Any = np.arange(length, dtype=np.int32)

@@ -27,7 +27,7 @@ from ..._random import draws
 from ..pieces import Piece, in_threads
 from . import chunks, loop
 from .blocks import pinned
-from .devices import AXIS, Devices, device_mesh, on_devices
+from .devices import AXIS, Devices, default_devices, device_mesh, on_devices
 
 # One call runs several chunks when they are small, to spread Python's overhead.
 _MAX_CHUNKS_PER_CALL = 64
@@ -83,9 +83,8 @@ def solve(problem: Problem, key: PRNGKeyArray) -> Outcome:
 def _one_path(frame: Frame) -> Any:
     def run(arrays: Arrays, key: PRNGKeyArray, flags: Array) -> Outcome:
         path = begin(frame.fill(arrays), key, pinned)
-        return path.finish(
-            *loop.run(path, path.start(), functools.partial(_Brake.is_pulled, flags))
-        )
+        give_up = functools.partial(_Brake.is_pulled, flags)
+        return path.finish(*loop.run(path, path.start(), give_up))
 
     return jax.jit(run)
 
@@ -94,11 +93,12 @@ def stream(
     problem: Problem,
     key: PRNGKeyArray,
     paths: range,
-    devices: Devices,
+    devices: Devices | None,
     begin: Begin,
     advance: Callable[[int], Any],
 ) -> Iterator[Piece]:
     """Run the paths, and tell `advance` how many more have finished."""
+    devices = devices or default_devices()
     threads = cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
     for start in range(0, len(paths), _WINDOW):
         pending: Any = paths[start : start + _WINDOW]

@@ -68,7 +68,8 @@ def _simulate(
         span = jnp.where(times[-1] > t0, times[-1] - t0, design.typical_gap)
         h_max = span / (_STEPS_PER_GAP * stretches)
         own = RobustMesh(h_max, rho=50, change=0.02, scale=jnp.linalg.norm(design.spread))
-        chosen = options | dict(mesh=options["mesh"] or own, t0=t0, regime0=regime0, save_at=times)
+        chosen: dict[str, Any] = dict(options, t0=t0, regime0=regime0, save_at=times)
+        chosen["mesh"] = options["mesh"] or own
         problem = prepare(setup.model, y0, times[-1], None, throw=False, **chosen)
         solution, _, chain = one_path(problem.but(scored=setup.n_regimes > 1), key)
         assert solution.ys is not None

@@ -20,6 +20,7 @@ from ..memory import Buffer, Variable, counting
 from ..scalars import Value, clamp, in_any_lane, where
 from ..tensors import (
     SMALL,
+    Index,
     Tensor,
     Updated,
     constant,
@@ -39,16 +40,8 @@ _TRIPS = 4
 _UNROLLED = 400
 
 
-@rule(
-    "jit",
-    "closed_call",
-    "eval_jaxpr",
-    "remat2",
-    "checkpoint",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "custom_vmap_call",
-)
+@rule("jit", "closed_call", "eval_jaxpr", "remat2")
+@rule("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 def _call(op: Call, *args: Tensor, **params: Any) -> list[Tensor]:
     (jaxpr,) = (params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in params)
     return translate(op.graph, jaxpr, args)
@@ -82,29 +75,24 @@ def _cond(op: Call, which: Tensor, *args: Tensor, branches: Sequence, **_: Any) 
         return translate(graph, branches[int(np.clip(index.value, 0, last))], args)
     # A flag that was turned into the index is cheaper to test than the index.
     by_flag = last == 1 and index.text.startswith("zext") and index.args[0].dtype.kind == "b"
-    flags = (
-        [~index.args[0], index.args[0]]
-        if by_flag
-        else [clamp(index, 0, last).equals(i) for i in range(last + 1)]
-    )
+    if by_flag:
+        flags = [~index.args[0], index.args[0]]
+    else:
+        flags = [clamp(index, 0, last).equals(i) for i in range(last + 1)]
     inputs, options = at_hand(args), list(zip(flags, branches, strict=True))
     # A branch that computes nothing gives the values that the others start from.
     idle = not branches[0].eqns
     if idle:
         defaults = at_hand(translate(graph, options.pop(0)[1], inputs))
     else:
-        avals = [x.aval for x in op.eqn.outvars]
-        defaults = [constant(graph, np.zeros(x.shape), dtype_of(x)) for x in avals]
+        defaults = [constant(graph, np.zeros(x.shape), dtype_of(x)) for x in op.avals]
     results, taken = [Carried(x) for x in defaults], []
     for flag, branch in options:
         taken.append(in_any_lane(flag))
-        with (
-            graph.when(taken[-1], weight=0 if idle else 1 / len(options)),
-            graph.under(_working(graph, flag)),
-        ):
-            for result, default, new in zip(
-                results, defaults, translate(graph, branch, inputs), strict=True
-            ):
+        weight = 0 if idle else 1 / len(options)
+        with graph.when(taken[-1], weight), graph.under(_working(graph, flag)):
+            news = translate(graph, branch, inputs)
+            for result, default, new in zip(results, defaults, news, strict=True):
                 result.set(new, flag, default if len(options) == 1 else result.get())
     return [x.get(taken[0] if len(taken) == 1 else None) for x in results]
 
@@ -164,11 +152,9 @@ def detached(
     def detach(new: Tensor, old: Tensor, stored: bool) -> Tensor:
         if new is old or stored and isinstance(new, Updated) and new.base is old:
             return new
-        return (
-            new.stored()
-            if new.size > SMALL
-            else of_values(new.graph, new.shape, new.dtype, new.entries())
-        )
+        if new.size > SMALL:
+            return new.stored()
+        return of_values(new.graph, new.shape, new.dtype, new.entries())
 
     return list(map(detach, news, olds, in_memory))
 
@@ -197,17 +183,15 @@ def goes_on(graph: Graph, condition: Any, args: Sequence[Tensor]) -> tuple[Value
     (flags,) = translate(graph, condition, args)
     if flags.size > SMALL:
         raise Unsupported(f"a while_loop over {flags.size:,} elements at once")
-    return functools.reduce(
-        operator.or_, flags.entries(), graph.constant(False, BOOL)
-    ), flags.computed()
+    wanted = functools.reduce(operator.or_, flags.entries(), graph.constant(False, BOOL))
+    return wanted, flags.computed()
 
 
 def _unless_finished(flags: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    if not flags.shape:
-        return new
-    return view(
-        new.shape, lambda i: where(flags.at(i[: len(flags.shape)]), new.at(i), old.at(i)), new, old
-    )
+    def entry(index: Index) -> Value:
+        return where(flags.at(index[: len(flags.shape)]), new.at(index), old.at(index))
+
+    return view(new.shape, entry, new, old) if flags.shape else new
 
 
 @rule("while")
@@ -223,12 +207,8 @@ def _while(
         graph.break_unless(in_any_lane(wanted))
         with graph.under(_working(graph, wanted)):
             news = translate(graph, body_jaxpr, [*consts[cond_nconsts:], *olds])
-            _advance(
-                carried,
-                [*map(functools.partial(_unless_finished, flags), news, olds)],
-                olds,
-                wanted,
-            )
+            news = [_unless_finished(flags, *pair) for pair in zip(news, olds, strict=True)]
+            _advance(carried, news, olds, wanted)
     return [x.get() for x in carried]
 
 
@@ -246,7 +226,7 @@ def _scan(
 ) -> list[Tensor]:
     graph, (n_consts, n_carry) = op.graph, _groups(params, len(args))
     consts, xs = at_hand(args[:n_consts]), at_hand(args[n_consts + n_carry :])
-    carry, avals = args[n_consts : n_consts + n_carry], [x.aval for x in op.eqn.outvars[n_carry:]]
+    carry, avals = args[n_consts : n_consts + n_carry], op.avals[n_carry:]
 
     def step(carry: Sequence[Tensor], i: Any) -> tuple[list[Tensor], list[Tensor]]:
         results = translate(graph, jaxpr, [*consts, *carry, *(row(x, i) for x in xs)])
@@ -256,10 +236,8 @@ def _scan(
         rows = {}
         for i in range(length)[:: -1 if reverse else 1]:
             carry, rows[i] = step(carry, i)
-        return [
-            *carry,
-            *(stack(op, *(rows[i][k] for i in range(length)), axis=0) for k in range(len(avals))),
-        ]
+        columns = zip(*(rows[i] for i in range(length)), strict=True)
+        return [*carry, *(stack(op, *column, axis=0) for column in columns)]
 
     carried = list(map(Carried, carry, written_in_place(jaxpr, n_consts, n_carry)))
     buffers = [Buffer(graph, math.prod(x.shape), dtype_of(x)) for x in avals]
@@ -270,6 +248,4 @@ def _scan(
             for index in indices(graph, y.shape):
                 buffer.write(flat(graph, (i, *index), (length, *y.shape)), y.at(index))
         _advance(carried, news, olds, None)
-    return [x.get() for x in carried] + [
-        in_buffer(b, x.shape) for b, x in zip(buffers, avals, strict=True)
-    ]
+    return [*(x.get() for x in carried), *map(in_buffer, buffers, (x.shape for x in avals))]

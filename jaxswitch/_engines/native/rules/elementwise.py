@@ -57,11 +57,9 @@ def _power(x: Value, y: Value) -> Value:
 
 def _ordered(x: Value) -> Value:
     """An integer with the order of a total ordering of floats."""
-    return (
-        x.bits ^ (x.bits >> (8 * x.dtype.itemsize - 1)) & np.iinfo(x.bits.dtype).max
-        if x.is_float
-        else x
-    )
+    if not x.is_float:
+        return x
+    return x.bits ^ (x.bits >> (8 * x.dtype.itemsize - 1)) & np.iinfo(x.bits.dtype).max
 
 
 def _select(which: Value, *cases: Value) -> Value:
@@ -71,7 +69,7 @@ def _select(which: Value, *cases: Value) -> Value:
     return pick(where(which > last, last, maximum(which, 0)), len(cases), cases.__getitem__)
 
 
-_FUNCTIONS: dict[str, Callable[..., Value]] = {
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "add_any": operator.add,
     "sub": operator.sub,
@@ -170,6 +168,6 @@ def _bitcast(op: Call, x: Tensor, **_: Any) -> Tensor:
     return each(op, lambda x: x.view(op.dtype), x)
 
 
-@rule("stop_gradient", "copy", "name", "optimization_barrier")
+@rule("stop_gradient", "copy", "device_put", "random_clone", "name", "optimization_barrier")
 def _unchanged(op: Call, *args: Tensor, **_: Any) -> tuple[Tensor, ...]:
     return args

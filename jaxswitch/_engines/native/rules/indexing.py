@@ -21,7 +21,7 @@ def _without(items: Sequence, axes: Sequence[int]) -> list:
     return [x for axis, x in enumerate(items) if axis not in axes]
 
 
-def _replaced(index: Index, axis: int, i: Any) -> tuple:
+def _replaced(index: Index | Shape, axis: int, i: Any) -> tuple:
     return *index[:axis], i, *index[axis + 1 :]
 
 
@@ -30,7 +30,7 @@ def _iota(op: Call, *, dimension: int, **_: Any) -> Tensor:
     return Tensor(op.graph, op.shape, op.dtype, lambda index: index[dimension].to(op.dtype))
 
 
-@rule("empty")
+@rule("empty", "empty2")
 def _empty(op: Call, **_: Any) -> Tensor:
     return Tensor(op.graph, op.shape, op.dtype, lambda _: op.graph.constant(0, op.dtype))
 
@@ -202,13 +202,16 @@ def _gather(
     d = dimension_numbers
     paired = list(zip(d.operand_batching_dims, d.start_indices_batching_dims, strict=True))
     spanned = _without(range(len(x.shape)), (*d.collapsed_slice_dims, *d.operand_batching_dims))
+    fills, wide = mode == GatherScatterMode.FILL_OR_DROP, given
+    if fills:  # JAX tests only the lower 32 bits of such an index.
+        given = view(wide.shape, lambda index: wide.at(index).to(I32), wide, dtype=I32)
 
     def entry(index: Index) -> Value:
         batch = _without(index, d.offset_dims)
         place, inside = _window(x, given, batch, slice_sizes, d.start_index_map, paired)
         for axis, offset in zip(spanned, d.offset_dims, strict=True):
             place[axis] += index[offset]
-        if mode != GatherScatterMode.FILL_OR_DROP:
+        if not fills:
             return x.at(place)
         return where(inside, x.at(place), constant(op.graph, fill_value, op.dtype).at())
 

@@ -98,9 +98,8 @@ def _substitute(
             k = k if lower != flipped else len(a) - 1 - k
             solved = x[k] if unit_diagonal else x[k] / a[k, k]
             later = i > k if lower != flipped else i < k
-            return jnp.where(
-                later, x - a[:, k][:, None] * solved, jnp.where(i == k, solved, x)
-            ), None
+            rest = jnp.where(i == k, solved, x)
+            return jnp.where(later, x - a[:, k][:, None] * solved, rest), None
 
         x = _steps(eliminate, b if left_side else b.T, len(a))[0]
         return x if left_side else x.T

@@ -73,12 +73,22 @@ def _seed(op: Call, seeds: Tensor, **_: Any) -> list[Tensor]:
     return by_tracing(op, lambda seeds: _keys(seed(seeds)), seeds)
 
 
+def _sampler(*names: str) -> Callable:
+    """JAX has no public names for these. If one goes, XLA takes the models that use it."""
+    module = vars(sys.modules["jax._src.random.core"])
+    return [module[name] for name in names if name in module][0]
+
+
 @rule("random_gamma")
 def _gamma(op: Call, keys: Tensor, a: Tensor, *, log_space: bool, **_: Any) -> list[Tensor]:
-    # JAX has no public name for its sampler. If this one goes, XLA takes such models.
-    inner = getattr(sys.modules.get("jax._src.random.core"), "__dict__", {})
-    sample = inner.get("_gamma_impl_local") or inner["_gamma_impl"]
+    sample = _sampler("_gamma_impl_local", "_gamma_impl")
     return by_tracing(op, functools.partial(sample, log_space=log_space), keys, a)
+
+
+@rule("random_poisson")
+def _poisson(op: Call, keys: Tensor, rate: Tensor, *, dtype: Any, **_: Any) -> list[Tensor]:
+    sample = _sampler("_poisson_impl_local")
+    return by_tracing(op, functools.partial(sample, dtype=dtype), keys, rate)
 
 
 @rule("threefry2x32")

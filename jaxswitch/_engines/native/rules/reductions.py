@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..graph import Graph, Unsupported
+from ..graph import I32, Graph, Unsupported
 from ..memory import Variable
 from ..scalars import Value, maximum, minimum, where
 from ..tensors import SMALL, Index, Shape, Tensor, indices, view
@@ -60,6 +60,7 @@ _REDUCTIONS: dict[str, tuple[Callable, Callable]] = {
     "reduce_min": (minimum, _highest),
     "reduce_and": (operator.and_, lambda _: -1),
     "reduce_or": (operator.or_, lambda _: 0),
+    "reduce_xor": (operator.xor, lambda _: 0),
 }
 
 
@@ -89,9 +90,8 @@ def _arg(op: Call, x: Tensor, *, axes: Shape, **_: Any) -> Tensor:
             better = beats(value, best[1]) | value.is_nan & ~best[1].is_nan
             return [where(better, along[0].to(op.dtype), best[0]), where(better, value, best[1])]
 
-        return _fold(op.graph, (x.shape[axes[0]],), step, [zero, x.at(_merged(axes, (0,), index))])[
-            0
-        ]
+        first = [zero, x.at(_merged(axes, (op.graph.constant(0, I32),), index))]
+        return _fold(op.graph, (x.shape[axes[0]],), step, first)[0]
 
     return view(op.shape, entry, x, dtype=op.dtype).computed()
 
@@ -101,9 +101,7 @@ def _dot(op: Call, a: Tensor, b: Tensor, *, dimension_numbers: Any, **_: Any) ->
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     shape, count = tuple(a.shape[axis] for axis in summed_a), len(batch_a)
     if (products := math.prod(shape) * math.prod(op.shape)) > MAX_PRODUCTS:
-        raise Unsupported(
-            f"a product of arrays of shapes {a.shape} and {b.shape}, which is too large"
-        )
+        raise Unsupported(f"a product of shapes {a.shape} and {b.shape}, which is too large")
     a, b = (x if x.fixed else x.computed() for x in (a, b))  # Each entry is read several times.
     split, flags = len(a.shape) - len(summed_a), op.dtype.kind == "b"
 
@@ -122,6 +120,7 @@ def _dot(op: Call, a: Tensor, b: Tensor, *, dimension_numbers: Any, **_: Any) ->
 
 
 _RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
+_RUNNING["cumlogsumexp"] = jnp.logaddexp
 
 
 @rule(*_RUNNING)

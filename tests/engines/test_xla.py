@@ -1,10 +1,9 @@
 import types
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import KEY, PAPER_MESH, cubic
+from reference import KEY, PAPER_MESH
 
 import jaxswitch as jsw
 from jaxswitch._engines import choice
@@ -12,46 +11,6 @@ from jaxswitch._engines.xla import chunks
 from jaxswitch._run.arguments import prepare
 
 GBM, MESH = jsw.models.gbm(), jsw.FixedMesh(0.01)
-
-
-def test_a_key_gives_the_same_path_however_it_is_run():
-    options = dict(mesh=jsw.AdaptiveMesh(0.01, k=2), regime0=[0.5, 0.5])
-    batch = jsw.simulate(GBM, 2, 1, key=KEY, n_paths=2000, **options).y
-    keys = jax.vmap(lambda i: jax.random.fold_in(KEY, i))(jnp.arange(500))
-    others = [
-        jsw.simulate(GBM, 2, 1, key=jax.random.PRNGKey(0), n_paths=7, **options).y,
-        jax.jit(lambda: jsw.simulate(GBM, 2, 1, key=KEY, n_paths=999, **options).y)(),
-        jax.vmap(lambda key: jsw.solve(GBM, 2, 1, key=key, **options).y)(keys),
-        jsw.solve(GBM, 2, 1, key=keys[0], **options).y[None],
-    ]
-    for other in others:
-        np.testing.assert_allclose(other, batch[: len(other)], rtol=1e-6)
-    assert len(np.unique(batch)) == 2000
-
-
-def test_one_path_that_blows_up_leaves_the_others_alone():
-    starts = np.ones(1000)
-    healthy = jsw.simulate(cubic(), jsw.PerPath(starts), 1, key=KEY, n_paths=1000, mesh=MESH)
-    starts[17] = 1e5
-    with pytest.raises(RuntimeError, match="1 of 1,000 paths failed.*throw=False"):
-        jsw.simulate(cubic(), jsw.PerPath(starts), 1, key=KEY, n_paths=1000, mesh=MESH)
-    with pytest.warns(jsw.AccuracyWarning, match="1 of 1,000"):
-        paths = jsw.simulate(
-            cubic(), jsw.PerPath(starts), 1, key=KEY, n_paths=1000, mesh=MESH, throw=False
-        )
-    assert np.flatnonzero(~paths.ok).tolist() == [17]
-    np.testing.assert_array_equal(paths.y[paths.ok], healthy.y[paths.ok])
-
-
-def test_new_values_do_not_recompile(caplog):
-    def run(c, seed, t1, n, h):
-        model, mesh = jsw.models.telomere(c=[c] * 4), jsw.AdaptiveMesh(h, k=10)
-        jsw.simulate(model, 1000, t1, key=jax.random.key(seed), n_paths=n, mesh=mesh)
-
-    run(4.5, 0, 1, 10_000, 0.03)
-    with jax.log_compiles():
-        run(5, 1, 2.5, 12_345, 1)
-    assert "Compiling" not in caplog.text
 
 
 def test_slow_paths_are_regrouped_and_stay_the_same():
@@ -67,13 +26,6 @@ def test_slow_paths_are_regrouped_and_stay_the_same():
     even = jsw.simulate(GBM, 1, jsw.PerPath(0 * ends + 20), engine="xla", **options)
     np.testing.assert_array_equal(uneven.t, ends)
     np.testing.assert_allclose(uneven.y[ends > 1], even.y[ends > 1], rtol=1e-12)
-
-
-def test_progress_goes_to_stderr_only_when_watched_or_asked_for(capsys):
-    jsw.simulate(GBM, 1, 1, key=KEY, n_paths=2000)
-    assert capsys.readouterr() == ("", "")
-    jsw.simulate(GBM, 1, 1, key=KEY, n_paths=2000, progress=True)
-    assert "100%" in capsys.readouterr().err
 
 
 def test_an_accelerators_chunks_follow_its_memory():

@@ -11,7 +11,7 @@ from reference import KEY
 
 import jaxswitch as jsw
 
-STORED = Path(__file__).parent / "stored" / "solution_v1.npz"
+STORED = Path(__file__).parents[1] / "stored" / "solution_v1.npz"
 
 
 def assert_same(a, b):
