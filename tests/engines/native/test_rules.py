@@ -10,6 +10,7 @@ import jax.scipy.special as special
 import numpy as np
 import pytest
 from jax import lax
+from jax._src.lax.eval_jaxpr import eval_jaxpr_p
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Primitive
 from jax.extend.random import threefry_2x32
@@ -19,6 +20,7 @@ from jaxswitch._engines.native import translate
 from jaxswitch._engines.native.graph import Unsupported
 
 ROWS = 37  # Two fillings of the lanes, and part of a third.
+OLD = jax.__version_info__ < (0, 11)
 RNG = np.random.default_rng(0)
 EDGES = [0.0, -0.0, np.inf, -np.inf, np.nan, 1.0, -1.0, 0.5, 2.5, -1.5, 1e30, -1e30]
 WHOLE = [0, 1, -1, 2, -7, 31, 32, 33, 64, 2**31 - 1, -(2**31), 1000]
@@ -193,7 +195,9 @@ def calls(x):
         checkpoint_name(x, "x"),
         lax.optimization_barrier(x),
     )
-    return jax.checkpoint(jnp.sin)(x), doubled(x), batched(x), marked, jax.device_put(x)
+    # Only JAX's own transformations make this one.
+    inner = eval_jaxpr_p.bind(x, **{"jaxpr" if OLD else "call_jaxpr": jax.make_jaxpr(jnp.cos)(x)})
+    return jax.checkpoint(jnp.sin)(x), doubled(x), batched(x), marked, jax.device_put(x), inner
 
 
 def draws(seed):
@@ -281,7 +285,7 @@ def test_the_cases_reach_every_rule(monkeypatch):
     for function, *rows in CASES.values():
         source_of(function, *rows)
     in_this_jax = {x.name for x in gc.get_objects() if Primitive in type(x).__mro__}
-    unused = {"call_hi_primitive", "eval_jaxpr"} if jax.__version_info__ < (0, 11) else set()
+    unused = {"call_hi_primitive", "eval_jaxpr"} if OLD else set()
     assert sorted(translate.RULES.keys() & in_this_jax - unused - reached) == []
 
 
