@@ -4,6 +4,7 @@ Each command is a module with `add_arguments(parser)` and `run(args)`.
 """
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -64,6 +65,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", error)
         return 1
     return 0
+
+
+def script() -> int:
+    """`main`, in a process of its own. What is imported lives until the exit, so the garbage
+    collector need not search it, while tracing or at the end."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def _say(kind: str, message: object) -> None:

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from .._core.files import check_target, printable
+from .._run.solution import Solution
 from .output import print_json
-from .study import experiments
-from .study.experiments import Results, Settings
+from .study import results
+from .study.experiments import Row, Settings, reached
 
 _HELP = {
     "c": "the low and the high steady loss, in bp a day",
@@ -53,23 +54,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from .study import outputs
-
     given = {name: getattr(args, name) for name in _HELP}
     settings = Settings(**{k: tuple(v) if isinstance(v, list) else v for k, v in given.items()})  # pyright: ignore
     folder = args.out or _new_folder(args.overwrite)
     if folder.exists():
-        for name in outputs.FILES:
+        for name in results.FILES:
             check_target(folder / name, args.overwrite)
-    drifts = [experiments.run(settings, factor, args.engine) for factor in (0.5, 1.0)]
+    found = results.compute(settings, args.engine)
     folder.mkdir(parents=True, exist_ok=True)
-    outputs.write(folder, settings, drifts, args.overwrite)
-    survival = [_survival(results, outputs.reached(results)) for results in drifts]
+    results.write(folder, found, args.overwrite)
+    drifts = [found.finals[factor].rows + found.changes[factor].rows for factor in found.finals]
+    survival = [_survival(factor, paths) for factor, paths in found.survival.items()]
     if args.json:
-        rows = [row._asdict() for results in drifts for row in results.rows]
-        print_json(
-            {"settings": dataclasses.asdict(settings), "results": rows, "survival": survival}
-        )
+        rows = [row._asdict() for rows in drifts for row in rows]
+        print_json(dict(settings=dataclasses.asdict(settings), results=rows, survival=survival))
     else:
         _print_table(drifts, survival, settings)
     print(f"Figures and simulated samples are in {printable(folder)}", file=sys.stderr)
@@ -80,15 +78,15 @@ def _new_folder(overwrite: bool) -> Path:
     return next(name for name in names if overwrite or not name.exists())
 
 
-def _survival(results: Results, reached: np.ndarray) -> dict[str, float]:
-    median = float(np.median(np.where(reached, results.survival.t, np.inf)))
-    return {"drift_factor": results.drift_factor, "reached": reached.mean(), "median_day": median}
+def _survival(factor: float, paths: Solution) -> dict[str, float]:
+    median = float(np.median(np.where(reached(paths), paths.t, np.inf)))
+    return {"drift_factor": factor, "reached": float(reached(paths).mean()), "median_day": median}
 
 
-def _print_table(drifts: list[Results], survival: list[dict[str, float]], s: Settings) -> None:
-    width = max(len(row.description) for row in drifts[0].rows)
+def _print_table(drifts: list[list[Row]], survival: list[dict[str, float]], s: Settings) -> None:
+    width = max(len(row.description) for row in drifts[0])
     print(f"{'Mean length (bp)':{width}} {'b':>4} {'simulated':>18} {'exact':>9} {'paper':>9}")
-    for row in itertools.chain(*zip(*(results.rows for results in drifts), strict=True)):
+    for row in itertools.chain(*zip(*drifts, strict=True)):
         exact, paper = ("-" if x is None else f"{x:.2f}" for x in (row.exact, row.paper))
         simulated = f"{row.mean:.2f} ± {row.stderr:4.2f}"
         print(

@@ -50,5 +50,13 @@ def write_csv(path: str | os.PathLike, columns: dict[str, np.ndarray], overwrite
     with atomic_write(path, overwrite) as file:
         file.write((",".join(columns) + "\n").encode())
         for start in range(0, len(next(iter(columns.values()))), 2**16):
-            cells = [map(str, x[start : start + 2**16].tolist()) for x in columns.values()]
-            file.write("".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode())
+            cells = [_spelled_out(x[start : start + 2**16]) for x in columns.values()]
+            file.write("\n".join([*map(",".join, zip(*cells, strict=True)), ""]).encode())
+
+
+def _spelled_out(numbers: np.ndarray) -> list[str]:
+    """Finding a float's digits is slow, so a run of equal ones is spelled once."""
+    bits = np.ascontiguousarray(numbers).view(f"u{numbers.itemsize}")
+    is_new = np.r_[True, bits[1:] != bits[:-1]]
+    words = np.array([*map(str, numbers[is_new].tolist())], object)
+    return words[np.cumsum(is_new) - 1].tolist()

@@ -9,7 +9,6 @@ which is cut off at a high power. It holds while reaching L = 0 is negligible.
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import expm
 
 from ..._model.sde import SwitchingSDE
 
@@ -26,6 +25,8 @@ def mean_length(
 def _cut_off(
     model: SwitchingSDE, law: np.ndarray, start: tuple[float, float], days: float, powers: int
 ) -> float:
+    from scipy.linalg import expm  # Slow to import, and no other command needs it.
+
     low, unit = start  # Lengths are measured in units of the longest start.
     c, a = (np.asarray(model.params[name], float) for name in ("c", "a"))
     k = np.arange(powers + 1.0)

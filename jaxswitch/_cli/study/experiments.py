@@ -1,12 +1,12 @@
 """The experiments, for one drift."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from ... import models
 from ..._core.arrays import as_count, check_positive
@@ -14,12 +14,14 @@ from ..._core.machine import check_memory
 from ..._mesh import AdaptiveMesh
 from ..._model.sde import SwitchingSDE
 from ..._path.problem import Engine, PerPath
+from ..._path.status import Status
 from ..._run.simulate import simulate
 from ..._run.solution import Solution
 from .exact import mean_length
 
 # As printed in the paper. Its last figure is for days 5 to 30, but fits a span of 30 days.
 _PUBLISHED = {"switching": 814.33, "fixed_low": 862.69, "fixed_high": 770.75, "change": -350.74}
+_EVENLY = np.full(4, 0.25)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,79 +76,97 @@ class Row(NamedTuple):
     paper: float | None
 
 
-class Results(NamedTuple):
-    """All that was simulated for one drift."""
+class Finals(NamedTuple):
+    """The experiments that start from one length."""
 
-    drift_factor: float
     rows: list[Row]
-    finals: dict[str, Float[np.ndarray, " paths"]]
+    lengths: dict[str, Float[np.ndarray, " paths"]]
+
+
+class Changes(NamedTuple):
+    """The experiment that starts from random lengths."""
+
+    rows: list[Row]
     starts: Float[np.ndarray, " lengths"]
     ends: Float[np.ndarray, "lengths repeats"]
-    survival: Solution
 
 
-def run(s: Settings, drift_factor: float, engine: Engine) -> Results:
-    """Run every experiment. Both drifts get the same random numbers."""
-    keys = iter(jax.random.split(jax.random.key(s.seed), 6))
-    mesh, evenly = AdaptiveMesh(s.h_max, k=s.k, rho=s.rho), np.full(4, 0.25)
-    rows, finals = [], {}
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """The experiments for one drift. Both drifts get the same random numbers."""
 
-    def model(rate: float) -> SwitchingSDE:
-        generator = rate * (1 - 4 * np.eye(4))
-        built = models.telomere(np.repeat(s.c, 2), np.tile(s.a, 2), generator)
-        # As an array, the factor lets both drifts use one compiled loop.
-        return eqx.tree_at(lambda m: m.drift.factor, built, np.asarray(drift_factor))
+    settings: Settings
+    drift_factor: float
+    engine: Engine
 
-    # Every experiment takes this one form, so that the loop is compiled once.
-    def lengths_after(rate: float, law: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        options = dict(
-            regime0=law, mesh=mesh, engine=engine, save_at=[s.days - s.first_day, s.days]
+    def finals(self) -> Finals:
+        s, rows, lengths = self.settings, [], {}
+        experiments = (
+            ("switching", "switching", s.rate, _EVENLY),
+            ("fixed_low", f"fixed ({s.c[0]:g}, {s.a[0]:g})", 0.0, np.eye(4)[0]),
+            ("fixed_high", f"fixed ({s.c[1]:g}, {s.a[1]:g})", 0.0, np.eye(4)[3]),
         )
-        n = len(starts)
-        paths = simulate(model(rate), PerPath(starts), s.days, key=next(keys), n_paths=n, **options)  # pyright: ignore
+        for draw, (name, text, rate, law) in enumerate(experiments):
+            end = lengths[name] = self._lengths(draw, rate, law, np.full(s.paths, s.length))[:, 1]
+            exact = mean_length(self._model(rate), law, (s.length, s.length), s.days)
+            rows.append(
+                self._row(name, f"day {s.days:g}, {text}", end, exact if end.all() else None)
+            )
+        return Finals(rows, lengths)
+
+    def random_starts(self) -> Float[np.ndarray, " lengths"]:
+        s = self.settings
+        draws = jax.random.uniform(self._key(3), (s.lengths,), float, *s.length_range)
+        return np.sort(draws).astype(float)
+
+    def changes(self, starts: Float[np.ndarray, " lengths"]) -> Changes:
+        s, rows = self.settings, []
+        ends = self._lengths(4, s.rate, _EVENLY, np.repeat(starts, s.repeats))
+        ends, model = ends.reshape(s.lengths, -1, 2), self._model(s.rate)
+        for name, text, days, end in (
+            ("change", f"day {s.first_day:g} to {s.days:g}", s.days - s.first_day, ends[..., 0]),
+            ("change_whole_span", f"over {s.days:g} days", s.days, ends[..., 1]),
+        ):
+            exact = mean_length(model, _EVENLY, s.length_range, days) if end.all() else None
+            change = None if exact is None else exact - sum(s.length_range) / 2
+            rows.append(self._row(name, f"change, {text}", end.mean(axis=1) - starts, change))
+        return Changes(rows, starts, ends[..., 0])
+
+    def survival(self, days: float) -> Solution:
+        s = self.settings
+        stop = jax.tree_util.Partial(_above, s.critical_length)
+        options = self._options(5, _EVENLY) | dict(n_paths=s.paths, stop=stop)
+        return simulate(self._model(s.rate), s.length, days, **options)
+
+    def _lengths(self, draw: int, rate: float, law: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The other experiments all take this one form, so that it is compiled once."""
+        s = self.settings
+        options = self._options(draw, law) | dict(save_at=[s.days - s.first_day, s.days])
+        paths = simulate(self._model(rate), PerPath(starts), s.days, n_paths=len(starts), **options)
         return np.asarray(paths.ys, float)
 
-    def add(name: str, text: str, samples: np.ndarray, exact: float | None) -> None:
-        paper = _PUBLISHED.get(name) if s.are_the_papers else None
-        stderr = samples.std(ddof=1) / len(samples) ** 0.5
-        rows.append(
-            Row(name, text, drift_factor, float(samples.mean()), float(stderr), exact, paper)
-        )
+    def _model(self, rate: float) -> SwitchingSDE:
+        s, generator = self.settings, rate * (1 - 4 * np.eye(4))
+        built = models.telomere(np.repeat(s.c, 2), np.tile(s.a, 2), generator)
+        # As an array, the factor lets both drifts use one compiled loop.
+        return eqx.tree_at(lambda m: m.drift.factor, built, np.asarray(self.drift_factor))
 
-    for name, text, rate, law in (
-        ("switching", "switching", s.rate, evenly),
-        ("fixed_low", f"fixed ({s.c[0]:g}, {s.a[0]:g})", 0.0, np.eye(4)[0]),
-        ("fixed_high", f"fixed ({s.c[1]:g}, {s.a[1]:g})", 0.0, np.eye(4)[3]),
-    ):
-        finals[name] = lengths_after(rate, law, np.full(s.paths, s.length))[:, 1]
-        exact = mean_length(model(rate), law, (s.length, s.length), s.days)
-        add(name, f"day {s.days:g}, {text}", finals[name], exact if finals[name].all() else None)
+    def _options(self, draw: int, law: np.ndarray) -> dict[str, Any]:
+        mesh = AdaptiveMesh(self.settings.h_max, k=self.settings.k, rho=self.settings.rho)
+        return dict(key=self._key(draw), regime0=law, mesh=mesh, engine=self.engine)
 
-    low, high = s.length_range
-    starts = np.sort(
-        np.asarray(jax.random.uniform(next(keys), (s.lengths,), float, low, high), float)
-    )
-    ends = lengths_after(s.rate, evenly, np.repeat(starts, s.repeats)).reshape(s.lengths, -1, 2)
-    for name, text, days, end in (
-        ("change", f"day {s.first_day:g} to {s.days:g}", s.days - s.first_day, ends[..., 0]),
-        ("change_whole_span", f"over {s.days:g} days", s.days, ends[..., 1]),
-    ):
-        exact = mean_length(model(s.rate), evenly, s.length_range, days) if end.all() else None
-        change = None if exact is None else exact - (low + high) / 2
-        add(name, f"change, {text}", end.mean(axis=1) - starts, change)
+    def _key(self, draw: int) -> PRNGKeyArray:
+        return list(jax.random.split(jax.random.key(self.settings.seed), 6))[draw]
 
-    survival = simulate(
-        model(s.rate),
-        s.length,
-        s.survival_days,
-        key=next(keys),
-        n_paths=s.paths,
-        regime0=evenly,
-        mesh=mesh,
-        engine=engine,
-        stop=jax.tree_util.Partial(_above, s.critical_length),
-    )
-    return Results(drift_factor, rows, finals, starts, ends[..., 0], survival)
+    def _row(self, name: str, text: str, samples: np.ndarray, exact: float | None) -> Row:
+        paper = _PUBLISHED.get(name) if self.settings.are_the_papers else None
+        mean, stderr = samples.mean(), samples.std(ddof=1) / len(samples) ** 0.5
+        return Row(name, text, self.drift_factor, float(mean), float(stderr), exact, paper)
+
+
+def reached(survival: Solution) -> Bool[np.ndarray, " paths"]:
+    """Which telomeres fell to the critical length."""
+    return np.asarray(survival.status) == Status.STOPPED
 
 
 def _above(critical: float, t: jax.Array, length: jax.Array, regime: jax.Array) -> jax.Array:
