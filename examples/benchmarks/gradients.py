@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import tasks
 import with_jax
-from timing import header, race, result
+from timing import header, peak_memory, race, result
 
 import jaxswitch as jsw
 
@@ -75,14 +75,14 @@ def times() -> None:
     checkpoints = diffrax.RecursiveCheckpointAdjoint(steps + 1)  # Enough to recompute nothing.
     runs["Diffrax reverse, noise drawn ahead"] = by_diffrax(steps, drawn_ahead, checkpoints)
     runs["Diffrax reverse, Brownian tree"] = by_diffrax(steps, tree, checkpoints)
-    timings = race(runs, rounds=3)
+    timings = race(runs, rounds=5)
     theirs = timings["Diffrax reverse, noise drawn ahead"].value
     for name, slopes in timings["reverse mode"].value[1].items():
         print(f"  d/d{name}: {slopes.sum():.5g}, and by Diffrax {theirs[name]:.5g}")
     np.testing.assert_allclose(timings["reverse mode"].value[1]["c"].sum(), theirs["c"], rtol=0.01)
     base, reverse = timings["simulation"].seconds, timings["reverse mode"].seconds
     result("Forward mode over simulation", timings["forward mode"].seconds / base, "at most 2")
-    result("Reverse mode over simulation", reverse / base, "at most 6")
+    result("Reverse mode over simulation", reverse / base, "at most 3.5")
     with_rates = timings["reverse mode of expectation"].seconds
     result("Reverse mode of expectation over simulation", with_rates / base, "at most 6")
     for name in filter(lambda name: name.startswith("Diffrax"), timings):
@@ -90,16 +90,15 @@ def times() -> None:
 
 
 def memory() -> None:
-    header("Working memory of reverse mode, as XLA allots it")
+    header("Peak memory of a process that takes a gradient")
 
-    def size(mean: Callable, **options: Any) -> float:
-        compiled = jax.jit(jax.grad(partial(mean, **options))).lower(PARAMS).compile()
-        return compiled.memory_analysis().temp_size_in_bytes / 2**20
+    def size(mean: str, h_max: float = 0.3, n: int = N) -> float:
+        code = f"import gradients as g; g.jax.grad(g.{mean})(g.PARAMS, {h_max}, {n})"
+        return peak_memory(code + "['c'].block_until_ready()")
 
-    base, streamed = size(simulated), size(expected)
-    print(f"  simulate {base:.1f} MiB, expectation {streamed:.1f} MiB")
-    result("Ten times the steps", size(simulated, h_max=0.003) / base, "at most 2")
-    result("expectation with 100 times the paths", size(expected, n=100 * N) / streamed, "flat")
+    result("A hundred times the steps", size("simulated", 0.003) / size("simulated"), "flat")
+    more = size("expected", n=1000 * N) / size("expected", n=100 * N)
+    result("expectation with ten times the paths", more, "flat")
 
 
 if __name__ == "__main__":

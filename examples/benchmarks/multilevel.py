@@ -42,7 +42,7 @@ def compare(title: str, rmse: float, coarsest: float, *problem: Any) -> None:
     many, one = timings.values()
     np.testing.assert_allclose(many.value.mean, one.value.mean, atol=4 * 2**0.5 * rmse)
     result("Fewer steps by", one.value.num_steps / many.value.num_steps, "none")
-    result("Faster by", one.seconds / many.seconds, "5")
+    result("Faster by", one.seconds / many.seconds, "10")
 
 
 if __name__ == "__main__":

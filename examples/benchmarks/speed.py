@@ -7,7 +7,7 @@ import numpy as np
 import tasks
 import with_jax
 import with_numba
-from timing import check_agreement, header, in_new_process, layouts, race, result
+from timing import check_agreement, header, in_new_process, layouts, race, result, vectors
 
 MANY, FEW = 32_768, 16_384
 KEYS = jax.random.split(tasks.KEY, FEW)
@@ -19,7 +19,7 @@ def ends(task: tasks.Task, n: int, **options: object) -> jax.Array:
 
 def against(title: str, task: tasks.Task, n: int, rivals: dict, target: str) -> None:
     header(f"{title}, {n:,} paths")
-    timings = race({"jaxswitch": partial(ends, task, n)} | rivals, rounds=3)
+    timings = race({"jaxswitch": partial(ends, task, n)} | rivals, rounds=7)
     check_agreement({name: timing.value for name, timing in timings.items()})
     ours, steps = timings.pop("jaxswitch").seconds, float(task.simulate(n).num_steps.sum())
     print(f"  jaxswitch takes {1e9 * ours / steps:.1f} ns a step, and {steps / n:.0f} steps a path")
@@ -28,17 +28,17 @@ def against(title: str, task: tasks.Task, n: int, rivals: dict, target: str) -> 
 
 
 def baselines() -> None:
-    task, prey = tasks.telomere(), tasks.lotka_volterra()
+    task, prey, wide = tasks.telomere(), tasks.lotka_volterra(), vectors() == "AVX-512"
     numba = {"Numba": partial(with_numba.telomere, task, MANY)}
-    against("Telomere against Numba", task, MANY, numba, "3")
+    against("Telomere against Numba", task, MANY, numba, "10" if wide else "7")
     numba = {"Numba": partial(with_numba.lotka_volterra, prey, MANY)}
-    against("Lotka–Volterra against Numba", prey, MANY, numba, "2")
+    against("Lotka–Volterra against Numba", prey, MANY, numba, "7" if wide else "5")
 
     # jaxswitch goes on switching, between regimes that are alike, so that the answers compare.
     alike = tasks.telomere(params={"c": [4.5] * 4, "a": [0.22e-6] * 4})
     steps = int(alike.simulate(FEW).num_steps.mean())
     diffrax = layouts("Diffrax", partial(with_jax.fastest_milstein, alike, steps), KEYS)
-    against("Telomere against Diffrax", alike, FEW, diffrax, "3")
+    against("Telomere against Diffrax", alike, FEW, diffrax, "6")
 
     for rate, target in ((0.1, "10"), (10.0, "3")):
         task = tasks.telomere(rate)
@@ -56,24 +56,27 @@ def options() -> None:
         "ten times the steps": (partial(ends, tasks.telomere(h_max=0.003), MANY), "at most 11"),
         "the default mesh": (partial(ends, task, MANY, mesh=None), "none"),
     }
-    timings = race({"plain": partial(ends, task, MANY)} | {k: v[0] for k, v in variants.items()}, 3)
+    timings = race({"plain": partial(ends, task, MANY)} | {k: v[0] for k, v in variants.items()})
     check_agreement({name: timing.value for name, timing in timings.items()})
     for name, (_, target) in variants.items():
         result(f"Time with {name}", timings[name].seconds / timings["plain"].seconds, target)
 
 
-def compilation() -> None:
-    header("The first call in a new process, less the second (the median of three)")
+def first_calls() -> None:
+    header("The first call in a new process, after imports, on 64 paths (the median of five)")
     for name in ("telomere", "lotka_volterra"):
-        code = (
-            f"import tasks, timing; task = tasks.{name}(); run = lambda: task.simulate({FEW})\n"
-            "print(timing.once(run)[0] - timing.once(run)[0])"
-        )
-        seconds = np.median([in_new_process(code) for _ in range(3)])
-        result(f"Compiling {name}", seconds, "at most 3", " s")
+        calls = {"jaxswitch": "task.simulate(64)", "Numba": f"with_numba.{name}(task, 64)"}
+        codes = [
+            f"import tasks, timing{', with_numba' * (who == 'Numba')}; task = tasks.{name}()\n"
+            f"print(timing.once(lambda: {call})[0])"
+            for who, call in calls.items()
+        ]
+        ours, theirs = np.median([list(map(in_new_process, codes)) for _ in range(5)], axis=0)
+        print(f"  jaxswitch {ours:.2f} s, Numba {theirs:.2f} s")
+        result(f"First call of {name} over Numba's", ours / theirs, "at most 0.6")
 
 
 if __name__ == "__main__":
     baselines()
     options()
-    compilation()
+    first_calls()

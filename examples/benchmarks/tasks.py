@@ -1,4 +1,4 @@
-"""The two tasks, written through the public API."""
+"""The tasks, written through the public API."""
 
 from typing import Any, NamedTuple
 
@@ -56,3 +56,14 @@ def lotka_volterra() -> Task:
         drift, lambda t, y, p: p["sigma"] * y, generator, params, noise="diagonal"
     )
     return Task(model, np.array([2.0, 1.0]), 10.0, jsw.AdaptiveMesh(0.01, k=2))
+
+
+def pendulum() -> Task:
+    """A model whose time goes into `sin`, `exp` and `tanh`: about 1,000 steps a path."""
+    model = jsw.SwitchingSDE(
+        lambda t, y, p: p["push"] * jnp.exp(-(y**2)) - jnp.sin(y),
+        lambda t, y, p: p["sigma"] * (1 + jnp.tanh(y) / 2),
+        [[-0.5, 0.5], [0.5, -0.5]],
+        {"push": [0.5, -0.5], "sigma": [0.2, 0.4]},
+    )
+    return Task(model, 0.5, 10.0, jsw.AdaptiveMesh(0.01, k=2))

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +23,17 @@ class Timing(NamedTuple):
     value: Any
 
 
+def vectors() -> str:
+    """The widest vector instructions that Linux lists for the processor."""
+    info = Path("/proc/cpuinfo")
+    flags = info.read_text().split() if info.exists() else []
+    names = {"avx512f": "AVX-512", "avx2": "AVX2", "asimd": "NEON"}
+    return next((name for flag, name in names.items() if flag in flags), "unknown vectors")
+
+
 def header(title: str) -> None:
-    print(f"\n{title} (JAX {jax.__version__}, {jax.devices()[0].device_kind}, {CORES} cores)")
+    machine = f"{jax.devices()[0].device_kind}, {CORES} cores, {vectors()}"
+    print(f"\n{title} (JAX {jax.__version__}, {machine})")
 
 
 def once(run: Callable[[], Any]) -> tuple[float, Any]:
@@ -77,9 +87,9 @@ def layouts(name: str, path: Callable, *inputs: Any) -> dict[str, Callable[[], A
     return runs | ({f"{name}, threads": threaded} if jax.default_backend() == "cpu" else {})
 
 
-def in_new_process(code: str) -> float:
+def in_new_process(code: str, python: str = sys.executable) -> float:
     """The number that `code` prints. It can import the modules of this folder."""
-    command = [sys.executable, "-c", code]
+    command = [python, "-c", code]
     return float(subprocess.check_output(command, cwd=os.path.dirname(__file__) or "."))
 
 

@@ -79,8 +79,12 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, make: Callable = np.zeros) -> np.ndarray:
-    """An array on a cache line's edge, which JAX can take over on a CPU without a copy."""
+    """An array on a cache line's edge, which JAX can take over on a CPU without a copy.
+
+    A large one lies on whole huge pages, since small pages take longer to get than to fill.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = make(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    edge = 2**21 if size > 2**19 else 64
+    raw = make(size + 2 * edge, np.uint8)
+    start = -raw.ctypes.data % edge
     return raw[start : start + size].view(dtype).reshape(shape)

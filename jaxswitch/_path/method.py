@@ -65,8 +65,9 @@ class Method:
         after = stride.after
         landed = step.lands & after.running & (after.t >= step.t)
         switches = landed & (step.alarm.time <= step.t)
-        switch = lambda: self.settle(self.clock.switch(after, step.alarm, switches))  # noqa: E731
-        return stride._replace(after=rarely(landed, switch, after))
+        switch = lambda: self.clock.switch(after, step.alarm, switches)  # noqa: E731
+        land = lambda: self.settle(rarely(switches, switch, after))  # noqa: E731
+        return stride._replace(after=rarely(landed, land, after))
 
     def settle(self, state: State) -> State:
         """End a path that has just started or landed, if it is to go no further."""
