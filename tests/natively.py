@@ -15,7 +15,8 @@ def natively(function, *rows, width=16):
     """`vmap(function)(*rows)`."""
     rows = [np.ascontiguousarray(x) for x in rows]
     source, shapes = source_of(function, *rows, width=width)
-    results = jax.tree.map(lambda x: np.zeros((len(rows[0]), *x.shape), x.dtype), shapes)
+    # An entry that is never written must not pass for a 0.
+    results = jax.tree.map(lambda x: np.full((len(rows[0]), *x.shape), 77).astype(x.dtype), shapes)
     addresses = [x.ctypes.data for x in rows + jax.tree.leaves(results)]
     launch.launch(launch.compiled(source), addresses, range(len(rows[0])), lambda _: None)
     return results

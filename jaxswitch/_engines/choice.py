@@ -12,6 +12,7 @@ from .._core.progress import progress_bar
 from .._core.reversible import batched_alike
 from .._core.tracing import uses
 from .._core.trees import pick, put, take_apart
+from .._model.sde import regime_arrays
 from .._path.outcome import Outcome
 from .._path.path import begin as begin_path
 from .._path.problem import Problem, join
@@ -30,8 +31,9 @@ from .xla.devices import Devices, default_devices
 
 # Under "auto", kernels beyond these are left to XLA, which runs or compiles them faster.
 _MAX_STEP_COST, _MAX_SIZE = 20_000, 25_000
-# The most tangents, times the state's size, for which forward mode beats XLA's reverse mode.
-_MAX_TANGENTS = 128
+# Forward mode beats XLA's reverse mode up to this many tangents times the state's size, if one
+# step reads no more than this many of the numbers.
+_MAX_TANGENTS, _MAX_READ = 128, 20
 # A traced batch keeps this much of its outcomes at a time, if it need not keep them all.
 _CHUNK_BYTES = 2**24
 
@@ -129,6 +131,9 @@ class Traced:
         if self._native is None:
             return by_xla(problem, *rest)
         (arrays, frame), shared = take_apart((problem, *rest)), len(take_apart(problem)[0])
+        sizes = [math.prod(x.shape[i >= shared :]) for i, x in enumerate(arrays)]  # For a path.
+        rows = {id(x): len(x) for x in regime_arrays(problem.model)}
+        reads = [size // rows.get(id(x), 1) for size, x in zip(sizes, arrays, strict=True)]
 
         def run(function: Callable, arrays: Any) -> Outcome:
             outs, tree = jax.tree.flatten(function(*frame.fill(arrays)))
@@ -136,9 +141,9 @@ class Traced:
 
         def rule(arrays: Any, tangents: Any) -> tuple[Outcome, Outcome]:
             moving = [not isinstance(x, SymbolicZero) for x in tangents]
-            sizes = [math.prod(x.shape[i >= shared :]) for i, x in enumerate(arrays)]  # For a path.
-            entries = sum(pick(sizes, moving))
-            chosen = natively if self._takes_derivative(entries, problem) else by_xla
+            entries, read = sum(pick(sizes, moving)), sum(pick(reads, moving))
+            pays = entries * math.prod(problem.shape) <= _MAX_TANGENTS and read <= _MAX_READ
+            chosen = natively if self._takes_derivative(entries, pays, problem) else by_xla
             some = lambda *some: run(chosen, put(arrays, moving, some))  # noqa: E731
             return jax.jvp(some, pick(arrays, moving), pick(tangents, moving))
 
@@ -146,12 +151,12 @@ class Traced:
         call.defjvp(rule, symbolic_zeros=True)
         return call(*arrays)
 
-    def _takes_derivative(self, entries: int, problem: Problem) -> bool:
+    def _takes_derivative(self, entries: int, pays: bool, problem: Problem) -> bool:
         """The native engine's gradient is made of forward tangents, one for each entry."""
         insists = problem.engine == "native"
         if self._native and uses(self._native.job.traced().jaxpr, "custom_vjp_call"):
             decline("the derivative of a jax.custom_vjp function", insists)
-        elif insists or entries * math.prod(problem.shape) <= _MAX_TANGENTS:
+        elif insists or pays:
             return True
         else:
             decline(f"a derivative in {entries:,} numbers", insists)

@@ -152,6 +152,11 @@ def all_params(model: SwitchingSDE) -> PyTree:
     return _rows(model, lambda x: x)
 
 
+def regime_arrays(model: SwitchingSDE) -> list[Array]:
+    """The parameters that have a row for each regime."""
+    return list(filter(_has_regime_axis, jax.tree.leaves(model.params, is_leaf=_is_shared)))
+
+
 def _rows(model: SwitchingSDE, row: Callable[[Array], Any]) -> PyTree:
     """`params`, with `Shared` unwrapped and `row` of each array that has a regime axis."""
 

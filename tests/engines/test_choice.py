@@ -80,6 +80,16 @@ def test_a_gradient_in_many_numbers_goes_to_xla_unless_native_is_asked_for(said)
     np.testing.assert_allclose(slopes(engine="native"), 1.25**3 / 200)
 
 
+@pytest.mark.parametrize(("wrap", "by_xla"), [(jsw.Shared, True), (lambda x: x, False)])
+def test_a_gradient_stays_native_if_a_step_reads_few_of_its_numbers(wrap, by_xla, said):
+    def mean(rates):
+        parts = (lambda t, y, p: p.mean() * y, lambda t, y, p: 0 * y, np.zeros((8, 8)), wrap(rates))
+        return jsw.solve(jsw.SwitchingSDE(*parts), 1.0, 1.0, key=KEY, mesh=MESH).y
+
+    jax.make_jaxpr(jax.grad(mean))(jnp.ones((8, 4)))
+    assert any("a derivative in 32 numbers" in line for line in said()) == by_xla
+
+
 def test_without_llvmlite_xla_does_the_work(monkeypatch, said):
     monkeypatch.setitem(sys.modules, "llvmlite", None)
     for name in ("_binding", "_features"):

@@ -16,8 +16,8 @@ from . import rules as rules  # It fills the translator's table.
 from .graph import Graph, Region, Unsupported, cost, prune
 from .lanes import Lanes
 from .main_loop import MainLoop
-from .memory import Buffer, argument, counting, each_lane
-from .scalars import Value
+from .memory import Buffer, Memory, argument, counting, each_lane, lane_numbers
+from .scalars import Value, count_lanes
 from .schedule import weave
 from .tensors import TINY, Tensor, dtype_of, in_memory, scalar
 from .translate import Scope
@@ -97,12 +97,32 @@ def _main_loop(eqns: Sequence) -> int:
 def _write(path: Value, results: list[Tensor], position: int) -> None:
     """Copy the results of the lanes at work into their paths' rows."""
     graph = path.graph
+    first = graph.pure("extractelement {t0} {0}, i32 0", [path], path.dtype, varying=False)
+    outputs = [(argument(graph, position + i, x.dtype), x) for i, x in enumerate(results)]
+    numbers = [(array, x) for array, x in outputs if x.size == 1]
+    values = [graph.spread(*x.entries()) for _, x in numbers]
+    # Short paths tend to end together, and then their numbers lie side by side.
+    in_place = (path - lane_numbers(graph).to(path.dtype)).equals(first)
+    together = count_lanes(graph.mask & in_place).equals(graph.width)
+    with graph.when(together):
+        for (array, _), value in zip(numbers, values, strict=True):
+            array.write(first, value)
+    for mask, some in (
+        (graph.mask & ~together, numbers),
+        (graph.mask, [(array, x) for array, x in outputs if x.size != 1]),
+    ):
+        if some:
+            _write_by_lane(mask, path, some)
+
+
+def _write_by_lane(mask: Value, path: Value, outputs: list[tuple[Memory, Tensor]]) -> None:
+    graph, results = path.graph, [x for _, x in outputs]
     values = [value for x in results if x.size <= TINY for value in x.entries()]
     buffers = {x: x.copy_to(Buffer(graph, x.size, x.dtype)) for x in results if x.size > TINY}
-    with each_lane(graph.mask, [path, *values]) as (lane, (path, *values)):
+    with each_lane(mask, [path, *values]) as (lane, (path, *values)):
         supply = iter(values)
-        for i, x in enumerate(results):
-            array, start = argument(graph, position + i, x.dtype), path * x.size
+        for array, x in outputs:
+            start = path * x.size
             if x not in buffers:
                 for k in range(x.size):
                     array.write(start + k, next(supply))

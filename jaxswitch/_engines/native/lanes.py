@@ -1,8 +1,8 @@
 """Which path each lane of a kernel holds."""
 
 from .graph import BOOL, I32, I64, Graph
-from .memory import Variable, argument, each_lane, scratch
-from .scalars import Value, count_lanes
+from .memory import Variable, argument, each_lane, lane_numbers, scratch
+from .scalars import Value, count_lanes, minimum
 
 # The entries of the queue that all threads share. A thread takes GRAIN paths off it at a time, and
 # the program sees FIRST as the number of path 0.
@@ -38,7 +38,12 @@ class Lanes:
         graph, zero, total, grain = self.graph, self._at[0], *map(self._setting, (TOTAL, GRAIN))
         before = self._occupied.read_lanes(zero)
         start, end = (Variable(self._claimed.read(at)) for at in self._at[:2])
-        with each_lane(~before) as (lane, _):
+        enough = minimum(end.get(), total) - start.get() >= graph.width
+        with graph.when(whole := enough & count_lanes(before).equals(0)):
+            self._paths.write(zero, start.get() + lane_numbers(graph).to(I64))
+            self._occupied.write(zero, ~before)
+            start.set(start.get() + graph.width)
+        with each_lane(~before & ~whole) as (lane, _):
             with graph.when((start.get() >= end.get()) & (start.get() < total)):
                 take = "atomicrmw add ptr {0}, i64 {1} monotonic"
                 start.set(first := graph.effect(take, [self._queue.address, grain], I64))

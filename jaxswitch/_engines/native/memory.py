@@ -49,7 +49,8 @@ class Memory:
 
     def write(self, index: Value, x: Value) -> None:
         """Write one number, or those of all lanes side by side."""
-        self.graph.effect("store {t1} {1}, ptr {0}, align 1", [self._at(index), x.to(self.stored)])
+        stored = self.graph.spread(x.to(self.stored)) if x.varying else x.to(self.stored)
+        self.graph.effect("store {t1} {1}, ptr {0}, align 1", [self._at(index), stored])
 
     def read_lanes(self, index: Value) -> Value:
         """Read numbers that lie side by side, one for each lane."""

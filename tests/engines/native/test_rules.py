@@ -303,3 +303,14 @@ def test_the_cases_reach_every_rule(monkeypatch):
 def test_what_has_no_translation_is_named(function, reason):
     with pytest.raises(Unsupported, match=reason):
         source_of(function, LONG)
+
+
+@pytest.mark.parametrize("rows", [1, 15, 16, 33, 5000])
+def test_every_row_is_written_whether_or_not_lanes_end_together(rows):
+    def count_down(n):
+        steps = jax.lax.while_loop(lambda i: i < n, lambda i: i + 1, 0)
+        return steps, jnp.stack([n, -n]), jnp.bool(False), jnp.int32(-1), jnp.zeros(1), n > 2
+
+    n = np.where(np.arange(rows) % 97 == 20, 500, 2)
+    for ours, theirs in zip(natively(count_down, n), jax.vmap(count_down)(n), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
