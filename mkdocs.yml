@@ -31,6 +31,7 @@ nav:
       - boundaries.md
       - switching.md
       - multilevel.md
+      - engines.md
       - scale.md
   - Fitting: [calibration.md, fitting-methods.md, data.md]
   - Reference: [api.md, benchmarks.md, diffrax.md, architecture.md, limits.md]
