@@ -1,6 +1,5 @@
 """The equation, and the checks that need no state."""
 
-import copy
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -116,9 +115,8 @@ class SwitchingSDE(eqx.Module):
 
 def replaced(model: SwitchingSDE, **changes: Any) -> SwitchingSDE:
     """The model with some fields changed, and nothing checked."""
-    new = copy.copy(model)
-    for name, value in changes.items():
-        object.__setattr__(new, name, value)
+    new = object.__new__(type(model))  # Equinox would never let go of a `copy.copy`.
+    vars(new).update(vars(model), **changes)
     return new
 
 
