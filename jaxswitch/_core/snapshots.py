@@ -6,6 +6,7 @@ So every call traces each function anew, and programs are cached under what the 
 """
 
 import collections
+import contextlib
 import copy
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
@@ -20,6 +21,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.extend.linear_util import WrappedFun
 from jaxtyping import PyTree
 
+from .retracing import from_scratch, may_be_remembered
 from .trees import pick, put
 
 # Programs that two traces have already agreed on.
@@ -70,10 +72,15 @@ def snapshot(name: str, function: Callable, *examples: PyTree) -> Snapshot:
     # JAX would write a NumPy scalar into the program, and a new value would compile it again.
     function = jax.tree.map(lambda x: jnp.asarray(x) if _is_numpy(x) else x, function)
     closed, tree = _trace(function, examples)
+    anew = from_scratch if may_be_remembered(closed.jaxpr) else contextlib.nullcontext
+    if anew is from_scratch:
+        with anew():
+            closed, tree = _trace(function, examples)
     meaning = _meaning(closed)
     # Constants are not in the digest, so a draw that is an array needs a second look every time.
     if meaning.digest not in _AGREED or any(isinstance(x, np.ndarray) for x in closed.consts):
-        again = _trace(function, examples)[0]
+        with anew():
+            again = _trace(function, examples)[0]
         if meaning != _meaning(again) or not all(map(_same, closed.consts, again.consts)):
             raise ValueError(
                 f"{name} gave two different results for the same arguments. It is traced once, not "
@@ -82,7 +89,10 @@ def snapshot(name: str, function: Callable, *examples: PyTree) -> Snapshot:
                 "on_switch and a y0 function receive."
             )
         _AGREED.append(meaning.digest)
-    meanings = [meaning, *(_rules(closed) if meaning.has_rules else [])]
+    meanings = [meaning]
+    if meaning.has_rules:
+        with anew():
+            meanings += _rules(closed)
     identity = _identity(function) if any(m.opaque for m in meanings) else None
     key = tuple(m.digest for m in meanings), tree, identity
     consts = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]

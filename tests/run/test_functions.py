@@ -1,15 +1,19 @@
 """A call runs users' functions as they are at that moment, and compiles only what is new."""
 
+import gc
 import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
+from jax._src.interpreters import partial_eval
 from reference import KEY, ONE_REGIME, brownian_motion, two_regimes
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
+from jaxswitch._core.snapshots import snapshot
 from jaxswitch._engines.native import launch
 
 NOW = types.SimpleNamespace(speed=1.0, table=np.ones(3))
@@ -85,6 +89,49 @@ READERS = {
 }
 
 
+def now(y):
+    return NOW.speed + 0 * y
+
+
+def add(carry, _=None):
+    return now(carry), None
+
+
+def turn(i, carry):
+    return now(carry)
+
+
+jitted = jax.jit(lambda y: now(y))
+HANDED_TO_JAX = {
+    "cond": lambda y: lax.cond(y >= 0, now, now, y),
+    "cond under vmap": lambda y: jax.vmap(lambda y: lax.cond(y >= 0, now, now, y))(y[None])[0],
+    "switch": lambda y: lax.switch(jnp.int32(y), [now, now], y),
+    "piecewise": lambda y: jnp.piecewise(y, [y >= 0], [now, now]),
+    "scan": lambda y: lax.scan(add, y, length=2)[0],
+    "fori_loop": lambda y: lax.fori_loop(0, jnp.int32(y) + 1, turn, y),
+    "checkpoint": lambda y: jax.checkpoint(now)(y),
+    "jit": lambda y: jitted(y),
+}
+
+
+@pytest.mark.parametrize("name", HANDED_TO_JAX)
+def test_a_global_is_read_in_a_function_that_jax_has_traced_before(name):
+    model = driven(lambda t, y, p: HANDED_TO_JAX[name](y))
+    for speed in (1.0, 2.0):
+        NOW.speed = speed
+        assert one(model).y == pytest.approx(speed)
+    kernels = launch.compiled.cache_info().misses
+    assert one(model).y == pytest.approx(2.0) and launch.compiled.cache_info().misses == kernels
+
+
+def test_traces_from_scratch_do_not_pile_up():
+    sizes = []
+    for _ in range(140):
+        snapshot("It", jitted, jnp.zeros(()))
+        sizes.append(partial_eval.trace_to_jaxpr.cache_info().currsize)
+    assert max(sizes[70:]) <= max(sizes[:70])
+
+
 @pytest.mark.parametrize(
     ("name", "engine"),
     [*((name, "native") for name in READERS), ("solve", "xla"), ("simulate", "xla")],
@@ -126,6 +173,17 @@ def test_new_lambdas_values_and_sizes_compile_nothing(engine, caplog):
     with jax.log_compiles():
         run(2.5, 12_345)
     assert "Compiling" not in caplog.text and launch.compiled.cache_info().misses == kernels
+
+
+@pytest.mark.parametrize("engine", ["native", "xla"])
+def test_a_call_leaves_no_model_behind(engine):
+    def alive_after(calls):
+        for _ in range(calls):
+            one(driven(lambda t, y, p: -y), engine=engine)
+        gc.collect()
+        return sum(type(x) is jsw.SwitchingSDE for x in gc.get_objects())
+
+    assert alive_after(2) >= alive_after(10)
 
 
 def test_a_new_size_under_jit_needs_no_new_kernel():

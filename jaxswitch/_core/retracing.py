@@ -1,0 +1,51 @@
+"""Getting past JAX's own memory of the functions that a user's function hands to it.
+
+`lax.cond`, `lax.scan`, `jax.checkpoint` and `jax.jit` trace a named function once, globals and all.
+"""
+
+import contextlib
+import itertools
+import os
+import sys
+from collections.abc import Iterator
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_VISIT = jax.make_user_context(None)  # Its value is part of the key of each of JAX's caches.
+_visits = itertools.count()
+_VISITS_KEPT = 64
+
+
+def may_be_remembered(jaxpr: Jaxpr) -> bool:
+    """Whether part of a program may come from an earlier trace of a user's function."""
+    return any(
+        _is_a_cond(eqn)
+        or any(_is_a_users(x) or may_be_remembered(x) for x in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr.eqns
+    )
+
+
+@contextlib.contextmanager
+def from_scratch() -> Iterator[None]:
+    """Inside, JAX remembers no trace, not even of `jnp`, so tracing takes ten times as long."""
+    visit = next(_visits)
+    if visit % _VISITS_KEPT == _VISITS_KEPT - 1:
+        # This cache has no bound, and `jax.clear_caches` would drop compiled programs as well.
+        with contextlib.suppress(KeyError, AttributeError):
+            sys.modules["jax._src.interpreters.partial_eval"].trace_to_jaxpr.cache_clear()
+    with _VISIT(visit):
+        yield
+
+
+def _is_a_users(jaxpr: Jaxpr) -> bool:
+    return not (jaxpr.debug_info.func_filename or _JAX).startswith(_JAX)
+
+
+def _is_a_cond(eqn: JaxprEqn) -> bool:
+    """A `cond` may hide whose its branches are: `jnp.piecewise` wraps them, `vmap` inlines them."""
+    stack = eqn.source_info.traceback
+    if eqn.primitive.name != "select_n" or stack is None:
+        return eqn.primitive.name == "cond"
+    return any(code.co_filename.endswith("conditionals.py") for code in stack.raw_frames()[0])
