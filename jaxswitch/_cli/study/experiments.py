@@ -135,14 +135,13 @@ class Study:
     def survival(self, days: float) -> Solution:
         s = self.settings
         stop = jax.tree_util.Partial(_above, s.critical_length)
-        options = self._options(5, _EVENLY) | dict(n_paths=s.paths, stop=stop)
-        return simulate(self._model(s.rate), s.length, days, **options)
+        return self._simulate(5, s.rate, _EVENLY, s.length, days, n_paths=s.paths, stop=stop)
 
     def _lengths(self, draw: int, rate: float, law: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The other experiments all take this one form, so that it is compiled once."""
         s = self.settings
-        options = self._options(draw, law) | dict(save_at=[s.days - s.first_day, s.days])
-        paths = simulate(self._model(rate), PerPath(starts), s.days, n_paths=len(starts), **options)
+        options = dict(n_paths=len(starts), save_at=[s.days - s.first_day, s.days])
+        paths = self._simulate(draw, rate, law, PerPath(starts), s.days, **options)
         return np.asarray(paths.ys, float)
 
     def _model(self, rate: float) -> SwitchingSDE:
@@ -151,9 +150,12 @@ class Study:
         # As an array, the factor lets both drifts use one compiled loop.
         return eqx.tree_at(lambda m: m.drift.factor, built, np.asarray(self.drift_factor))
 
-    def _options(self, draw: int, law: np.ndarray) -> dict[str, Any]:
+    def _simulate(
+        self, draw: int, rate: float, law: np.ndarray, y0: Any, days: float, **options: Any
+    ) -> Solution:
         mesh = AdaptiveMesh(self.settings.h_max, k=self.settings.k, rho=self.settings.rho)
-        return dict(key=self._key(draw), regime0=law, mesh=mesh, engine=self.engine)
+        options |= dict(key=self._key(draw), regime0=law, mesh=mesh, engine=self.engine)
+        return simulate(self._model(rate), y0, days, **options)
 
     def _key(self, draw: int) -> PRNGKeyArray:
         return list(jax.random.split(jax.random.key(self.settings.seed), 6))[draw]
