@@ -54,6 +54,13 @@ def run(program: Program, args: Arrays) -> Arrays:
     return call(*args)
 
 
+def _sealed(program: Program, args: Arrays) -> Arrays:
+    """`run` within a derivative, where a `scan` would strip a `custom_jvp` of its rule."""
+    still = (False,) * len(args)
+    outs = _derivative.bind(*args, program=program, moving=still, with_value=True)
+    return outs[: len(program.live)]
+
+
 def batched_alike(outs: Arrays, args: Arrays) -> list[Array]:
     """`outs`, all batched if any argument is, since a function and its rule must agree on that."""
     flag = _batched_like([lax.stop_gradient(x) for x in args])
@@ -127,7 +134,7 @@ def _pullback(program: Program, moving: Mask) -> Program:
     def forward(inputs: Arrays) -> Arrays:
         return program.pullback(inputs[:n], inputs[n:], moving)
 
-    return Program(forward, pullback, (True,) * sum(moving))
+    return Program(jax.jit(forward), pullback, (True,) * sum(moving))  # So it is traced once.
 
 
 def _vectorised(program: Program, axes: Axes, size: int) -> Program:
@@ -171,7 +178,7 @@ def _split(trace: Any, *inputs: Any, **params: Any) -> list:
     ):
         return trace.default_process_primitive(_derivative, inputs, params)
     slopes = trace.default_process_primitive(_derivative, inputs, params | {"with_value": False})
-    return [*run(params["program"], args), *slopes]
+    return [*_sealed(params["program"], args), *slopes]
 
 
 def _split_equation(_policy: Any, unknown: list[bool], at_hand: list[bool], eqn: Any) -> tuple:
@@ -192,7 +199,7 @@ def _split_equation(_policy: Any, unknown: list[bool], at_hand: list[bool], eqn:
 def _transpose(cotangents: Arrays, *inputs: Any, program: Program, moving: Mask, **_: Any) -> list:
     n = len(moving)
     given = [ad.instantiate_zeros(c) for c in cotangents[len(cotangents) - sum(program.live) :]]
-    gradients = run(_pullback(program, moving), [*inputs[:n], *given])
+    gradients = _sealed(_pullback(program, moving), [*inputs[:n], *given])
     pairs = zip(gradients, inputs[n:], strict=True)
     return [None] * n + [grad if ad.is_undefined_primal(x) else None for grad, x in pairs]
 
