@@ -40,7 +40,9 @@ def from_scratch() -> Iterator[None]:
 
 
 def _is_a_users(jaxpr: Jaxpr) -> bool:
-    return not (jaxpr.debug_info.func_filename or _JAX).startswith(_JAX)
+    """A callable object has no file, and `jnp.frompyfunc` passes a function off as JAX's own."""
+    file = jaxpr.debug_info.func_filename or ""
+    return not file.startswith(_JAX) or file.endswith("ufunc_api.py")
 
 
 def _is_a_cond(eqn: JaxprEqn) -> bool:

@@ -17,16 +17,18 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 from jax.extend.linear_util import WrappedFun
 from jaxtyping import PyTree
 
 from .retracing import from_scratch, may_be_remembered
+from .tracing import ClosedJaxpr, uses
 from .trees import pick, put
 
 # Programs that two traces have already agreed on.
 _AGREED: collections.deque[bytes] = collections.deque(maxlen=256)
-_CUSTOM_JVP = "custom_jvp_call"
+_CUSTOM_JVP, _CUSTOM_VJP = "custom_jvp_call", "custom_vjp_call"
+_RULED = {_CUSTOM_JVP, _CUSTOM_VJP}
 
 
 class _Meaning(NamedTuple):
@@ -40,7 +42,7 @@ class _Program:
 
     def __init__(self, key: Hashable, function: Callable, closed: ClosedJaxpr, tree: Any) -> None:
         self.key, self.function, self.tree = key, function, tree
-        self.jaxpr, self.avals = closed.jaxpr, closed.in_avals
+        self.jaxpr, self.types = closed.jaxpr, _types(closed.in_avals)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key
@@ -57,7 +59,7 @@ class Snapshot(eqx.Module):
 
     def __call__(self, *args: PyTree) -> Any:
         program, arrays = self.program, [x for x in jax.tree.leaves(args) if _is_array(x)]
-        if [(x.shape, x.dtype) for x in arrays] != [(x.shape, x.dtype) for x in program.avals]:
+        if _types(arrays) != program.types:
             return program.function(*args)  # A user's scheme may stack states, for instance.
         return program.tree.unflatten(jax.core.eval_jaxpr(program.jaxpr, self.consts, *arrays))
 
@@ -107,6 +109,10 @@ def fingerprint(name: str, function: Callable, *examples: PyTree) -> Hashable | 
     return taken.program.key, tuple(map(_spelled_out, taken.consts))
 
 
+def _types(arrays: Sequence) -> list:
+    return [(x.shape, x.dtype) for x in arrays]
+
+
 def _is_numpy(x: Any) -> bool:
     return isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "biuf"
 
@@ -130,12 +136,15 @@ def _rules(closed: ClosedJaxpr) -> list[_Meaning]:
     """The meanings of the first two derivatives, which show what the custom rules compute."""
     found, shapes = [], [jax.typeof(x) for x in closed.consts] + list(closed.in_avals)
     floats, count = [jnp.issubdtype(x.dtype, jnp.floating) for x in shapes], len(closed.consts)
-    jaxpr = closed.jaxpr
+    jaxpr, backwards = closed.jaxpr, uses(closed, _CUSTOM_VJP)
 
     def along(function: Callable) -> Callable:
         def derivative(*args: Any) -> Any:
-            some = pick(args, floats)
-            return jax.jvp(lambda *some: function(*put(args, floats, some)), some, some)
+            some, of_some = pick(args, floats), lambda *some: function(*put(args, floats, some))
+            if backwards:
+                value, pull_back = jax.vjp(of_some, *some)
+                return pull_back(value)
+            return jax.jvp(of_some, some, some)
 
         return derivative
 
@@ -187,7 +196,7 @@ def _meaning(closed: ClosedJaxpr, extra: Sequence = ()) -> _Meaning:
         return lines, [name(x) for x in jaxpr.outvars]
 
     digest = hashlib.sha256(repr((spell_program(closed.jaxpr), extra)).encode()).digest()
-    return _Meaning(digest, bool(opaque - {_CUSTOM_JVP}), _CUSTOM_JVP in opaque)
+    return _Meaning(digest, bool(opaque - {_CUSTOM_JVP}), bool(opaque & _RULED))
 
 
 def _spelled_out(x: Any) -> tuple:

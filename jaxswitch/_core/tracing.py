@@ -12,6 +12,7 @@ from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
+ClosedJaxpr = jex.ClosedJaxpr  # pyright: ignore  # In later versions it is only an alias of Jaxpr.
 
 
 def is_eager() -> bool:

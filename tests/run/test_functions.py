@@ -101,7 +101,13 @@ def turn(i, carry):
     return now(carry)
 
 
-jitted = jax.jit(lambda y: now(y))
+class Now:
+    def __call__(self, y):
+        return now(y)
+
+
+jitted, jitted_object = jax.jit(lambda y: now(y)), jax.jit(Now())
+universal = jnp.frompyfunc(lambda y, _: now(y), 2, 1)
 HANDED_TO_JAX = {
     "cond": lambda y: lax.cond(y >= 0, now, now, y),
     "cond under vmap": lambda y: jax.vmap(lambda y: lax.cond(y >= 0, now, now, y))(y[None])[0],
@@ -111,6 +117,8 @@ HANDED_TO_JAX = {
     "fori_loop": lambda y: lax.fori_loop(0, jnp.int32(y) + 1, turn, y),
     "checkpoint": lambda y: jax.checkpoint(now)(y),
     "jit": lambda y: jitted(y),
+    "jit of an object": lambda y: jitted_object(y),
+    "frompyfunc": lambda y: universal(y, y),
 }
 
 
@@ -122,6 +130,15 @@ def test_a_global_is_read_in_a_function_that_jax_has_traced_before(name):
         assert one(model).y == pytest.approx(speed)
     kernels = launch.compiled.cache_info().misses
     assert one(model).y == pytest.approx(2.0) and launch.compiled.cache_info().misses == kernels
+
+
+@pytest.mark.slow
+def test_a_global_is_read_in_a_backward_rule():
+    flat = jax.custom_vjp(lambda y: 0 * y)
+    flat.defvjp(lambda y: (0 * y, None), lambda _, pull: ((NOW.speed - 1) * pull,))
+    model = driven(lambda t, y, p: flat(y))
+    for NOW.speed in (1.0, 2.0):
+        assert jax.grad(lambda y0: one(model, y0, mesh=jsw.FixedMesh(1.0)).y)(1.0) == NOW.speed
 
 
 def test_traces_from_scratch_do_not_pile_up():

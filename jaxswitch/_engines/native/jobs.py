@@ -9,11 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..._core.tracing import uses_x64
+from ..._core.tracing import ClosedJaxpr, uses_x64
 from ..._core.trees import Arrays, Frame, Mask, take_apart
 from ..._path.outcome import Outcome
 from ..._path.path import begin
