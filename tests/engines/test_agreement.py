@@ -154,6 +154,39 @@ def test_a_gradient_passes_a_root_at_its_bound():
     assert reached and np.isfinite(jax.tree.leaves(slopes)).all()
 
 
+def end_of(drift, y0, engine):
+    model = jsw.SwitchingSDE(drift, lambda t, y, p: 0 * y, [[0.0]])
+    return jsw.solve(model, y0, 1, key=KEY, mesh=COARSE, engine=engine).y
+
+
+def test_a_gradient_passes_a_start_at_which_the_drift_is_steep():
+    def steep(y):
+        root, entropy = jax.checkpoint(jnp.sqrt)(y), jax.scipy.special.xlogy(y, y)
+        return root - entropy + 1 / (1 + y**-2) + jnp.exp(-1 / y) + jnp.arctan2(y, y)
+
+    slope = lambda engine: jax.grad(lambda a: end_of(lambda t, y, p: a + steep(y), 0, engine))  # noqa: E731
+    assert np.isfinite(assert_alike(lambda engine: slope(engine)(1.0)))
+
+
+@pytest.mark.parametrize("itself", [lambda a: jnp.cbrt(a**3), lambda a: jnp.sqrt(a * a)])
+def test_a_root_of_a_power_is_not_called_level(itself):
+    slope = jax.jit(jax.grad(lambda a: end_of(lambda t, y, p: itself(a) + 0 * y, 1, "native")))
+    assert slope(0.5) == pytest.approx(1) and not np.isfinite(slope(0.0))
+
+
+@pytest.mark.parametrize("engine", ["native", pytest.param("xla", marks=pytest.mark.slow)])
+def test_a_gradient_of_a_gradient_of_a_batch(engine):
+    def square(y0):
+        return jsw.simulate(GBM, y0, 1, key=KEY, n_paths=3, mesh=COARSE, engine=engine).y.var()
+
+    assert jax.grad(jax.grad(square))(1.0) == pytest.approx(2 * square(1.0))
+
+
+def test_an_empty_vmap_of_batches():
+    ends = lambda y0: jsw.simulate(GBM, y0, 1, key=KEY, n_paths=3, mesh=COARSE).y  # noqa: E731
+    assert jax.vmap(ends)(jnp.zeros(0)).shape == (0, 3)
+
+
 KNOTS = np.linspace(-3, 3, 40)
 # Each keeps a value of about 1 so, and is continuous, so that rounding stays small.
 UNARY = {

@@ -127,6 +127,8 @@ def _within_each_path(
 def _as_more_paths(args: Arrays, batched: Mask, size: int, task: Task, own: Mask) -> list:
     """A batch of batches is one long batch. What the paths of one batch share becomes a table."""
     n = next(x.shape[lead] for x, lead, each in zip(args, batched, own, strict=True) if each)
+    if size == 0:  # An empty table has no row to look up.
+        return [jnp.zeros((0, n, *x.shape), x.dtype) for x in task.outputs]
     tables = [a and not b for a, b in zip(batched, own, strict=True)]
 
     def function(solver: Solver, args: Arrays) -> list:

@@ -9,14 +9,16 @@ import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
+from ..._core.tracing import ClosedJaxpr, uses
 from ..._core.trees import Arrays, pick, put
 from ..._schemes.base import Stepper
 
-# These can have an infinite slope where their value is finite, or is used only as a limit.
-_STEEP = {"sqrt", "rsqrt", "cbrt", "pow", "log", "log2", "log1p", "asin", "acos", "acosh"}
+_ROOTS = ("sqrt", "cbrt", "pow", "asin", "acos", "acosh")
+_POLES = ("rsqrt", "log", "log2", "log1p", "atan2")
+_NESTED = ("jit", "cond", "scan", "while", "remat2")
 
 
 def by_jacobian(directions: int, stepper: Stepper) -> Stepper:
@@ -68,36 +70,69 @@ def times(slope: Array, tangent: Array) -> Array:
     return jnp.where((tangent == 0) & ~jnp.isfinite(slope), 0, slope) * tangent
 
 
-def with_firm_zeros(program: Any) -> Any:
+def with_firm_zeros(jaxpr: Jaxpr) -> Jaxpr:
     """The same jaxpr, in which a tangent of 0 stays 0 where a slope is infinite.
 
     In reverse mode, √y of a clipped or a constant y = 0 does no harm: its infinite cotangent is
     dropped further back. Forwards, 0 × ∞ would spoil the rest of the path.
+
+    But s³ does move at s = 0, only too slowly for its tangent to show, and ∛(s³) must not come out
+    level. So in a function that has a root, such a slope is tiny instead of 0.
     """
-    if isinstance(program, tuple) and program and isinstance(program[0], ClosedJaxpr):
-        return tuple(map(with_firm_zeros, program))
-    if isinstance(program, Jaxpr):
-        return program.replace(eqns=list(map(_firm, program.eqns)))
-    if isinstance(program, ClosedJaxpr):
-        return program.replace(jaxpr=with_firm_zeros(program.jaxpr))
-    return program
+    has_root = uses(jaxpr, *_ROOTS)
+
+    def rewritten(x: Any) -> Any:
+        if isinstance(x, tuple) and x and isinstance(x[0], ClosedJaxpr):
+            return tuple(map(rewritten, x))
+        if isinstance(x, Jaxpr):
+            return x.replace(eqns=list(map(equation, x.eqns)))
+        return x.replace(jaxpr=rewritten(x.jaxpr)) if isinstance(x, ClosedJaxpr) else x
+
+    def equation(eqn: Any) -> JaxprEqn:
+        if eqn.primitive.name in _NESTED:
+            return eqn.replace(params={name: rewritten(x) for name, x in eqn.params.items()})
+        if len(eqn.outvars) != 1 or not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
+            return eqn
+        never_level = has_root and _can_be_level(eqn)
+        return _firm(eqn, never_level) if never_level or _can_be_steep(eqn) else eqn
+
+    return rewritten(jaxpr)
 
 
-def _firm(eqn: JaxprEqn) -> JaxprEqn:
-    if eqn.primitive.name in ("jit", "cond", "scan", "while"):
-        return eqn.replace(params={name: with_firm_zeros(x) for name, x in eqn.params.items()})
-    if eqn.primitive.name not in _STEEP:
-        return eqn
+def _can_be_steep(eqn: Any) -> bool:
+    """Whether the slope can be infinite where the value is finite, or is used only as a limit."""
+    match eqn.primitive.name:
+        case "div":
+            return not isinstance(eqn.invars[1], Literal)
+        case "integer_pow":
+            return eqn.params["y"] < 0
+        case "custom_jvp_call":
+            return not any(x.aval.shape for x in (*eqn.invars, *eqn.outvars))
+    return eqn.primitive.name in _ROOTS + _POLES
+
+
+def _can_be_level(eqn: Any) -> bool:
+    """Whether the slope is 0 at single points."""
+    is_square = eqn.primitive.name == "mul" and eqn.invars[0] is eqn.invars[1]
+    return is_square or eqn.primitive.name in ("integer_pow", "square", "pow", "cos", "cosh")
+
+
+def _firm(eqn: Any, never_level: bool) -> JaxprEqn:
+    """An equation that acts on each element alone, with its derivative made by `times`."""
 
     def plain(*args: Array) -> Array:
-        return eqn.primitive.bind(*args, **eqn.params)
+        value = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+        return value[0] if eqn.primitive.multiple_results else value
 
     def rule(args: Arrays, tangents: Arrays) -> tuple[Array, Array]:
         value, total = firm(*args), 0
         for i, tangent in enumerate(tangents):
             if not isinstance(tangent, SymbolicZero):
                 one = lambda x, i=i: plain(*args[:i], x, *args[i + 1 :])  # noqa: E731
-                total += times(jax.jvp(one, (args[i],), (jnp.ones_like(args[i]),))[1], tangent)
+                slope = jax.jvp(one, (args[i],), (jnp.ones_like(args[i]),))[1]
+                if never_level and i == 0:  # Adding keeps the second derivative.
+                    slope += (slope == 0) * float(jnp.finfo(slope.dtype).tiny) ** 0.5
+                total += times(slope, tangent)
         return value, total + jnp.zeros_like(value)
 
     firm = jax.custom_jvp(plain)

@@ -16,7 +16,10 @@ MAX_ORDER = 32
 
 def _check(a: Tensor) -> None:
     if a.shape[-1] != a.shape[-2] or not 0 < a.shape[-1] <= MAX_ORDER:
-        raise Unsupported(f"a factorisation of a matrix of shape {a.shape}")
+        raise Unsupported(
+            f"a factorisation of a matrix of shape {a.shape}, in the model or in an implicit step "
+            "such as an adaptive mesh's backstop"
+        )
 
 
 def _steps(step: Callable[[Any, Array], tuple], first: Any, n: int) -> tuple:
