@@ -15,6 +15,7 @@ from ..._mesh import AdaptiveMesh
 from ..._model.sde import SwitchingSDE
 from ..._path.problem import Engine, PerPath
 from ..._path.status import Status
+from ..._random.draws import threefry
 from ..._run.simulate import simulate
 from ..._run.solution import Solution
 from .exact import mean_length
@@ -22,6 +23,7 @@ from .exact import mean_length
 # As printed in the paper. Its last figure is for days 5 to 30, but fits a span of 30 days.
 _PUBLISHED = {"switching": 814.33, "fixed_low": 862.69, "fixed_high": 770.75, "change": -350.74}
 _EVENLY = np.full(4, 0.25)
+_IMPL = "threefry2x32"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,7 +160,10 @@ class Study:
         return simulate(self._model(rate), y0, days, **options)
 
     def _key(self, draw: int) -> PRNGKeyArray:
-        return list(jax.random.split(jax.random.key(self.settings.seed), 6))[draw]
+        """One of `jax.random.split`'s keys, from NumPy, which has nothing to compile."""
+        seed = np.asarray(jax.random.key_data(jax.random.key(self.settings.seed, impl=_IMPL)))
+        words = threefry((seed[:1], seed[1:]), *np.array([[0], [draw]], np.uint32))
+        return jax.random.wrap_key_data(np.concatenate(words), impl=_IMPL)
 
     def _row(self, name: str, text: str, samples: np.ndarray, exact: float | None) -> Row:
         paper = _PUBLISHED.get(name) if self.settings.are_the_papers else None
