@@ -142,9 +142,11 @@ def _one_pass(
 
     def arguments(some: Any) -> tuple:
         some = np.arange(some.start, some.stop) if isinstance(some, range) else some
-        indices = np.resize(some, (layout.depth, width)).astype(np.uint32)
+        indices = np.zeros((layout.depth, width), np.uint32)
+        used = math.ceil(len(some) / width)
+        indices[:used] = some[np.arange(used * width).reshape(used, width) % len(some)]
         own = jax.tree.map(lambda values: values[indices], varying)
-        return *inputs, own, indices, np.int32(math.ceil(len(some) / width)), patient
+        return *inputs, own, indices, np.int32(used), patient
 
     compiled = _many_paths(layout, frame, jax.random.key_impl(key))
     compiled = compiled.lower(*arguments(paths[:1])).compile()
