@@ -25,7 +25,7 @@ def call(path: jsw.Solution) -> Any:
     return jnp.exp(-path.y[1]) * jnp.maximum(path.y[0] - 100, 0)
 
 
-def compare(title: str, rmse: float, coarsest: float, *problem: Any) -> None:
+def compare(title: str, rmse: float, coarsest: float, *problem: Any, rounds: int) -> None:
     header(f"{title}, rmse = {rmse:g}")
     estimate = partial(jsw.expectation, *problem, key=KEY, progress=False)
     multilevel = partial(estimate, rmse=rmse, mesh=jsw.FixedMesh(coarsest))
@@ -38,7 +38,7 @@ def compare(title: str, rmse: float, coarsest: float, *problem: Any) -> None:
     n_paths = math.ceil(variance / (rmse**2 - (c / steps) ** 2))
     print(f"  the single level has h_max = 1/{steps} and {n_paths:,} paths")
     single = partial(estimate, n_paths=n_paths, mesh=jsw.FixedMesh(1 / steps))
-    timings = race({"multilevel": multilevel, "single level": single}, rounds=1)
+    timings = race({"multilevel": multilevel, "single level": single}, rounds)
     many, one = timings.values()
     np.testing.assert_allclose(many.value.mean, one.value.mean, atol=4 * 2**0.5 * rmse)
     result("Fewer steps by", one.value.num_steps / many.value.num_steps, "none")
@@ -46,6 +46,8 @@ def compare(title: str, rmse: float, coarsest: float, *problem: Any) -> None:
 
 
 if __name__ == "__main__":
-    compare("The switching call", 0.005, 1.0, call, MARKET, [100.0, 0.0], 1.0)
+    compare("The switching call", 0.005, 1.0, call, MARKET, [100.0, 0.0], 1.0, rounds=3)
     epidemic = jsw.models.sis(beta=[5.0, 3.0], sigma=[0.3, 0.2])
-    compare("A growing SIS epidemic", 1e-4, 0.25, lambda path: path.y, epidemic, 0.02, 1.0)
+    compare(
+        "A growing SIS epidemic", 1e-4, 0.25, lambda path: path.y, epidemic, 0.02, 1.0, rounds=1
+    )
