@@ -161,9 +161,9 @@ class Study:
 
     def _key(self, draw: int) -> PRNGKeyArray:
         """One of `jax.random.split`'s keys, from NumPy, which has nothing to compile."""
-        seed = np.asarray(jax.random.key_data(jax.random.key(self.settings.seed, impl=_IMPL)))
+        seed: Any = np.asarray(jax.random.key_data(jax.random.key(self.settings.seed, impl=_IMPL)))
         words = threefry((seed[:1], seed[1:]), *np.array([[0], [draw]], np.uint32))
-        return jax.random.wrap_key_data(np.concatenate(words), impl=_IMPL)
+        return jax.random.wrap_key_data(jax.device_put(np.concatenate(words)), impl=_IMPL)
 
     def _row(self, name: str, text: str, samples: np.ndarray, exact: float | None) -> Row:
         paper = _PUBLISHED.get(name) if self.settings.are_the_papers else None
