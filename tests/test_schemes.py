@@ -97,6 +97,7 @@ def no_drift(t, y, p):
     return 0 * y
 
 
+@pytest.mark.slow
 def test_milstein_needs_the_levy_areas_on_noncommutative_noise():
     def crossed(t, y, p):
         return p * jnp.array([[y[1], 0.0], [0.0, y[0]]])
@@ -121,6 +122,7 @@ def test_fresh_levy_areas_make_one_step_exact_in_law():
     assert_mean(y[:, 1] ** 2, 0.5)  # Without the areas it is ¼.
 
 
+@pytest.mark.slow
 def test_order_one_and_a_half_with_additive_noise_in_a_system():
     model = jsw.SwitchingSDE(
         lambda t, y, p: jnp.array([y[1], t - p * jnp.sin(y[0])]),

@@ -6,10 +6,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 SCRIPT = str(Path(__file__).with_name("on_devices.py"))
 
 
+@pytest.mark.slow
 def test_four_devices_in_two_processes_give_the_same_paths_and_gradients(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -39,6 +39,7 @@ def test_an_accelerators_chunks_follow_its_memory():
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_the_batch_and_its_gradient_export_for_cuda(x64):
     def mean(params):
         options = dict(key=KEY, n_paths=4096, mesh=PAPER_MESH, save_at=[10.0], throw=False)

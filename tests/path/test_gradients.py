@@ -70,6 +70,7 @@ def test_the_stationary_start_moves_with_the_rates():
     assert_near(*jsw.replicate(slope, key=KEY, n=64), 2 / 9)
 
 
+@pytest.mark.slow
 def test_a_network_and_a_closure_in_both_modes_through_the_backstop():
     net = eqx.nn.MLP(3, 3, 4, 1, jnp.tanh, key=KEY)
     weights, rest = eqx.partition(net, eqx.is_array)
