@@ -91,3 +91,19 @@ def test_brownian_path_refuses_what_it_cannot_give():
         path.evaluate(1.5)
     with pytest.raises(ValueError, match="too fine"):
         jsw.BrownianPath(0.0, 1.0, (2,), key=KEY, tol=1e-9, levy_area="space-space")
+
+
+@pytest.mark.parametrize("engine", ["auto", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_other_kinds_of_key_give_independent_paths(impl, engine):
+    model, key = (
+        jsw.models.ou(beta=(-1, -300), generator=np.zeros((2, 2))),
+        jax.random.key(3, impl=impl),
+    )
+    options = dict(regime0=[0.9, 0.1], mesh=jsw.RobustMesh(0.1), engine=engine)
+    paths = jsw.simulate(model, 1.0, 1.0, key=key, n_paths=4000, **options)
+    assert_mean(paths.regime, 0.1)
+    fewer = jsw.simulate(model, 1.0, 1.0, key=key, n_paths=700, **options)
+    np.testing.assert_allclose(fewer.y, paths.y[:700], rtol=1e-9)
+    one = jsw.solve(model, 1.0, 1.0, key=jax.random.fold_in(key, 611), **options)
+    np.testing.assert_allclose(one.y, paths.y[611], rtol=1e-9)

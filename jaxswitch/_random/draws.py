@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from .._core.arrays import SHORT
@@ -71,10 +72,12 @@ def as_key(key: Any) -> PRNGKeyArray:
 
 def seed_of(key: PRNGKeyArray) -> Seed:
     """Hash a key, since streams are offsets from the seed and keys 0 and 1 are neighbours."""
-    words = jax.random.key_data(key)
-    if words.shape != (2,):
-        words = jax.random.bits(key, (2,), jnp.uint32)
-    return _cipher((words[0], words[1]), jnp.uint32(0x6A617873), jnp.uint32(0x77697463))
+    words = jax.random.key_data(key).ravel()
+    words = jnp.pad(words, (0, len(words) % 2))
+    seed = jnp.uint32(0x6A617873), jnp.uint32(0x77697463)
+    for i in range(0, len(words), 2):  # Not by drawing: under vmap, rbg uses the first key alone.
+        seed = _cipher((words[i], words[i + 1]), *seed)
+    return seed
 
 
 def key_of(seed: Seed, stream: Stream, index: ArrayLike) -> PRNGKeyArray:
@@ -155,8 +158,9 @@ def switch_draws(seed: Seed, switches: ArrayLike) -> tuple[Scalar, Scalar]:
 
 def fold_in(key: PRNGKeyArray, index: Bits) -> PRNGKeyArray:
     """`jax.random.fold_in`, bit for bit, without the loop that JAX compiles for it on a CPU."""
-    if str(jax.random.key_impl(key)) != "threefry2x32":
-        return jax.random.fold_in(key, index)
-    words = jax.random.key_data(key)
-    folded = _cipher((words[0], words[1]), jnp.uint32(0), index)
-    return jax.random.wrap_key_data(jnp.stack(folded), impl="threefry2x32")
+    impl = jax.random.key_impl(key)
+    if str(impl) not in ("threefry2x32", "rbg"):
+        return sequential_vmap(jax.random.fold_in)(key, index)  # Its own vmap may mix the keys.
+    pairs = jax.random.key_data(key).reshape(-1, 2)
+    folded = [word for a, b in pairs for word in _cipher((a, b), jnp.uint32(0), index)]
+    return jax.random.wrap_key_data(jnp.stack(folded), impl=impl)
