@@ -8,7 +8,7 @@ from ._core.version import __version__ as __version__
 from ._estimators.convergence import ConvergenceStudy, convergence_study
 from ._estimators.estimate import Estimate
 from ._estimators.expectation import expectation, replicate
-from ._mesh import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
+from ._meshes import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
 from ._model.chain import ChainPath, make_generator, sample_chain
 from ._model.sde import Shared, SwitchingSDE
 from ._path.problem import PerPath
@@ -21,6 +21,7 @@ from ._run.solve import solve
 from ._run.storage import load, save
 from ._schemes import (
     EulerMaruyama,
+    HeunMilstein,
     ImplicitEuler,
     ImplicitMilstein,
     ImplicitTaylor15,
@@ -44,6 +45,7 @@ __all__ = [
     "Estimate",
     "EulerMaruyama",
     "FixedMesh",
+    "HeunMilstein",
     "ImplicitEuler",
     "ImplicitMilstein",
     "ImplicitTaylor15",

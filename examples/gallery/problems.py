@@ -134,7 +134,7 @@ PROBLEMS = {
     ),
     "Telegraph gene": Problem("switching", GENE, 0, 50, lambda: answers.telegraph(0.5, 2)),
     "Hazard that grows with age": Problem(
-        "switching", AGEING, 0, 100, lambda: [1.2878993, 1.8777927]
+        "switching", AGEING, 0, 100, lambda: [1.2878993, 1.8777859]
     ),
     "CIR, σ = 1": cir(1, 0.04, 1, 0.04, 1),
     "CIR, ten years": cir(0.1, 0.1, 0.5, 0.05, 10),

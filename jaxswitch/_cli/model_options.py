@@ -17,7 +17,7 @@ import jax.numpy as jnp
 
 from .. import _schemes, models
 from .._core.arrays import as_count
-from .._mesh import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
+from .._meshes import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
 from .._model.coefficients import in_regime
 from .._model.sde import SwitchingSDE
 from .._run.arguments import prepare

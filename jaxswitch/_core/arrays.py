@@ -36,6 +36,11 @@ def largest(x: Float[Array, " n"]) -> Scalar:
     return functools.reduce(jnp.maximum, jnp.abs(x)) if len(x) <= SHORT else jnp.abs(x).max()
 
 
+def irregular(size: int, which: int, dtype: Any) -> Float[np.ndarray, " size"]:
+    """Fixed weights near 1, with no pattern that a model's symmetries could cancel."""
+    return np.random.default_rng(which).uniform(0.6, 1.4, size).astype(dtype)
+
+
 def safe_sqrt(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """The square root, taken to be 0 with derivative 0 where `x` is not positive."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))

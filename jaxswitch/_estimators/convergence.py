@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._core.arrays import as_count, as_numbers, check_positive
 from .._core.machine import check_memory
 from .._core.tracing import is_eager
-from .._mesh import Mesh, RobustMesh, with_longest_step
+from .._meshes import Mesh, RobustMesh, with_longest_step
 from .._model.chain import ChainPath, sample_chain
 from .._model.coefficients import noise_shape
 from .._model.sde import SwitchingSDE

@@ -15,7 +15,7 @@ from .._core.arrays import check_positive
 from .._core.tracing import is_eager
 from .._engines.choice import stream
 from .._engines.xla.devices import Devices
-from .._mesh import with_longest_step
+from .._meshes import with_longest_step
 from .._model.sde import SwitchingSDE
 from .._path.coupled import begin_pair
 from .._path.outcome import Result
@@ -98,7 +98,8 @@ def _coarsest(model: SwitchingSDE, y0: Any, t1: Any, options: dict[str, Any]) ->
     # Steps longer than the span would make the first levels equal, which looks like convergence.
     mesh = with_longest_step(mesh, span, min(span, mesh.h_max or span / _COARSEST_STEPS))
     mesh = jax.tree.map(lambda x: jnp.asarray(x, problem.dtype) if _is_real(x) else x, mesh)
-    return problem.but(mesh=mesh, lands_on_saves=True)
+    saves = problem.save_at is not None and len(problem.save_at)
+    return problem.but(mesh=mesh, landings=problem.save_at if saves else None)
 
 
 def _is_real(x: Any) -> bool:

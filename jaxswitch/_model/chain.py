@@ -242,9 +242,10 @@ def check_span(t0: Any, t1: Any, dtype: Any) -> None:
     t0, t1 = np.broadcast_arrays(t0, t1)
     if (bad := t1 < t0).any():
         raise ValueError(f"t1 = {t1[bad][0]} is before t0 = {t0[bad][0]}: time must run forwards.")
-    if (bad := (t1 > t0) & (t1.astype(dtype) == t0.astype(dtype))).any():
+    span, kept = t1.astype(float) - t0, t1.astype(dtype).astype(float) - t0.astype(dtype)
+    if (bad := np.abs(kept - span) > 1e-3 * span).any():
         raise ValueError(
-            f"{np.dtype(dtype)} cannot resolve the step from t0 = {t0[bad][0]} to t1 = "
+            f"{np.dtype(dtype)} cannot resolve the span from t0 = {t0[bad][0]} to t1 = "
             f"{t1[bad][0]}. Measure time from t0, or enable float64."
         )
 

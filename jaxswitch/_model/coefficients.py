@@ -30,7 +30,10 @@ class Coefficients:
     _regime: Index
     _params: PyTree
     _bounds: Bounds | None
-    _absorbed: Bool[Array, "*state"] | None
+    _absorbed: Bool[Array, "*state"] | None = None  # These components get no drift and no noise.
+    # The model is read only between these times.
+    _earliest: Time | None = None
+    _latest: Time | None = None
 
     def drift(self, t: Time, y: Y) -> Y:
         """`f(t, y)`."""
@@ -77,7 +80,17 @@ class Coefficients:
             return sum((along(apply(g, integrals[:, k]))[:, k] for k in range(m)), 0 * y)
         return jax.vmap(lambda k: along(g @ integrals[:, k])[:, k])(jnp.arange(m)).sum(axis=0)
 
+    def _inside(self, t: Time) -> Time:
+        """The nearest time at which the model may be read. Its derivative in `t` stays 1."""
+        if self._latest is None:
+            return t
+        inside = jnp.minimum(t, self._latest)
+        inside = inside if self._earliest is None else jnp.maximum(inside, self._earliest)
+        return lax.stop_gradient(inside) + (t - lax.stop_gradient(t))
+
     def _evaluate(self, name: str, t: Time, y: Y) -> Array:
+        t = self._inside(t)
+
         def call(function: Any) -> Array:
             value = function(t, y, self._params)
             if value is None or jnp.iscomplexobj(value := jnp.asarray(value)):
@@ -94,14 +107,9 @@ class Coefficients:
         return lax.switch(self._regime, branches)
 
 
-def in_regime(
-    model: SwitchingSDE,
-    regime: Index,
-    bounds: Bounds | None = None,
-    absorbed: Bool[Array, "*state"] | None = None,
-) -> Coefficients:
-    """The model's coefficients in one regime. Absorbed components get no drift and no noise."""
-    return Coefficients(model, regime, regime_params(model, regime), bounds, absorbed)
+def in_regime(model: SwitchingSDE, regime: Index, bounds: Bounds | None = None) -> Coefficients:
+    """The model's coefficients in one regime."""
+    return Coefficients(model, regime, regime_params(model, regime), bounds)
 
 
 def apply(g: Diffusion, w: Float[Array, "*m"]) -> Y:

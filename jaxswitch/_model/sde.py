@@ -52,6 +52,8 @@ class SwitchingSDE(eqx.Module):
         boundary: `"absorb"`, `"reflect"` or `"clip"`; or a list with an entry for each component,
             which is such a word or a `(lower, upper)` pair of them. For a scalar state, the pair.
         on_switch: `(t, y, old, new, params, key) -> y`, a jump of the state at each switch.
+        breaks: The times at which the coefficients or the rates jump, such as the start and the
+            end of each dose. Each is a mesh point, and no step reads the model beyond it.
 
     Example:
         ```python
@@ -69,6 +71,7 @@ class SwitchingSDE(eqx.Module):
     generator: Any
     params: PyTree
     on_switch: Any
+    breaks: Any
     noise: Noise | None = eqx.field(static=True)
     calculus: str = eqx.field(static=True)
     lower: float | tuple[float, ...] | None = eqx.field(static=True)
@@ -89,6 +92,7 @@ class SwitchingSDE(eqx.Module):
         upper: ArrayLike | Sequence | None = None,
         boundary: str | Sequence = "absorb",
         on_switch: Function | None = None,
+        breaks: ArrayLike | Sequence | None = None,
     ) -> None:
         if noise is not None:
             _check_word("noise", noise, ("scalar", "diagonal", "commutative", "general"))
@@ -99,6 +103,7 @@ class SwitchingSDE(eqx.Module):
         self.generator = as_pytree("generator", generator) if varying else as_generator(generator)
         self.params = _as_arrays(params)
         self.on_switch = None if on_switch is None else as_pytree("on_switch", on_switch)
+        self.breaks = _as_breaks(breaks)
         self.noise = noise
         self.calculus = calculus
         self.lower = _as_bound("lower", lower, -np.inf)
@@ -257,6 +262,18 @@ def _as_bound(name: str, bound: Any, absent: float) -> float | tuple[float, ...]
     if known.ndim > 1 or np.isnan(known).any():
         raise ValueError(f"{name} must be a number, or one for each component, but it is {bound}.")
     return tuple(map(float, known)) if known.ndim else float(known)
+
+
+def _as_breaks(breaks: Any) -> Any:
+    """Sorted times. Known ones stay in NumPy, so that a run can tell what float32 does to them."""
+    if breaks is None:
+        return None
+    times = as_numbers("breaks", breaks).ravel()
+    if not isinstance(times, np.ndarray):
+        return jnp.sort(times * 1.0) if times.size else None
+    if np.isnan(times).any():
+        raise ValueError("breaks contains NaN. It must hold the times at which the model jumps.")
+    return np.sort(times.astype(float)) if times.size else None
 
 
 def _as_boundary(boundary: Any) -> str | tuple:

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arrays import norm
+from .._core.arrays import irregular, norm
 from .._core.tracing import depends_on
 from .._core.types import Flag, Time, Y
-from .._mesh import Mesh
+from .._meshes import Mesh
 from .._model.bounds import Bounds
 from .._model.coefficients import Coefficients, apply, in_regime
 from .._random.increments import LevyArea
@@ -62,6 +62,8 @@ def input_faults(problem: Problem, mesh: Mesh, bounds: Bounds | None, y0: Y) -> 
         Status.INVALID_TIMES: (t0 == t1) | ((t0 < t1) & (mesh.h_max > 0) & (mesh.rho >= 1)),
     }
     valid[Status.INVALID_TIMES] &= jnp.isfinite(t1 - t0)
+    if model.breaks is not None:
+        valid[Status.INVALID_TIMES] &= ~jnp.isnan(model.breaks[-1])  # Sorting puts NaN last.
     if bounds is not None:
         valid[Status.INVALID_START] &= ~bounds.outside(y0).any()
     if (ts := problem.save_at) is not None:
@@ -88,17 +90,13 @@ def noise_is_misdeclared(problem: Problem, bounds: Bounds | None, y0: Y) -> Flag
         return jnp.bool(False)
     probe = _couples if model.noise == "diagonal" else _fails_to_commute
     y0 = lax.stop_gradient(y0)
-    beside = y0 + (0.1 * jnp.abs(y0) + 0.01) * _irregular(y0.size, 0, y0.dtype)
+    beside = y0 + (0.1 * jnp.abs(y0) + 0.01) * irregular(y0.size, 0, y0.dtype)
 
     def in_one(regime: jax.Array, y: Y) -> Flag:
         return probe(in_regime(model, regime, bounds), problem.t0, y)
 
     regimes = jnp.arange(problem.n_regimes, dtype=jnp.int32)
     return jax.vmap(jax.vmap(in_one, (0, None)), (None, 0))(regimes, jnp.stack([y0, beside])).any()
-
-
-def _irregular(size: int, which: int, dtype: np.dtype) -> np.ndarray:
-    return np.random.default_rng(which).uniform(0.2, 1, size).astype(dtype)
 
 
 def _slope(sde: Coefficients, t: Time, y: Y, direction: Y) -> jax.Array:
@@ -116,6 +114,6 @@ def _couples(sde: Coefficients, t: Time, y: Y) -> Flag:
 
 def _fails_to_commute(sde: Coefficients, t: Time, y: Y) -> Flag:
     g = sde.diffusion(t, y)
-    u, v = (jnp.asarray(_irregular(g.shape[1], which, y.dtype)) for which in (1, 2))
+    u, v = (jnp.asarray(irregular(g.shape[1], which, y.dtype)) for which in (1, 2))
     a, b = apply(_slope(sde, t, y, apply(g, u)), v), apply(_slope(sde, t, y, apply(g, v)), u)
     return norm(a - b) > 1e-4 * (norm(a) + norm(b))

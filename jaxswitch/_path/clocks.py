@@ -14,6 +14,7 @@ from .._core.arrays import dot
 from .._core.lanes import select
 from .._core.tracing import depends_on, forbid_derivative, holding_the_rest
 from .._core.types import Flag, Index, Rates, Scalar, Seed, Time, Y
+from .._meshes import Trial
 from .._model import chain
 from .._model.bounds import Bounds
 from .._model.sde import all_params
@@ -26,6 +27,9 @@ from .status import Status
 from .walk import Rarely
 
 Row = Float[Array, " regimes"]
+
+# Rates are held at a step's starting state, which is an error of first order.
+_RATE_WEIGHT = 6
 
 NO_PATHWISE_DERIVATIVE = (
     "A path has no derivative in {what}: a small change there makes a switch more or less likely, "
@@ -174,6 +178,14 @@ class Varying(Clock):
     def alarm(self, state: State, h: Time) -> Alarm:
         rates, left = self._rates(state, state.t + h / 2), jnp.maximum(self.own(state), 0)
         return Alarm(chain.time_of_switch(state.t, left, _total(rates)), rates)
+
+    def paces(self, state: State, trial: Trial) -> list[Array]:
+        """A rate that grows by q′ in unit time brings a switch within about 1 / √q′."""
+        state, inside = state._replace(y=lax.stop_gradient(state.y)), trial.sde._inside
+        trial = trial._replace(h=lax.stop_gradient(trial.h), move=lax.stop_gradient(trial.move))
+        now = self._rates(state, inside(state.t))
+        later = self._rates(state._replace(y=state.y + trial.move), inside(state.t + trial.h))
+        return [_RATE_WEIGHT * jnp.sqrt(_total(jnp.abs(later - now)) / trial.h)]
 
     def is_due(self, state: State) -> Flag:
         return jnp.bool(False)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._core.types import Flag, Index, Time, Y
-from .._mesh import FixedMesh, Mesh
+from .._meshes import FixedMesh, Mesh
 from .._model.coefficients import Coefficients
 from .._random.increments import Increment, only
 from .._schemes.base import Stepper
@@ -34,7 +34,8 @@ class Method:
     def choose(self, sde: Coefficients, state: State) -> Step:
         """`h = min(clip(the mesh's rule, h_min, h_max), next switch − t, t1 − t)`."""
         h_max, h_min = self.mesh.h_max, self.span.h_min
-        h = self.mesh.propose(sde, state.t, lax.stop_gradient(state.y))
+        paces = lambda trial: [x for piece in self.pieces for x in piece.paces(state, trial)]  # noqa: E731
+        h = self.mesh._heeding(paces, sde, state.t, lax.stop_gradient(state.y))
         h = lax.stop_gradient(jnp.asarray(h, state.t.dtype).reshape(()))
         h = jnp.where(h > h_min, jnp.where(h < h_max, h, h_max), h_min)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._core.types import Flag, Index, Scalar, Seed, Y
-from .._mesh import Mesh
+from .._meshes import Mesh
 from .._model import chain
 from .._model.bounds import Bounds, bounds_of
 from .._model.coefficients import Coefficients, in_regime, noise_shape
@@ -16,14 +16,18 @@ from .._random import brownian, draws, increments
 from .._random.increments import Increment
 from . import checks, noise
 from .barriers import Barriers
+from .breaks import Breaks, Landings
 from .clocks import Clock, Sampled, clock_of
 from .method import Method
+from .nearness import Nearness
 from .outcome import Doubts, Outcome, Result
+from .piece import Piece
 from .problem import Problem
 from .saving import Saved, room_for, savers_of
-from .span import span_of
+from .span import Span, span_of
 from .state import State, Step
 from .status import RUNNING, Status
+from .truncation import Truncation
 from .walk import Rarely, Record, Wrap
 from .watches import watches_of
 
@@ -48,10 +52,15 @@ class Path:
         """Which leaves of the state and of the saved rows have derivatives."""
         state, rows = jax.tree.map(lambda _: False, (self.first, room_for(self.problem)))
         state = state._replace(y=True, log_likelihood=self.problem.scored)
+        for piece in self.method.pieces:
+            state = piece.live(state)
         return state, rows._replace(ys=None if rows.ys is None else True)
 
     def equation(self, state: State) -> Coefficients:
-        sde = in_regime(self.problem.model, state.regime, self.bounds)
+        sde, span = in_regime(self.problem.model, state.regime, self.bounds), self.method.span
+        # A model may be singular at t1, as a bridge is.
+        latest = jnp.maximum(span.t0, span.t1 - span.rounding(span.t1))
+        sde = dataclasses.replace(sde, _latest=latest)
         for piece in self.method.pieces:
             sde = piece.restrict(state, sde)
         return sde
@@ -105,11 +114,10 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap) -> Path:
 
     source, capped = _noise(problem, mesh, seed, y0, shape)
     clock = clock_of(problem, seed, bounds)
-    walled = problem.stops or bounds is not None
-    barriers = [Barriers(problem.stops, bounds, seed, shape)] if walled else []
-    # A barrier can cut a step short. The clock counts what is left of it, which is then saved.
-    pieces = [*watches_of(problem), *barriers, clock, *savers_of(problem, shape)]
     span = span_of(problem.t0, problem.t1, mesh)
+    barriers, times = _barriers(problem, bounds, span, seed, shape), _times(problem, span)
+    # A barrier can cut a step short. The clock counts what is left of it, which is then saved.
+    pieces = [*watches_of(problem), *barriers, clock, *times, *savers_of(problem, shape)]
     method = Method(
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, pieces
     )
@@ -136,6 +144,22 @@ def example_result(problem: Problem) -> Result:
     rows = room_for(problem)._replace(**{} if problem.save_at is None else {"ts": t})
     saved: Saved = jax.tree.map(lambda x: like((problem.saved_rows, *x.shape[1:]), x.dtype), rows)
     return Result(t, y, count, *saved, count, like((), bool), count, y, count, count, count)
+
+
+def _barriers(
+    problem: Problem, bounds: Bounds | None, span: Span, seed: Seed, shape: tuple[int, ...]
+) -> list[Piece]:
+    if not problem.stops and bounds is None:
+        return []
+    clipped = bounds.sides("clip") if bounds else []
+    pieces = [Nearness(problem.stops, bounds), Barriers(problem.stops, bounds, seed, shape)]
+    return [Truncation(clipped, span.h_max), *pieces] if clipped else pieces
+
+
+def _times(problem: Problem, span: Span) -> list[Piece]:
+    breaks, landings = problem.model.breaks, problem.landings
+    pieces: list[Piece] = [] if breaks is None else [Breaks(breaks, span)]
+    return pieces if landings is None else [*pieces, Landings(landings)]
 
 
 def _noise(

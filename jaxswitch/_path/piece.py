@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._core.types import Time
+from .._meshes import Trial
 from .._model.coefficients import Coefficients
 from .outcome import Outcome
 from .state import State, Stride
@@ -25,6 +26,10 @@ class Piece:
         """Change the equation that the next step sees."""
         return sde
 
+    def paces(self, state: State, trial: Trial) -> list[Array]:
+        """Tell a mesh that asks how fast this piece's concerns change."""
+        return []
+
     def deadline(self, state: State, horizon: Time) -> Time:
         """Bring forward the next time that must be a mesh point."""
         return horizon
@@ -40,6 +45,10 @@ class Piece:
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         """Add to the outcome."""
         return outcome
+
+    def live(self, marks: State) -> State:
+        """Mark the parts of this piece's own state that have derivatives."""
+        return marks
 
     def own(self, state: State) -> Any:
         return state.own[type(self).__name__]

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._mesh import Mesh
+from .._meshes import Mesh
 from .._model.sde import SwitchingSDE
 from .._schemes import Scheme
 
@@ -54,7 +54,7 @@ class Problem(eqx.Module):
     saves_mesh: bool = eqx.field(static=True)
     mesh_room: int = eqx.field(static=True)  # Points kept for a saved mesh; 0 until it is sized.
     scored: bool = eqx.field(static=True, default=False)  # Carry the chain's log-likelihood.
-    lands_on_saves: bool = eqx.field(static=True, default=False)
+    landings: Any = None  # Sorted times that must be mesh points.
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)

@@ -96,28 +96,10 @@ class EveryStep(Piece):
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class Landings(Piece):
-    """Makes given times mesh points."""
-
-    ts: Float[Array, " saved"]
-
-    def start(self, state: State) -> State:
-        return self.settle(state)
-
-    def settle(self, state: State) -> State:
-        later = jnp.searchsorted(self.ts, state.t, side="right")
-        return self.keep(state, jnp.append(self.ts, jnp.inf).at[later].get(mode="clip"))
-
-    def deadline(self, state: State, horizon: Time) -> Time:
-        return jnp.minimum(self.own(state), horizon)
-
-
 def savers_of(problem: Problem, noise_shape: tuple[int, ...]) -> list[Piece]:
     if problem.save_at is None:
         return [EveryStep()] if problem.mesh_room else []
-    ts = jnp.clip(problem.save_at, problem.t0, problem.t1)
-    return [*([Landings(ts)] if problem.lands_on_saves else []), AtTimes(ts, noise_shape)]
+    return [AtTimes(jnp.clip(problem.save_at, problem.t0, problem.t1), noise_shape)]
 
 
 def room_for(problem: Problem) -> Saved:

@@ -17,14 +17,21 @@ from jaxtyping import ArrayLike, PyTree
 from .._core.arrays import as_count, as_numbers, check_type
 from .._core.snapshots import snapshot
 from .._core.tracing import concrete
-from .._mesh import Mesh, RobustMesh
+from .._meshes import Mesh, RobustMesh
 from .._model.bounds import bounds_of
 from .._model.chain import ChainPath, as_start, check_rates, check_span, expected_switches
 from .._model.current import example_key
-from .._model.sde import SwitchingSDE, as_pytree, check_model, check_regimes, count_regimes
+from .._model.sde import (
+    SwitchingSDE,
+    as_pytree,
+    check_model,
+    check_regimes,
+    count_regimes,
+    replaced,
+)
 from .._path.problem import MAX_STEPS, Engine, PerPath, Problem, is_per_path
 from .._random.brownian import BrownianPath
-from .._schemes import ImplicitMilstein, ImplicitTaylor15, Milstein, Scheme
+from .._schemes import HeunMilstein, ImplicitMilstein, ImplicitTaylor15, Milstein, Scheme
 from .functions import is_built_in, with_snapshots
 
 # The switches after which a path is judged by their pace, if it could not be judged beforehand.
@@ -76,7 +83,8 @@ def prepare(
         brownian = _each("brownian", brownian, n_paths, lambda b, n: _brownian(b, n, n_paths))
 
     mesh = RobustMesh() if mesh is None else mesh
-    scheme = Milstein() if scheme is None else scheme
+    if scheme is None:
+        scheme = HeunMilstein() if isinstance(mesh, RobustMesh) else Milstein()
     check_type("mesh", mesh, Mesh, "jsw.FixedMesh(0.01)")
     check_type("scheme", scheme, Scheme, "jsw.Milstein()")
     if backstop is None:
@@ -94,7 +102,7 @@ def prepare(
         raise ValueError(f"save_at must be an array of times or 'mesh', not {save_at!r}.")
     stops = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
     problem = Problem(
-        model=model,
+        model=replaced(model, breaks=_breaks(model.breaks, *span, dtype)),
         y0=_cast(y0, dtype),
         t0=_cast(t0, dtype),
         t1=_cast(t1, dtype),
@@ -242,6 +250,24 @@ def _save_times(save_at: Any, t0: Any, t1: Any, dtype: Any) -> Any:
             f"save_at runs from {ts[0]} to {ts[-1]}, which is outside [t0, t1] = [{first}, {last}]."
         )
     return np.asarray(ts.astype(np.float64).clip(first, last), dtype)
+
+
+def _breaks(breaks: Any, t0: Any, t1: Any, dtype: Any) -> Any:
+    """The breaks in the working precision, which must keep the length of each interval."""
+    if breaks is None:
+        return None
+    if (known := concrete(breaks)) is not None:
+        first, last = concrete(t0), concrete(t1)
+        if first is not None and last is not None:
+            known = known[(known >= first.min()) & (known <= last.max())]
+        gaps, kept = np.diff(known), np.diff(known.astype(dtype))
+        distinct = gaps > 1e-12 * np.abs(known[1:])
+        for i in np.flatnonzero(distinct & (np.abs(kept - gaps) > 0.005 * gaps))[:1]:
+            raise ValueError(
+                f"{dtype} cannot resolve the interval between the breaks at {known[i]} and "
+                f"{known[i + 1]}. Measure time from t0, or enable float64."
+            )
+    return breaks.astype(dtype)
 
 
 def _chain(chain: Any, lead: int, t0: Any, count: int, dtype: Any) -> ChainPath:

@@ -47,7 +47,8 @@ def restricted(problem: Problem) -> Problem:
         rates = held(rates)
     elif not (problem.scored or callable(rates)):
         rates = forbid(rates, NO_RATE_DERIVATIVE)
-    model = replaced(model, generator=rates)
+    breaks = forbid(model.breaks, _NO_TIME_DERIVATIVE.format(name="breaks"))
+    model = replaced(model, generator=rates, breaks=breaks)
     return problem.but(**times, model=model, regime0=regime0, mesh=held(problem.mesh))
 
 

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from .._core.machine import check_memory
 from .._core.tracing import is_eager
 from .._engines import choice
-from .._mesh import Mesh
+from .._meshes import Mesh
 from .._model.chain import ChainPath
 from .._model.sde import SwitchingSDE
 from .._path.outcome import Outcome

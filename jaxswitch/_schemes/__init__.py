@@ -1,7 +1,7 @@
 """How one step is taken."""
 
 from .base import Scheme
-from .classic import EulerMaruyama, ImplicitEuler, ImplicitMilstein, Milstein
+from .classic import EulerMaruyama, HeunMilstein, ImplicitEuler, ImplicitMilstein, Milstein
 from .stabilised import (
     ProjectedEuler,
     ProjectedMilstein,
@@ -14,6 +14,7 @@ from .taylor import ImplicitTaylor15, Taylor15
 
 __all__ = [
     "EulerMaruyama",
+    "HeunMilstein",
     "ImplicitEuler",
     "ImplicitMilstein",
     "ImplicitTaylor15",

@@ -1,4 +1,4 @@
-"""Euler–Maruyama and Milstein, explicit and drift-implicit."""
+"""Euler–Maruyama and Milstein: explicit, drift-implicit, and with a drift of second order."""
 
 from .._core.types import Time, Y
 from .._model.coefficients import Coefficients
@@ -23,6 +23,24 @@ class Milstein(Scheme):
 
     def step(self, sde: Coefficients, t: Time, y: Y, dw: Increment) -> Y:
         return y + (dw.h * sde.drift(t, y) + sde.noise(t, y, dw) + sde.milstein(t, y, dw))
+
+
+class HeunMilstein(Scheme):
+    """Milstein with a drift of second order. Strong order 1, and order 2 without noise.
+
+    The drift is Heun's average of its values at `Y` and at Milstein's prediction. `g ΔW` is taken
+    half-way along the drift's move, which makes the law second order too if `g` is linear in `Y`.
+    Time is read at the middle of the step, so never on a jump or a pole at either end.
+    """
+
+    order = 1.0
+
+    def step(self, sde: Coefficients, t: Time, y: Y, dw: Increment) -> Y:
+        middle = t + dw.h / 2
+        first = dw.h * sde.drift(middle, y)
+        noise = sde.noise(middle, y + first / 2, dw) + sde.milstein(t, y, dw)
+        second = dw.h * sde.drift(middle, y + (first + noise))
+        return y + ((first + second) / 2 + noise)
 
 
 class ImplicitEuler(Implicit):

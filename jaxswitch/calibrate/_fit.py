@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from .._core.arrays import as_count
 from .._core.progress import progress_bar
 from .._core.tracing import is_eager
-from .._mesh import Mesh
+from .._meshes import Mesh
 from .._model.sde import SwitchingSDE, check_model
 from .._path.problem import Engine
 from .._random.draws import as_key

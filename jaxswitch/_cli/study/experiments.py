@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from ... import models
 from ..._core.arrays import as_count, check_positive
 from ..._core.machine import check_memory
-from ..._mesh import AdaptiveMesh
+from ..._meshes import AdaptiveMesh
 from ..._model.sde import SwitchingSDE
 from ..._path.problem import Engine, PerPath
 from ..._path.status import Status

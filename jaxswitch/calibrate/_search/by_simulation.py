@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.stats import chi2
 
-from ..._mesh import RobustMesh
+from ..._meshes import RobustMesh
 from ..._model.bounds import bounds_of
 from ..._run.arguments import prepare
 from ..._run.traced import one_path
