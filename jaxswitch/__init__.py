@@ -14,6 +14,7 @@ from ._model.sde import Shared, SwitchingSDE
 from ._path.problem import PerPath
 from ._path.status import Status
 from ._random.brownian import BrownianPath
+from ._run.accuracy import choose_mesh
 from ._run.report import AccuracyWarning
 from ._run.simulate import simulate
 from ._run.solution import Solution
@@ -65,6 +66,7 @@ __all__ = [
     "Taylor15",
     "TruncatedEuler",
     "TruncatedMilstein",
+    "choose_mesh",
     "convergence_study",
     "expectation",
     "load",

@@ -106,7 +106,7 @@ def fingerprint(name: str, function: Callable, *examples: PyTree) -> Hashable | 
     taken = snapshot(name, function, *examples)
     if any(isinstance(x, jax.core.Tracer) for x in taken.consts):
         return None
-    return taken.program.key, tuple(map(_spelled_out, taken.consts))
+    return taken.program.key, tuple(map(spelled_out, taken.consts))
 
 
 def _types(arrays: Sequence) -> list:
@@ -153,7 +153,7 @@ def _rules(closed: ClosedJaxpr) -> list[_Meaning]:
         function = along(function)
         try:
             traced = jax.make_jaxpr(function)(*shapes)
-            found.append(_meaning(traced, [_spelled_out(x) for x in traced.consts]))
+            found.append(_meaning(traced, [spelled_out(x) for x in traced.consts]))
         except Exception:  # The rule may refuse, which matters only if a derivative is asked for.
             found.append(_Meaning(b"", opaque=True, has_rules=False))
     return found
@@ -164,12 +164,12 @@ def _meaning(closed: ClosedJaxpr, extra: Sequence = ()) -> _Meaning:
 
     def spell(x: Any, owner: str) -> Any:
         if isinstance(x, ClosedJaxpr | Jaxpr):
-            consts = [_spelled_out(c) for c in getattr(x, "consts", ())]
+            consts = [spelled_out(c) for c in getattr(x, "consts", ())]
             return spell_program(getattr(x, "jaxpr", x)), consts
         if isinstance(x, tuple | list):
             return [spell(item, owner) for item in x]
         if eqx.is_array(x):
-            return _spelled_out(x)
+            return spelled_out(x)
         if hasattr(x, "expand") and type(x).__module__.startswith("jax."):  # One of JAX's own.
             return type(x).__name__, spell(list(x.params.items()), owner)
         is_function = isinstance(x, WrappedFun) or callable(x) and not isinstance(x, type)
@@ -183,7 +183,7 @@ def _meaning(closed: ClosedJaxpr, extra: Sequence = ()) -> _Meaning:
 
         def name(x: Any) -> Any:
             if isinstance(x, Literal):
-                return _spelled_out(x.val), str(x.aval)
+                return spelled_out(x.val), str(x.aval)
             return names.setdefault(x, len(names)), str(x.aval)
 
         lines: list = [[name(x) for x in (*jaxpr.constvars, *jaxpr.invars)]]
@@ -199,7 +199,8 @@ def _meaning(closed: ClosedJaxpr, extra: Sequence = ()) -> _Meaning:
     return _Meaning(digest, bool(opaque - {_CUSTOM_JVP}), bool(opaque & _RULED))
 
 
-def _spelled_out(x: Any) -> tuple:
+def spelled_out(x: Any) -> tuple:
+    """An array, in a form that can be hashed and compared."""
     if isinstance(x, jax.core.Tracer):
         return (id(x),)
     if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
@@ -210,7 +211,7 @@ def _spelled_out(x: Any) -> tuple:
 
 
 def _same(a: Any, b: Any) -> bool:
-    return a is b or isinstance(a, jax.core.Tracer) or _spelled_out(a) == _spelled_out(b)
+    return a is b or isinstance(a, jax.core.Tracer) or spelled_out(a) == spelled_out(b)
 
 
 def _identity(function: Callable) -> Hashable:

@@ -19,9 +19,9 @@ from .._model.sde import SwitchingSDE, as_pytree
 from .._path.outcome import Result
 from .._path.problem import PerPath
 from .._random.draws import as_key
-from .._run.arguments import prepare
+from .._run.accuracy import prepare_run, report_run
 from .._run.functions import of_a_path
-from .._run.report import count_failed, report
+from .._run.report import count_failed
 from .._run.solve import check_output
 from . import averaging
 from .averaging import Functional, Totals, each_leaf
@@ -78,7 +78,7 @@ def expectation(
     if rmse is not None:
         return multilevel(fn, model, y0, t1, key, rmse, max_cost, chosen, progress, solve_options)
     n_paths = as_count("n_paths", n_paths)
-    problem = prepare(model, y0, t1, n_paths, **solve_options)
+    problem = prepare_run(model, y0, t1, n_paths, key, solve_options)
     check_output(problem, 1)
     fn = of_a_path("fn", fn, problem)
     if is_eager():
@@ -86,7 +86,7 @@ def expectation(
         totals = averaging.from_host(functools.partial(_values, fn), pieces)
     else:
         totals = averaging.in_scan(fn, problem, key, n_paths, chosen)
-    report(totals.counts, problem.throw)
+    report_run(problem, totals.counts, totals.steps)
     return _estimate(totals, n_paths)
 
 

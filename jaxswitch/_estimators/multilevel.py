@@ -83,9 +83,11 @@ def _coarsest(model: SwitchingSDE, y0: Any, t1: Any, options: dict[str, Any]) ->
             "rmse= chooses its sample sizes as it goes, so it cannot run under jit, vmap or grad. "
             "Use n_paths there."
         )
-    if options.get("brownian") is not None or isinstance(options.get("save_at"), str):
+    options = dict(options)
+    unwanted = [options.pop(name, None) for name in ("brownian", "rtol", "atol")]
+    if any(x is not None for x in unwanted) or isinstance(options.get("save_at"), str):
         raise ValueError(
-            "rmse= chooses its own meshes and noise: omit brownian and save_at='mesh'."
+            "rmse= chooses its own meshes and noise: omit rtol, atol, brownian and save_at='mesh'."
         )
     problem = prepare(model, y0, t1, None, **options)
     if callable(model.generator) and problem.chain is None:

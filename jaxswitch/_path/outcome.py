@@ -35,6 +35,7 @@ class Doubts(NamedTuple):
     altered: Any
     misdeclared: Any
     capped: Any
+    stiff: Any
 
 
 class Outcome(NamedTuple):

@@ -103,7 +103,7 @@ class Path:
         return outcome
 
 
-def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap) -> Path:
+def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap, saver: Piece | None = None) -> Path:
     """Choose the pieces that this problem needs, and the state that it starts in."""
     model, seed, y0 = problem.model, draws.seed_of(key), problem.y0
     if callable(y0):
@@ -117,7 +117,8 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap) -> Path:
     span = span_of(problem.t0, problem.t1, mesh)
     barriers, times = _barriers(problem, bounds, span, seed, shape), _times(problem, span)
     # A barrier can cut a step short. The clock counts what is left of it, which is then saved.
-    pieces = [*watches_of(problem), *barriers, clock, *times, *savers_of(problem, shape)]
+    pieces = [*watches_of(problem), *barriers, clock, *times]
+    pieces += savers_of(problem, shape) if saver is None else [saver]
     method = Method(
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, pieces
     )
@@ -133,7 +134,7 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap) -> Path:
         state = state.ended(fault, status)
     for piece in pieces:
         state = piece.start(state)
-    doubts = Doubts(jnp.bool(False), jnp.bool(False), misdeclared, capped)
+    doubts = Doubts(jnp.bool(False), jnp.bool(False), misdeclared, capped, jnp.bool(False))
     return Path(problem, method, bounds, method.settle(state), doubts)
 
 

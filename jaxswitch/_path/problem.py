@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._meshes import Mesh
+from .._meshes import Mesh, RobustMesh
 from .._model.sde import SwitchingSDE
 from .._schemes import Scheme
 
@@ -58,6 +58,11 @@ class Problem(eqx.Module):
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def has_default_mesh(self) -> bool:
+        """Whether the caller has left the length of the steps to us."""
+        return type(self.mesh) is RobustMesh and self.mesh.h_max is self.mesh.change is None
 
     @property
     def saved_rows(self) -> int:

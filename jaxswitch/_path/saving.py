@@ -16,7 +16,7 @@ from .problem import Problem
 from .state import Point, State, Stride
 from .walk import Rarely, Record
 
-_NOWHERE = 2**31 - 1
+NOWHERE = 2**31 - 1
 
 
 class Saved(NamedTuple):
@@ -60,14 +60,14 @@ class AtTimes(Piece):
             state = select(self._time(point.number) < after.t, before, after)
             return self._marked(state, point), (last.number, Saved(ys=y, regimes=before.regime))
 
-        nothing = jnp.int32(_NOWHERE), Saved(ys=jnp.zeros_like(after.y), regimes=before.regime)
+        nothing = jnp.int32(NOWHERE), Saved(ys=jnp.zeros_like(after.y), regimes=before.regime)
         after, record = rarely(due, save, (after, nothing))
         return stride._replace(after=after, record=record)
 
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         n, done, result = len(self.ts), self.own(state).last.number, outcome.result
-        ys = _fill(result.ys, done, jnp.where(state.sound, state.y, jnp.nan))
-        regimes = _fill(result.regimes, done, jnp.where(state.sound, state.regime, -1))
+        ys = fill(result.ys, done, jnp.where(state.sound, state.y, jnp.nan))
+        regimes = fill(result.regimes, done, jnp.where(state.sound, state.regime, -1))
         return outcome.but(ts=self.ts, ys=ys[:n], regimes=regimes[:n])
 
     def _marked(self, state: State, last: Point) -> State:
@@ -82,17 +82,17 @@ class EveryStep(Piece):
 
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
         step, before = stride.step, stride.before
-        index = rarely(step.moves, lambda: before.num_steps, jnp.int32(_NOWHERE))
+        index = rarely(step.moves, lambda: before.num_steps, jnp.int32(NOWHERE))
         row = Saved(before.t, before.y, before.regime, step.backstop)
         return stride._replace(record=(index, row))
 
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         n, result = state.num_steps, outcome.result
         return outcome.but(
-            ts=_fill(_fill(result.ts, n, state.t), n + 1, jnp.full_like(state.t, jnp.inf)),
-            ys=_fill(result.ys, n, state.y),
-            regimes=_fill(result.regimes, n, state.regime),
-            used_backstop=_fill(result.used_backstop, n, jnp.bool(False)),
+            ts=fill(fill(result.ts, n, state.t), n + 1, jnp.full_like(state.t, jnp.inf)),
+            ys=fill(result.ys, n, state.y),
+            regimes=fill(result.regimes, n, state.regime),
+            used_backstop=fill(result.used_backstop, n, jnp.bool(False)),
         )
 
 
@@ -115,6 +115,7 @@ def room_for(problem: Problem) -> Saved:
     return mesh if problem.mesh_room else Saved()
 
 
-def _fill(rows: Any, start: Index, value: Array) -> Array:
+def fill(rows: Any, start: Index | int, value: Array) -> Array:
+    """The rows, with `value` in each from `start` on."""
     kept = jnp.arange(len(rows), dtype=jnp.int32) < start
     return jnp.where(kept.reshape(-1, *[1] * value.ndim), rows, value)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from .._core.arrays import dot, largest, norm
 from .._core.lanes import select
 from .._core.types import Flag, Index
+from .._model.coefficients import in_regime
 from .._schemes.base import Implicit, Scheme
 from .._schemes.stabilised import Stabilised
 from .outcome import Outcome
@@ -19,6 +20,8 @@ from .problem import Problem
 from .state import State, Step, Stride
 from .status import Status
 from .walk import Rarely
+
+_MANY = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,12 +105,25 @@ class Alterations(_Watch):
         return outcome._replace(doubts=outcome.doubts._replace(altered=altered))
 
 
+class Backstops(_Watch):
+    """Marks a noisy path that was mostly backstop steps. A stiff one without noise is often right."""
+
+    def finish(self, state: State, outcome: Outcome) -> Outcome:
+        sde = in_regime(self.problem.model, state.regime)
+        noisy = (lax.stop_gradient(sde.diffusion(state.t, lax.stop_gradient(state.y))) != 0).any()
+        stiff = (
+            noisy & state.sound & (state.num_backstop > jnp.maximum(state.num_steps // 2, _MANY))
+        )
+        return outcome._replace(doubts=outcome.doubts._replace(stiff=stiff))
+
+
 def watches_of(problem: Problem) -> list[Piece]:
     """`Failures` comes last, since it takes back a step that it refuses."""
     schemes = problem.scheme, problem.backstop
     wanted = {
         Overshoots: any(scheme.explicit for scheme in schemes),
         Alterations: any(isinstance(scheme, Stabilised) for scheme in schemes),
+        Backstops: problem.has_default_mesh,
         Failures: True,
     }
     return [watch(problem) for watch in wanted if wanted[watch]]

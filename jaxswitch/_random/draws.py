@@ -39,6 +39,7 @@ class Stream(enum.IntEnum):
     STOP = enum.auto()
     REFLECT = enum.auto()
     SAVE_REFLECT = enum.auto()
+    PILOT = enum.auto()
 
 
 def threefry(seed: Seed, first: Bits, second: Bits) -> tuple[Bits, Bits]:

@@ -37,6 +37,9 @@ _WARNINGS = Doubts(
     "order falls to ½. Give the diffusion as a d×m matrix with noise='general'.",
     capped=f"needed over {MAX_AREA_TERMS} terms for their Lévy areas, which is the cap, so the "
     "strong order is below 1. Use a larger h_max.",
+    stiff="were made of backstop steps, which damp any noise or oscillation that is faster than "
+    "h_min. Call once outside jit, vmap and grad to have that checked, or pass a mesh, such as "
+    "jsw.choose_mesh(..., rtol=1e-3) or jsw.RobustMesh(h_max, rho=1e5).",
 )
 _FAILURES = slice(Status.STOPPED + 1, len(Status))
 
@@ -51,14 +54,21 @@ def tally(status: Any, doubts: Doubts, counted: Any = True) -> Tally:
     return np.r_[counts, [np.count_nonzero(flags) for flags in jax.device_get(doubts)]]
 
 
+def count_paths(counts: Tally) -> int:
+    return int(counts[: len(Status)].sum())
+
+
 def count_failed(counts: Tally) -> Int[Array, ""]:
     return counts[_FAILURES].sum()
 
 
-def report(counts: Tally, throw: bool) -> None:
-    """Raise for failed paths and warn of doubtful ones. Traced, with `throw=False`, do nothing."""
+def report(counts: Tally, throw: bool, checked: bool = False) -> None:
+    """Raise for failed paths and warn of doubtful ones. Traced, with `throw=False`, do nothing.
+
+    If pilot paths will have `checked` the run, they tell whether its backstop steps did harm.
+    """
     if (known := concrete(counts)) is not None:
-        _speak(known, throw)
+        _speak(np.append(known[:-1], 0) if checked else known, throw)
     elif throw:
         counts = jnp.stack([total(count) for count in counts])  # One report for a whole vmap.
         _speak_later(counts[_FAILURES.start :].any(), counts)
@@ -66,7 +76,7 @@ def report(counts: Tally, throw: bool) -> None:
 
 def _speak(counts: np.ndarray, throw: bool) -> None:
     counts = np.asarray(counts)
-    paths, failed = int(counts[: len(Status)].sum()), int(counts[_FAILURES].sum())
+    paths, failed = count_paths(counts), int(count_failed(counts))
     if throw and failed:
         reasons = [
             f"{counts[s]:,} {s.message} ({s.name})." for s in list(Status)[_FAILURES] if counts[s]
@@ -76,8 +86,8 @@ def _speak(counts: np.ndarray, throw: bool) -> None:
             "With throw=False, they are flagged in `status` instead."
         )
     for count, message in zip(counts[len(Status) :], _WARNINGS, strict=True):
-        # A few altered paths are the scheme doing its job.
-        if count > (0.01 * paths if message is _WARNINGS.altered else 0):
+        # A few such paths are a stabilised scheme or the backstop doing its job.
+        if count > (0.01 * paths if message in (_WARNINGS.altered, _WARNINGS.stiff) else 0):
             warn(f"{count:,} of {paths:,} paths {message}")
 
 

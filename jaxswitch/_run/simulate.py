@@ -13,7 +13,7 @@ from .._model.sde import SwitchingSDE
 from .._path.problem import PerPath
 from .._random.draws import as_key
 from . import traced
-from .arguments import prepare
+from .accuracy import prepare_run
 from .solution import Solution
 from .solve import conclude
 
@@ -53,7 +53,7 @@ def simulate(
         ```
     """
     n_paths = as_count("n_paths", n_paths)
-    problem = prepare(model, y0, t1, n_paths, **solve_options)
+    problem = prepare_run(model, y0, t1, n_paths, key, solve_options)
     key, chosen = as_key(key), as_devices(devices)
     if not is_eager():
         return conclude(problem, n_paths, lambda p: traced.collect(p, key, n_paths, chosen))

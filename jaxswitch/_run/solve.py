@@ -19,8 +19,8 @@ from .._random.brownian import BrownianPath
 from .._random.draws import as_key
 from .._schemes import Scheme
 from . import traced
-from .arguments import prepare
-from .report import report, tally
+from .accuracy import prepare_run, report_run
+from .report import tally
 from .solution import Solution, as_solution
 
 
@@ -33,6 +33,8 @@ def solve(
     t0: ArrayLike = 0.0,
     regime0: ArrayLike | Sequence | str = 0,
     mesh: Mesh | None = None,
+    rtol: float | None = None,
+    atol: ArrayLike | Sequence | None = None,
     scheme: Scheme | None = None,
     backstop: Scheme | None = None,
     save_at: ArrayLike | Sequence | str | None = None,
@@ -52,8 +54,12 @@ def solve(
         key: A JAX key, typed or legacy.
         t0: The start time.
         regime0: An index, a vector of probabilities, or `"stationary"`.
-        mesh: The rule for the length of a step. The default is `RobustMesh()`.
-        scheme: The main scheme. The default is `Milstein()`.
+        mesh: The rule for the length of a step. The default is `RobustMesh()`, with an
+            `AccuracyWarning` if that is not right to about 1%.
+        rtol: In place of `mesh`, a relative tolerance for `choose_mesh`. It cannot be traced.
+        atol: Likewise, an absolute one.
+        scheme: The main scheme. The default is `HeunMilstein()` on a `RobustMesh`, and
+            `Milstein()` on any other.
         backstop: The scheme for steps no longer than `h_min`. The default is `ImplicitMilstein()`,
             or `ImplicitTaylor15()` under a main scheme of order 1.5.
         save_at: Sorted times in `[t0, t1]`, or `"mesh"` for every mesh point. Under `jit`, `vmap`
@@ -73,8 +79,8 @@ def solve(
     """
     options: dict[str, Any] = dict(t0=t0, regime0=regime0, save_at=save_at, stop=stop, chain=chain)
     options |= dict(mesh=mesh, scheme=scheme, backstop=backstop, brownian=brownian)
-    options |= dict(max_steps=max_steps, throw=throw, engine=engine)
-    problem, key = prepare(model, y0, t1, None, **options), as_key(key)
+    options |= dict(max_steps=max_steps, throw=throw, engine=engine, rtol=rtol, atol=atol)
+    problem, key = prepare_run(model, y0, t1, None, key, options), as_key(key)
     run = choice.solve if is_eager() else traced.one_path
     return conclude(problem, 1, lambda problem: run(problem, key))
 
@@ -88,7 +94,7 @@ def conclude(problem: Problem, n_paths: int, run: Callable[[Problem], Outcome]) 
     check_output(problem, n_paths)
     result, doubts, _ = run(problem)
     solution = as_solution(result)
-    report(tally(solution.status, doubts), problem.throw)
+    report_run(problem, tally(solution.status, doubts), solution.num_steps)
     if points is None:
         return solution
     saved = lambda s: (s.ts, s.ys, s.regimes, s.used_backstop)  # noqa: E731

@@ -1,0 +1,154 @@
+"""Whether the default mesh got the law right, and if not, what to change.
+
+The pairs' means and standard deviations are compared, not their paths, which may rightly part.
+"""
+
+import collections
+import dataclasses
+from collections.abc import Hashable
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._core.snapshots import spelled_out
+from .._core.trees import take_apart
+from .._meshes.robust import STEPS
+from .._model.bounds import bounds_of
+from .._path.problem import Problem
+from .._schemes import HeunMilstein
+from .forcing import may_jump, varies_in_time
+from .pilot import FEWEST_PAIRS, PAIR_COST, Pilot, Sample, cases
+
+Scores = Float[np.ndarray, "pairs statistics"]
+
+# The finer mesh removes 62 to 85% of the error, so this gap is an error of a little over 1%.
+_GAP = 0.009
+# A gap must be this many standard errors from 0, as hundreds may be looked at.
+_SURE = 4.5
+# A pilot costs this share of the run, or this many steps if that is more.
+_SHARE, _FREE_STEPS = 0.06, 2e6
+_MOST_PAIRS, _MOST_VALUES = 4096, 2**23
+_STIFF_STEPS = 1e5
+_VERDICTS: collections.OrderedDict[Hashable, str | None] = collections.OrderedDict()
+
+
+def complaint(problem: Problem, n_paths: int, steps: float) -> str | None:
+    """What is wrong with a run on the default mesh, whose paths took `steps` in all."""
+    if _is_plainly_easy(problem, steps / n_paths):
+        return None
+    some = cases(problem)
+    for case in some:
+        affordable = max(_SHARE * steps, _FREE_STEPS) / len(some) / PAIR_COST
+        pairs = min(affordable / max(steps / n_paths, STEPS), _MOST_PAIRS)
+        pairs = 2 ** int(np.log2(max(pairs, FEWEST_PAIRS)))
+        if steps / n_paths > _STIFF_STEPS:
+            # If far longer backstop steps would do, so do these, and that is far quicker to show.
+            rougher = dataclasses.replace(case.mesh, rho=np.maximum(case.mesh.rho / 32, 1))
+            if not _remembered(case.but(mesh=rougher), pairs):
+                continue
+        if message := _remembered(case, pairs):
+            return message
+    return None
+
+
+def _is_plainly_easy(problem: Problem, steps: float) -> bool:
+    """A smooth, steady model whose steps were hardly shortened spans too few time scales for an
+    error of second order to reach 1%."""
+    model = problem.model
+    if steps > 1.1 * STEPS or problem.stops or callable(model.generator):
+        return False
+    if _pushes_back(problem) or not isinstance(problem.scheme, HeunMilstein):
+        return False
+    return not (varies_in_time(problem) or may_jump(problem))
+
+
+def _pushes_back(problem: Problem) -> bool:
+    bounds = bounds_of(problem.model, problem.shape, problem.dtype)
+    return bounds is not None and bool(bounds.sides("clip") or bounds.sides("reflect"))
+
+
+def _remembered(problem: Problem, pairs: int) -> str | None:
+    """The verdict does not depend on the run's key, so a loop over keys pays for it once."""
+    arrays, frame = take_apart(problem)
+    name = frame, tuple(map(spelled_out, arrays)), pairs
+    if name not in _VERDICTS:
+        _VERDICTS[name] = _verdict(problem, pairs)
+        if len(_VERDICTS) > 64:
+            _VERDICTS.popitem(last=False)
+    return _VERDICTS[name]
+
+
+def _verdict(problem: Problem, affordable: int) -> str | None:
+    """Add pairs until the gap is clearly small or clearly large. A suspect run gets more."""
+    pilot, key = Pilot.of(problem, STEPS), jax.random.key(0, impl="threefry2x32")
+    mesh = problem.mesh._for_span(float(problem.t1) - float(problem.t0))
+    sample = pilot.run(mesh, key, range(done := min(affordable, 64)))
+    if len(sample.steps) < 2:
+        return None
+    if pilot.damps_a_wave(mesh, sample):
+        return _advice(pilot, sample, "it damps an oscillation that should last")
+    most = min(16 * affordable, _MOST_PAIRS, _MOST_VALUES // sample.fine[0].size)
+    while True:
+        with np.errstate(all="ignore"):
+            scores = np.nan_to_num(_scores(pilot, sample))
+        gap, error = np.abs(scores.mean(axis=0)), scores.std(axis=0, ddof=1) / len(scores) ** 0.5
+        if (wrong := (gap > _SURE * error) & (gap - 2 * error > _GAP)).any():
+            size = f"{100 * gap[wrong].max():.3g}%"
+            return _advice(pilot, sample, f"finer steps move a mean or a spread by {size}")
+        suspect = ((gap > 3 * error) & (gap > _GAP)).any()
+        limit = most if suspect and sample.is_random else min(affordable, most)
+        if done >= limit or (gap + 3 * error < _GAP).all():
+            return None
+        sample = sample.and_(pilot.run(mesh, key, range(done, done := min(4 * done, limit))))
+
+
+def _scores(pilot: Pilot, sample: Sample) -> Scores:
+    """What each pair adds to the relative gap in each statistic: a component's mean or standard
+    deviation, at a time that the caller sees or averaged over the late times."""
+    x, z = sample.coarse, sample.fine
+    size = np.maximum(np.sqrt((z**2).mean(axis=(0, 1))), 0.01 * sample.size)
+    x, z = x / size, z / size
+    sd_x, sd_z = x.std(axis=0), z.std(axis=0)
+    means = (x - z) / np.maximum(np.sqrt((z**2).mean(axis=0)), 1)
+    spreads = np.nan_to_num(((x - x.mean(axis=0)) ** 2 - (z - z.mean(axis=0)) ** 2) / (sd_x + sd_z))
+    spreads /= np.maximum(sd_z, np.sqrt((sd_z**2).mean(axis=0))) + 0.01
+    scores = np.stack([means, spreads], axis=1)
+
+    times = np.arange(len(sd_z))
+    parted = (means.std(axis=0) > np.maximum(0.1, 0.3 * np.abs(means.mean(axis=0)))).any(axis=1)
+    if parted.any() and len(pilot.forcing.marks) < 2 * sample.steps.mean():
+        # Chaos blows up any error before the paths have spread out. One lone path never does.
+        seen, late = times < 0, (times >= parted.argmax())[:, None] & (sd_x > 0.2 * sd_z)
+    else:
+        seen, late = pilot.seen, (times >= len(times) // 4)[:, None]
+    pooled = (scores * late).sum(axis=2, keepdims=True) / late.sum(axis=0)
+    return np.concatenate([scores[:, :, seen], pooled], axis=2).reshape(len(x), -1)
+
+
+def _advice(pilot: Pilot, sample: Sample, symptom: str) -> str:
+    cause = cause_of(pilot, sample) or "Small errors build up over the span."
+    if _pushes_back(pilot.problem):
+        cause += " A bound needs boundary='reflect' if there is noise on it, and else 'clip'."
+    return (
+        f"The default mesh is too coarse for this problem: {symptom}. {cause} With rtol=1e-3, or "
+        "another tolerance, the steps are chosen to meet it, or an error says what it would cost."
+    )
+
+
+def cause_of(pilot: Pilot, sample: Sample) -> str:
+    """Why a mesh converges slowly here, and the cure, if there is a particular one."""
+    if len(jumps := pilot.forcing.jumps):
+        first = ", ".join(f"{t:.5g}" for t in jumps[:3]) + ", …" * (len(jumps) > 3)
+        return (
+            f"The model jumps in time between mesh points, near t = {first}: give SwitchingSDE "
+            "all those times as breaks=."
+        )
+    if sample.is_stiff:
+        return (
+            "Most steps are backstop steps, which damp whatever is faster than h_min: raise rho, "
+            "as in mesh=RobustMesh(rho=1e5), shorten the span, or average the fast part out."
+        )
+    if len(pilot.forcing.marks) > sample.steps.mean():
+        return "The model changes in time faster than the steps follow."
+    return ""

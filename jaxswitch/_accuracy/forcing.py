@@ -1,0 +1,120 @@
+"""Where a model changes in time. A pulse can fall between the points of any two meshes, so the
+coefficients are read on a far finer grid, at one state."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.arrays import irregular
+from .._core.tracing import depends_on, uses
+from .._core.types import Time, Y
+from .._model.bounds import bounds_of
+from .._model.coefficients import in_regime, variances
+from .._model.sde import all_params
+from .._path.problem import Problem
+
+Times = Float[np.ndarray, " times"]
+
+_ROW = 2**10
+_CELLS_IF_SMOOTH, _CELLS_IF_NOT = 2**14, 2**19
+# A mark is set whenever the coefficients have moved by this share of their range.
+_SHARE = 0.1
+_MAX_MARKS = 2**16
+_STEPPED = (
+    *("lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "sign", "floor", "ceil", "round"),
+    *("rem", "gather", "dynamic_slice", "argmax", "argmin", "pure_callback", "io_callback"),
+)
+
+
+class Forcing(NamedTuple):
+    """What a scan found."""
+
+    marks: Times  # A mesh through these sees every change.
+    jumps: Times  # Those that `breaks` does not name.
+
+
+def varies_in_time(problem: Problem) -> bool:
+    t, y = _examples(problem)
+    return depends_on(lambda t: _values(problem, t, jnp.zeros(y.shape, y.dtype)), t)
+
+
+def may_jump(problem: Problem) -> bool:
+    """Whether the model compares, rounds or looks up anything."""
+    t, y = _examples(problem)
+    model, regime = problem.model, jnp.int32(0)
+    params = in_regime(model, regime)._params
+    traced = jax.make_jaxpr(
+        lambda t, y: [
+            [f(t, y, params) for f in _listed(model.drift) + _listed(model.diffusion)],
+            model.generator(t, y, all_params(model)) if callable(model.generator) else None,
+        ]
+    )
+    return uses(traced(t, y), *_STEPPED)
+
+
+def scan(problem: Problem) -> Forcing:
+    """Look at one path's span."""
+    if not varies_in_time(problem):
+        return Forcing(np.zeros(0), np.zeros(0))
+    stepped, t0, t1 = may_jump(problem), float(problem.t0), float(problem.t1)
+    cells = _CELLS_IF_NOT if stepped else _CELLS_IF_SMOOTH
+    moves, width = np.array(_moves(problem, cells)), (t1 - t0) / cells
+    if problem.model.breaks is not None:
+        named = np.floor((np.clip(problem.model.breaks, t0, t1) - t0) / width).astype(int)
+        moves[(named[:, None] + [-1, 0, 1]).clip(0, cells - 1)] = 0
+    marks = np.flatnonzero(np.diff(np.cumsum(moves, dtype=float) // _SHARE, prepend=0))
+    marks = marks[:: len(marks) // _MAX_MARKS + 1]
+    jumps = marks[stepped & (moves[marks] > _SHARE / 2)]
+    return Forcing(t0 + width * (marks + 0.5), t0 + width * jumps)
+
+
+@eqx.filter_jit
+def _moves(problem: Problem, cells: int) -> Float[Array, " cells"]:
+    """How far the coefficients move into the middle of each cell, as a share of their range."""
+    y = problem.y0(jax.random.key(0, impl="threefry2x32")) if callable(problem.y0) else problem.y0
+    y = jnp.asarray(y, problem.dtype)
+    y = jnp.where(y == 0, 0.01, y) * irregular(y.size, 0, y.dtype).reshape(y.shape)
+    bounds = bounds_of(problem.model, problem.shape, problem.dtype)
+    y = y if bounds is None else bounds.clip(y, 0.01)
+
+    def read(indices: Array) -> Array:
+        ts = problem.t0 + (problem.t1 - problem.t0) * (indices.astype(y.dtype) + 0.5) / cells
+        return jax.vmap(lambda t: _values(problem, t, y), out_axes=1)(ts)
+
+    rough = read(jnp.arange(0, cells, cells // _ROW))
+    ranges = jnp.ptp(rough, axis=1) + 1e-3 * jnp.abs(rough).max(axis=1)
+
+    def row(first: Array) -> Array:
+        moves = jnp.abs(jnp.diff(read(jnp.maximum(first + jnp.arange(-1, _ROW), 0))))
+        return jnp.where(moves > 0, jnp.fmin(moves / ranges[:, None], 1), 0).max(axis=0)
+
+    return lax.map(row, jnp.arange(0, cells, _ROW)).ravel()
+
+
+def _values(problem: Problem, t: Time, y: Y) -> Float[Array, " values"]:
+    """The drift, the noise's variance and any varying rates, in all regimes."""
+    model = problem.model
+
+    def in_one(regime: Array) -> Array:
+        sde = in_regime(model, regime)
+        return jnp.append(sde.drift(t, y), variances(sde.diffusion(t, y)))
+
+    values = jax.vmap(in_one)(jnp.arange(problem.n_regimes, dtype=jnp.int32)).ravel()
+    if not callable(model.generator):
+        return values
+    return jnp.append(values, jnp.asarray(model.generator(t, y, all_params(model))))
+
+
+def _examples(problem: Problem) -> tuple[Any, Any]:
+    return jax.ShapeDtypeStruct((), problem.dtype), jax.ShapeDtypeStruct(
+        problem.shape, problem.dtype
+    )
+
+
+def _listed(functions: Any) -> list:
+    return functions if isinstance(functions, list) else [functions]

@@ -1,0 +1,158 @@
+"""The coarsest mesh whose strong error is within a tolerance."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._meshes import RobustMesh
+from .._path.problem import Problem
+from .check import cause_of
+from .pilot import FEWEST_PAIRS, RATIO, Pilot, Sample, cases
+
+# A tolerance is refused if a path would need more steps than this, or the whole batch than that.
+MAX_STEPS_A_PATH, MAX_STEPS_IN_ALL = 1e7, 2e11
+# With fewer steps than this, the search goes on however slowly the error has been falling.
+_CHEAP_STEPS = 1e4
+# The coarsest mesh has this many steps. On fewer, the times of comparison would be most of them.
+_FEWEST_STEPS = 100
+_SEARCH_PAIRS, _FINAL_PAIRS, _STEPS_A_TRIAL = 64, 512, 1e7
+# The share of the tolerance to aim for, and the least that is not wasteful.
+_AIM, _WASTEFUL = 0.8, 0.4
+_MAX_REFINEMENT, _MAX_TRIALS = 8, 40
+# Beyond this share of its size, an error says nothing about the order.
+_SATURATED = 0.1
+
+
+class _Trial(NamedTuple):
+    mesh: RobustMesh
+    excess: float  # The error over the tolerance, where that is largest.
+    relative: float  # That error over the component's size.
+    component: int
+    sample: Sample
+
+    @property
+    def steps(self) -> float:
+        return float(self.sample.steps.mean())
+
+
+def mesh_within(problem: Problem, key: PRNGKeyArray, rtol: float, atol: Any, n: int) -> RobustMesh:
+    """A mesh for all the paths of a batch of `n`."""
+    limit = float(np.clip(MAX_STEPS_IN_ALL / n, _CHEAP_STEPS, MAX_STEPS_A_PATH))
+    key, some = jax.random.fold_in(key, 2**32 - 1), cases(problem)  # No path has this number.
+    final = max(_FINAL_PAIRS // max(len(some), 1), 2 * _SEARCH_PAIRS)
+    meshes = [_Search(Pilot.of(case), key, rtol, atol, limit).run(final) for case in some]
+    if not meshes:
+        return RobustMesh()
+    return RobustMesh(min(m.h_max for m in meshes), change=min(m.change for m in meshes))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    pilot: Pilot
+    key: PRNGKeyArray
+    rtol: float
+    atol: Any
+    limit: float
+
+    def run(self, final_pairs: int) -> RobustMesh:
+        """Home in with few pairs, and then confirm with more, which also see the rarer errors."""
+        span = float(self.pilot.problem.t1) - float(self.pilot.problem.t0)
+        coarsest = RobustMesh(span / _FEWEST_STEPS, change=0.2)
+        factor, pairs, steps, earlier, may_coarsen = 1.0, FEWEST_PAIRS, 0.0, None, True
+        for _ in range(_MAX_TRIALS):
+            count = int(np.clip(_STEPS_A_TRIAL / max(steps, 1), FEWEST_PAIRS, pairs))
+            trial = self._try(coarsest._scaled(factor), count)
+            factor = trial.mesh.h_max / coarsest.h_max
+            is_final = pairs == final_pairs or not trial.sample.is_random
+            if (
+                trial.excess <= 1
+                and is_final
+                and (trial.excess > _WASTEFUL or not may_coarsen or factor == 1)
+            ):
+                return trial.mesh
+            order = _order(earlier, trial)
+            refinement = max(trial.excess / _AIM, 1e-6) ** (1 / order)
+            if trial.excess > 1 and self._is_hopeless(trial, refinement):
+                raise ValueError(self._refusal(trial, trial.steps * refinement, order))
+            if trial.excess > 1:
+                near, refinement = refinement < 2, min(refinement, _MAX_REFINEMENT)
+            elif trial.excess <= _WASTEFUL and may_coarsen and factor < 1:
+                near, refinement, may_coarsen = True, max(refinement, factor, 0.5), False
+            elif count < pairs:  # No more pairs can be afforded.
+                return trial.mesh
+            else:
+                near, refinement = True, max(refinement, 1)
+            earlier = trial if refinement > 1.5 else earlier
+            if trial.sample.is_random:
+                pairs = final_pairs if near and pairs > FEWEST_PAIRS else max(pairs, _SEARCH_PAIRS)
+            factor, steps = factor / refinement, trial.steps * refinement
+        assert earlier is not None
+        raise ValueError(self._refusal(earlier, math.inf, 0))
+
+    def _try(self, mesh: RobustMesh, pairs: int) -> _Trial:
+        sample = self.pilot.run(mesh, self.key, range(pairs))
+        while len(sample.steps) < pairs / 2:
+            if mesh.change < 1e-3:
+                raise ValueError(
+                    "Most pilot paths failed, even on a fine mesh, so no mesh can be chosen. "
+                    "A run without rtol and atol will say why."
+                )
+            sample = self.pilot.run(mesh := mesh._scaled(1 / 16), self.key, range(pairs))
+        gaps = (sample.coarse - sample.fine)[:, self.pilot.seen]
+        # Whether a step touched a barrier is drawn for each path alone, so a few pairs differ.
+        gaps = gaps[sample.alike] if sample.alike.mean() > 0.5 else gaps
+        # The finer path shares some of the error: at worst RATIO of its mean, and less of the rest.
+        mean = gaps.mean(axis=0)
+        squares = (mean / (1 - RATIO)) ** 2 + (1.2 * (gaps - mean)) ** 2
+        error = np.sqrt(squares.mean(axis=0) + squares.std(axis=0) / len(gaps) ** 0.5).max(axis=0)
+        error = sample.size if self.pilot.damps_a_wave(mesh, sample) else error
+        atol = np.zeros_like(error)
+        atol[: math.prod(self.pilot.problem.shape)] = self.atol
+        with np.errstate(all="ignore"):
+            excess = np.where(error == 0, 0, error / (atol + self.rtol * sample.size))
+            excess = np.nan_to_num(excess, nan=1e30, posinf=1e30)
+            if not self.rtol:  # Then the time of a stop has no tolerance.
+                excess = excess[: math.prod(self.pilot.problem.shape)]
+            worst = int(excess.argmax())
+            return _Trial(mesh, excess[worst], error[worst] / sample.size[worst], worst, sample)
+
+    def _is_hopeless(self, trial: _Trial, refinement: float) -> bool:
+        at_best = min(refinement, trial.excess**0.5)
+        return trial.steps * (at_best if trial.steps < _CHEAP_STEPS else refinement) > self.limit
+
+    def _refusal(self, trial: _Trial, needed: float, order: float) -> str:
+        problem = self.pilot.problem
+        where = f" in component {trial.component}" if problem.shape else ""
+        where = " in the time of the stop" if trial.component == math.prod(problem.shape) else where
+        causes = [
+            cause_of(self.pilot, trial.sample)
+            or "Paths converge slowly if they are chaotic, or near a bound or a jump in the "
+            "coefficients. Averages converge far sooner: try the default mesh, or rmse=."
+            * (order < 0.75 or not trial.relative < _SATURATED)
+        ]
+        if problem.dtype == np.float32:
+            causes += ["Rounding in float32 may stand in the way: enable float64."]
+        if self.limit < MAX_STEPS_A_PATH and needed < MAX_STEPS_A_PATH:
+            causes += ["To run it anyway, pass mesh=jsw.choose_mesh(...)."]
+        return (
+            f"rtol = {self.rtol:g} would cost about {needed:.1g} steps a path or more, and the "
+            f"limit is {self.limit:.2g}. With {trial.steps:,.0f} steps the relative error{where} "
+            f"is {trial.relative:.2g}. Raise rtol or atol, or shorten the span. "
+            + " ".join(filter(None, causes))
+        ).strip()
+
+
+def _order(earlier: _Trial | None, trial: _Trial) -> float:
+    """How fast the error falls with the step."""
+    fallback = (
+        1.0 if trial.sample.coarse.std(axis=0).max() > 1e-9 * trial.sample.size.max() else 2.0
+    )
+    if earlier is None or not earlier.relative < _SATURATED or not trial.excess:
+        return fallback
+    if (refined := earlier.mesh.h_max / trial.mesh.h_max) < 1.5:
+        return fallback
+    return float(np.clip(math.log(earlier.excess / trial.excess) / math.log(refined), 0.25, 2))

@@ -1,0 +1,108 @@
+"""`choose_mesh`, and the two things that a run may ask of pilot paths."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from .._accuracy.check import complaint
+from .._accuracy.tolerance import mesh_within
+from .._core.arrays import as_numbers
+from .._core.tracing import is_eager
+from .._meshes import RobustMesh
+from .._model.sde import SwitchingSDE
+from .._path.problem import PerPath, Problem
+from .._random.draws import as_key
+from .arguments import prepare
+from .report import Tally, count_failed, count_paths, report, warn
+
+_RTOL = 1e-3
+
+
+def choose_mesh(
+    model: SwitchingSDE,
+    y0: ArrayLike | Sequence | Callable | PerPath,
+    t1: ArrayLike | PerPath,
+    *,
+    key: PRNGKeyArray,
+    rtol: float = _RTOL,
+    atol: ArrayLike | Sequence = 0.0,
+    **solve_options: Any,
+) -> RobustMesh:
+    """A mesh on which paths meet a tolerance, found from pilot paths. It cannot be traced.
+
+    At `t1` and at each save time, the root-mean-square error of each component is within
+    `atol + rtol ×` its root-mean-square size over the run. If that would take over 10⁷ steps a
+    path, an error says so.
+
+    Args:
+        model: The equation.
+        y0: As in `simulate`.
+        t1: The end time.
+        key: A JAX key for the pilot paths.
+        rtol: The relative tolerance.
+        atol: The absolute tolerance, or one for each component.
+        **solve_options: Any keyword of `solve` but `mesh`.
+
+    Example:
+        ```python
+        model, key = jsw.models.ginzburg_landau(), jax.random.key(0)
+        mesh = jsw.choose_mesh(model, 1.0, 1.0, key=key, rtol=1e-3)
+        jax.jit(lambda y0: jsw.solve(model, y0, 1.0, key=key, mesh=mesh).y)(1.0)
+        ```
+    """
+    varying = [x.value for x in (y0, t1, *solve_options.values()) if isinstance(x, PerPath)]
+    rows = [len(x) if isinstance(x, list) else len(jax.tree.leaves(x)[0]) for x in varying]
+    return _chosen(model, y0, t1, rows[0] if rows else None, key, rtol, atol, solve_options, 1)
+
+
+def prepare_run(
+    model: SwitchingSDE, y0: Any, t1: Any, n_paths: int | None, key: Any, options: dict[str, Any]
+) -> Problem:
+    """`prepare`, with a mesh in place of any `rtol` and `atol`."""
+    options = dict(options)
+    rtol, atol = options.pop("rtol", None), options.pop("atol", None)
+    if rtol is not None or atol is not None:
+        rtol, atol = _RTOL if rtol is None else rtol, 0.0 if atol is None else atol
+        options["mesh"] = _chosen(model, y0, t1, n_paths, key, rtol, atol, options, n_paths or 1)
+    return prepare(model, y0, t1, n_paths, **options)
+
+
+def _chosen(
+    model: SwitchingSDE,
+    y0: Any,
+    t1: Any,
+    rows: int | None,
+    key: Any,
+    rtol: Any,
+    atol: Any,
+    options: dict[str, Any],
+    n_paths: int,
+) -> RobustMesh:
+    if options.get("mesh") is not None:
+        raise ValueError("rtol and atol choose the mesh, so give either them or mesh, not both.")
+    if not is_eager():
+        raise ValueError(
+            "rtol and atol need pilot paths, which cannot run under jit, vmap or grad. Call "
+            "mesh = jsw.choose_mesh(...) outside, and pass mesh=mesh."
+        )
+    problem = prepare(model, y0, t1, rows, **options)
+    rtol, atol = as_numbers("rtol", rtol), as_numbers("atol", atol)
+    if rtol.ndim or not 0 <= rtol < 1:
+        raise ValueError(f"rtol must be one number from 0 to below 1, but it is {rtol}.")
+    if atol.shape not in ((), problem.shape) or not (atol >= 0).all():
+        raise ValueError(f"atol must be 0 or more, once or for each component, but it is {atol}.")
+    if not (rtol or np.all(atol)):
+        raise ValueError("rtol and atol cannot both be 0.")
+    return mesh_within(problem, as_key(key), float(rtol), atol, n_paths)
+
+
+def report_run(problem: Problem, counts: Tally, steps: Any) -> None:
+    """Report on the paths. Outside a transformation, also check a default mesh."""
+    checked = problem.has_default_mesh and is_eager()
+    report(counts, problem.throw, checked)
+    if checked and (paths := count_paths(counts)) > count_failed(counts):
+        if message := complaint(problem, paths, float(np.sum(np.asarray(steps), dtype=float))):
+            warn(message)
