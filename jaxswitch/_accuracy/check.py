@@ -28,7 +28,7 @@ _GAP = 0.009
 _SURE = 4.5
 # A pilot costs this share of the run, or this many steps if that is more.
 _SHARE, _FREE_STEPS = 0.06, 2e6
-_MOST_PAIRS, _MOST_VALUES = 4096, 2**23
+_ENOUGH_PAIRS, _MOST_PAIRS, _MOST_VALUES = 64, 4096, 2**23
 _STIFF_STEPS = 1e5
 _VERDICTS: collections.OrderedDict[Hashable, str | None] = collections.OrderedDict()
 
@@ -45,7 +45,7 @@ def complaint(problem: Problem, n_paths: int, steps: float) -> str | None:
         if steps / n_paths > _STIFF_STEPS:
             # If far longer backstop steps would do, so do these, and that is far quicker to show.
             rougher = dataclasses.replace(case.mesh, rho=np.maximum(case.mesh.rho / 32, 1))
-            if not _remembered(case.but(mesh=rougher), pairs):
+            if _remembered(case.but(mesh=rougher), pairs) == "":
                 continue
         if message := _remembered(case, pairs):
             return message
@@ -80,10 +80,13 @@ def _remembered(problem: Problem, pairs: int) -> str | None:
 
 
 def _verdict(problem: Problem, affordable: int) -> str | None:
-    """Add pairs until the gap is clearly small or clearly large. A suspect run gets more."""
+    """Add pairs until the gap is clearly small or clearly large. A suspect run gets more.
+
+    The result is advice, or else empty if the gap is clearly small, and None if that is unclear.
+    """
     pilot, key = Pilot.of(problem, STEPS), jax.random.key(0, impl="threefry2x32")
     mesh = problem.mesh._for_span(float(problem.t1) - float(problem.t0))
-    sample = pilot.run(mesh, key, range(done := min(affordable, 64)))
+    sample = pilot.run(mesh, key, range(done := min(affordable, _ENOUGH_PAIRS)))
     if len(sample.steps) < 2:
         return None
     if pilot.damps_a_wave(mesh, sample):
@@ -96,9 +99,11 @@ def _verdict(problem: Problem, affordable: int) -> str | None:
         if (wrong := (gap > _SURE * error) & (gap - 2 * error > _GAP)).any():
             size = f"{100 * gap[wrong].max():.3g}%"
             return _advice(pilot, sample, f"finer steps move a mean or a spread by {size}")
+        if (gap + 3 * error < _GAP).all():
+            return ""
         suspect = ((gap > 3 * error) & (gap > _GAP)).any()
-        limit = most if suspect and sample.is_random else min(affordable, most)
-        if done >= limit or (gap + 3 * error < _GAP).all():
+        limit = most if suspect else min(max(affordable, _ENOUGH_PAIRS), most)
+        if done >= limit or not sample.is_random:
             return None
         sample = sample.and_(pilot.run(mesh, key, range(done, done := min(4 * done, limit))))
 

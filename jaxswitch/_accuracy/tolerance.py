@@ -16,14 +16,15 @@ from .pilot import FEWEST_PAIRS, RATIO, Pilot, Sample, cases
 # A tolerance is refused if a path would need more steps than this, or the whole batch than that.
 MAX_STEPS_A_PATH, MAX_STEPS_IN_ALL = 1e7, 2e11
 # With fewer steps than this, the search goes on however slowly the error has been falling.
-_CHEAP_STEPS = 1e4
+_CHEAP_STEPS = 2e4
 # The coarsest mesh has this many steps. On fewer, the times of comparison would be most of them.
 _FEWEST_STEPS = 100
-_SEARCH_PAIRS, _FINAL_PAIRS, _STEPS_A_TRIAL = 64, 512, 1e7
+# A trial has fewer pairs than these once its paths are longer than that.
+_SEARCH_PAIRS, _FINAL_PAIRS, _STEPS_A_PAIR = 64, 512, 2e4
 # The share of the tolerance to aim for, and the least that is not wasteful.
 _AIM, _WASTEFUL = 0.8, 0.4
 _MAX_REFINEMENT, _MAX_TRIALS = 8, 40
-# Beyond this share of its size, an error says nothing about the order.
+# Beyond this share of its size, a lone path's error says nothing about the order.
 _SATURATED = 0.1
 
 
@@ -64,7 +65,8 @@ class _Search:
         coarsest = RobustMesh(span / _FEWEST_STEPS, change=0.2)
         factor, pairs, steps, earlier, may_coarsen = 1.0, FEWEST_PAIRS, 0.0, None, True
         for _ in range(_MAX_TRIALS):
-            count = int(np.clip(_STEPS_A_TRIAL / max(steps, 1), FEWEST_PAIRS, pairs))
+            affordable = _STEPS_A_PAIR * pairs / max(steps, 1)
+            count = int(np.clip(affordable, FEWEST_PAIRS, pairs))
             trial = self._try(coarsest._scaled(factor), count)
             factor = trial.mesh.h_max / coarsest.h_max
             is_final = pairs == final_pairs or not trial.sample.is_random
@@ -74,7 +76,7 @@ class _Search:
                 and (trial.excess > _WASTEFUL or not may_coarsen or factor == 1)
             ):
                 return trial.mesh
-            order = _order(earlier, trial)
+            order = min(_order(earlier, trial), 1 if len(self.pilot.forcing.jumps) else 2)
             refinement = max(trial.excess / _AIM, 1e-6) ** (1 / order)
             if trial.excess > 1 and self._is_hopeless(trial, refinement):
                 raise ValueError(self._refusal(trial, trial.steps * refinement, order))
@@ -82,8 +84,6 @@ class _Search:
                 near, refinement = refinement < 2, min(refinement, _MAX_REFINEMENT)
             elif trial.excess <= _WASTEFUL and may_coarsen and factor < 1:
                 near, refinement, may_coarsen = True, max(refinement, factor, 0.5), False
-            elif count < pairs:  # No more pairs can be afforded.
-                return trial.mesh
             else:
                 near, refinement = True, max(refinement, 1)
             earlier = trial if refinement > 1.5 else earlier
@@ -148,10 +148,10 @@ class _Search:
 
 def _order(earlier: _Trial | None, trial: _Trial) -> float:
     """How fast the error falls with the step."""
-    fallback = (
-        1.0 if trial.sample.coarse.std(axis=0).max() > 1e-9 * trial.sample.size.max() else 2.0
-    )
-    if earlier is None or not earlier.relative < _SATURATED or not trial.excess:
+    fallback = 1.0 if trial.sample.is_random else 2.0
+    if earlier is None or not trial.excess:
+        return fallback
+    if not (trial.sample.is_random or earlier.relative < _SATURATED):
         return fallback
     if (refined := earlier.mesh.h_max / trial.mesh.h_max) < 1.5:
         return fallback

@@ -64,9 +64,11 @@ def as_generator(generator: Any) -> Rates:
     matrix = _as_square("generator", generator)
     if not isinstance(matrix, np.ndarray):
         matrix = jnp.asarray(matrix, None if jnp.issubdtype(matrix.dtype, jnp.floating) else float)
+        matrix = _without_rounding(matrix, jnp)
         return jnp.where(_balanced(matrix, 1).all(), matrix, jnp.nan)
     if not np.isfinite(matrix).all():
         raise ValueError("The generator contains NaN or infinite rates.")
+    matrix = _without_rounding(matrix if matrix.dtype.kind == "f" else matrix.astype(float), np)
     if not _balanced(matrix, 1).all():
         raise ValueError(_why_unbalanced(matrix))
     check_rates(matrix)
@@ -93,6 +95,15 @@ def _as_square(name: str, matrix: Any) -> Any:
     return matrix
 
 
+def _without_rounding(matrix: Any, xp: Any) -> Any:
+    """Tidy what a matrix logarithm leaves in place of 0: negative rates, and rows off balance."""
+    noise = max(1e-12, 8 * float(jnp.finfo(matrix.dtype).eps)) * abs(matrix).max()
+    diagonal = np.eye(len(matrix), dtype=bool)
+    rates = xp.where(diagonal | (matrix < 0) & (matrix >= -noise), 0, matrix)
+    rounded = ~_balanced(matrix, 1) & (abs(matrix.sum(1)) <= noise)
+    return xp.where(diagonal, xp.where(rounded[:, None], -rates.sum(1)[:, None], matrix), rates)
+
+
 def _balanced(matrix: Any, axis: int) -> Any:
     return abs(matrix.sum(axis)) <= _TOLERANCE * abs(matrix).sum(axis)
 
@@ -117,13 +128,29 @@ def _why_unbalanced(matrix: np.ndarray) -> str:
 
 
 def stationary_law(generator: Rates) -> Law:
-    """The law π with πΓ = 0, or NaN if there is more than one."""
-    generator = with_diagonal(jnp.asarray(generator))
-    count = len(generator)
-    speed = lax.stop_gradient(jnp.abs(generator).max())
-    system = (generator / jnp.where(speed > 0, speed, 1)).T.at[-1].set(1)
-    law = jnp.linalg.solve(system, jnp.zeros(count, system.dtype).at[-1].set(1))
-    return jnp.where(_has_one_class(generator, jnp), jnp.where(law > 0, law, 0), jnp.nan)
+    """The law π with πΓ = 0, or NaN if there is more than one.
+
+    Grassmann, Taksar and Heyman's elimination never subtracts, so rates may differ by any factor.
+    It leaves for last a regime that all can reach, so that it never divides by 0.
+    """
+    rates, count = off_diagonal(jnp.asarray(generator)), len(generator)
+    reached, index = _reached_from_all(rates, jnp), jnp.arange(count)
+    order = (index + jnp.argmax(reached)) % count
+
+    def remove(i: Index, rates: Rates) -> Rates:
+        """Send what enters regime k on to those before it. Its column keeps the time spent."""
+        k = count - i
+        out = jnp.where(index < k, rates[k], 0)
+        stay = jnp.where(index < k, rates[:, k], 0) / out.sum()
+        return jnp.where(index == k, stay[:, None], rates + stay[:, None] * out)
+
+    def restore(k: Index, law: Law) -> Law:
+        law = jnp.where(index == k, (law * rates[:, k]).sum(), law)
+        return law / law.sum()
+
+    rates = lax.fori_loop(1, count, remove, rates[order][:, order])
+    law = lax.fori_loop(1, count, restore, (index == 0).astype(rates.dtype))
+    return jnp.where(reached.any(), law[(index - order[0]) % count], jnp.nan)
 
 
 def expected_switches(generator: np.ndarray, span: float) -> Float[np.ndarray, " regimes"]:
@@ -140,12 +167,12 @@ def expected_switches(generator: np.ndarray, span: float) -> Float[np.ndarray, "
     return counts
 
 
-def _has_one_class(generator: Any, xp: Any) -> Any:
-    """Whether some regime can be reached from all, which makes the stationary law unique."""
+def _reached_from_all(generator: Any, xp: Any) -> Any:
+    """Which regimes can be reached from all. The stationary law is unique if there are any."""
     reach = (generator > 0) | np.eye(len(generator), dtype=bool)
     for _ in range(len(generator).bit_length()):
         reach = xp.matmul(reach, reach)
-    return reach.all(axis=0).any()
+    return reach.all(axis=0)
 
 
 def as_start(regime0: Any, count: int, generator: Any, lead: int = 0) -> Any:
@@ -161,7 +188,7 @@ def as_start(regime0: Any, count: int, generator: Any, lead: int = 0) -> Any:
                 "Rates that depend on time or state have no stationary law. "
                 "Give regime0 as an index or as probabilities."
             )
-        if (known := concrete(generator)) is not None and not _has_one_class(known, np):
+        if (known := concrete(generator)) is not None and not _reached_from_all(known, np).any():
             raise ValueError(
                 "This generator has more than one stationary law, because no regime can be "
                 "reached from all the others. Give regime0 as an index or as probabilities."

@@ -106,7 +106,7 @@ class Alterations(_Watch):
 
 
 class Backstops(_Watch):
-    """Marks a noisy path that was mostly backstop steps. A stiff one without noise is often right."""
+    """Marks a noisy path that was mostly backstop steps. One without noise is often right."""
 
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         sde = in_regime(self.problem.model, state.regime)

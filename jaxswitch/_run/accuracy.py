@@ -103,6 +103,7 @@ def report_run(problem: Problem, counts: Tally, steps: Any) -> None:
     """Report on the paths. Outside a transformation, also check a default mesh."""
     checked = problem.has_default_mesh and is_eager()
     report(counts, problem.throw, checked)
-    if checked and (paths := count_paths(counts)) > count_failed(counts):
-        if message := complaint(problem, paths, float(np.sum(np.asarray(steps), dtype=float))):
-            warn(message)
+    if not checked or (paths := count_paths(counts)) == count_failed(counts):
+        return
+    if message := complaint(problem, paths, float(np.sum(np.asarray(steps), dtype=float))):
+        warn(message)
