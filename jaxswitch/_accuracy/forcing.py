@@ -1,7 +1,7 @@
 """Where a model changes in time. A pulse can fall between the points of any two meshes, so the
 coefficients are read on a far finer grid, at one state."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,11 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import irregular
-from .._core.tracing import depends_on, uses
+from .._core.snapshots import snapshots_in
+from .._core.tracing import reads, uses
 from .._core.types import Time, Y
 from .._model.bounds import bounds_of
 from .._model.coefficients import in_regime, variances
-from .._model.sde import all_params
+from .._model.sde import all_params, replaced
 from .._path.problem import Problem
 
 Times = Float[np.ndarray, " times"]
@@ -39,22 +40,14 @@ class Forcing(NamedTuple):
 
 
 def varies_in_time(problem: Problem) -> bool:
-    t, y = _examples(problem)
-    return depends_on(lambda t: _values(problem, t, jnp.zeros(y.shape, y.dtype)), t)
+    model = replaced(problem.model, on_switch=None)
+    return any(reads(x.program.jaxpr)[0] for x in snapshots_in(model))
 
 
 def may_jump(problem: Problem) -> bool:
     """Whether the model compares, rounds or looks up anything."""
-    t, y = _examples(problem)
-    model, regime = problem.model, jnp.int32(0)
-    params = in_regime(model, regime)._params
-    traced = jax.make_jaxpr(
-        lambda t, y: [
-            [f(t, y, params) for f in _listed(model.drift) + _listed(model.diffusion)],
-            model.generator(t, y, all_params(model)) if callable(model.generator) else None,
-        ]
-    )
-    return uses(traced(t, y), *_STEPPED)
+    model = replaced(problem.model, on_switch=None)
+    return any(uses(x.program.jaxpr, *_STEPPED) for x in snapshots_in(model))
 
 
 def scan(problem: Problem) -> Forcing:
@@ -108,13 +101,3 @@ def _values(problem: Problem, t: Time, y: Y) -> Float[Array, " values"]:
     if not callable(model.generator):
         return values
     return jnp.append(values, jnp.asarray(model.generator(t, y, all_params(model))))
-
-
-def _examples(problem: Problem) -> tuple[Any, Any]:
-    return jax.ShapeDtypeStruct((), problem.dtype), jax.ShapeDtypeStruct(
-        problem.shape, problem.dtype
-    )
-
-
-def _listed(functions: Any) -> list:
-    return functions if isinstance(functions, list) else [functions]

@@ -34,6 +34,9 @@ def build_parser() -> argparse.ArgumentParser:
         # An abbreviation that works today would break when a later flag shares its prefix.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
+        command.add_argument(
+            "--rtol", type=float, help="choose the mesh so that paths have this relative error"
+        )
         command.add_argument("--float32", action="store_true", help="compute in single precision")
         command.add_argument(
             "--engine",
@@ -78,6 +81,7 @@ def script() -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    lines = [*str(message).splitlines(), *getattr(message, "__notes__", [])]
+    message_with_flags = str(message).replace("With rtol=", "With --rtol ")
+    lines = [*message_with_flags.splitlines(), *getattr(message, "__notes__", [])]
     text = "\n".join(printable(line) for line in lines if not line.startswith(_JAX_FOOTER))
     print(f"jaxswitch: {kind}: {text}".rstrip(": "), file=sys.stderr)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.files import atomic_write, check_target
 from .._estimators.convergence import ConvergenceStudy, convergence_study
+from .._run.accuracy import choose_mesh
 from . import model_options
 from .output import print_json
 
@@ -32,9 +33,11 @@ def run(args: argparse.Namespace) -> None:
     steps = args.h_max and model_options.numbers("--h-max", ",".join(args.h_max))
     # The study rescales the mesh, so any h_max will do here. None suits the robust one best.
     task = model_options.read(args, None if args.k is None and args.mesh != "fixed" else 1.0)
-    study = convergence_study(
-        task.model, task.y0, task.t1, key=task.key, n_paths=args.paths, h_max=steps, **task.options
-    )
+    problem, options = (task.model, task.y0, task.t1), dict(task.options, key=task.key)
+    if "mesh" not in options:  # The study then starts from the mesh that meets the tolerance.
+        steps = choose_mesh(*problem, **options).h_max * 0.5 ** np.arange(4)
+        options = {name: x for name, x in options.items() if name not in ("rtol", "atol")}
+    study = convergence_study(*problem, n_paths=args.paths, h_max=steps, **options)
     if args.json:
         print_json(dataclasses.asdict(study))
     else:

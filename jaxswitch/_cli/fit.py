@@ -101,6 +101,7 @@ def run(args: argparse.Namespace) -> None:
         "max_steps": args.max_steps,
         "key": key,
         "engine": args.engine,
+        "rtol": args.rtol,
     }
     if noise_sd != "auto":
         result = calibrate.fit(model, data, noise_sd=noise_sd, **options)  # pyright: ignore

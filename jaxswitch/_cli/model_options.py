@@ -73,6 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser, paths: int) -> None:
     add("--scheme", choices=_SCHEMES, metavar="NAME", help=f"one of {', '.join(_SCHEMES)}")
     add("--backstop", choices=_SCHEMES, metavar="NAME", help="the scheme for the shortest steps")
     add("--scale", type=float, help="the state's typical size, for the mesh and stabilised schemes")
+    add("--atol", type=float, help="an absolute tolerance, to go with --rtol")
     add("--overwrite", action="store_true", help="replace an existing --out file")
     add("--json", action="store_true", help="print the result as JSON")
 
@@ -89,12 +90,21 @@ def read(args: argparse.Namespace, h_max: float | None) -> Task:
     options["engine"] = args.engine
     if args.regime0 != "stationary":
         options["regime0"] = numbers("--regime0", args.regime0)
+    if args.rtol is not None or args.atol is not None:
+        if not (args.h_max is args.mesh is args.k is args.rho is None):
+            raise ValueError(
+                "--rtol and --atol choose the mesh: omit --h-max, --mesh, --k and --rho."
+            )
+        del options["mesh"]
     for role in ("scheme", "backstop"):
         if kind := _SCHEMES.get(getattr(args, role)):
             options[role] = kind(**scale if "scale" in inspect.signature(kind).parameters else {})
     key = jax.random.key(as_count("--seed", args.seed, 0))
     fingerprint = hashlib.sha256(source + _try_out(model, y0, t1, options)).hexdigest()
-    return Task(model, y0, t1, key, options, fingerprint)
+    given = {"rtol": args.rtol, "atol": args.atol}
+    return Task(
+        model, y0, t1, key, options | {k: x for k, x in given.items() if x is not None}, fingerprint
+    )
 
 
 def numbers(flag: str, text: str) -> Any:

@@ -1,7 +1,9 @@
 """A long batch that keeps its finished chunks on disk, and picks up where it was interrupted."""
 
+import functools
 import json
 import math
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,17 +12,22 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._core.files import atomic_write
+from .._core.files import atomic_write, printable
 from .._core.progress import progress_bar
 from .._engines.choice import gather
 from .._path.problem import Problem
 from .._run import storage
-from .._run.report import report, tally
+from .._run.accuracy import report_run
+from .._run.report import TALLY_LENGTH, report, tally
 from .._run.solution import Solution, as_solution
 
 FORMAT, FORMAT_VERSION = "jaxswitch.partial", 1
 # A path depends on neither of these, beyond rounding.
 _MAY_CHANGE = ("version", "engine")
+_OLD_PATHS = (
+    "{folder} was started by version 0.1.0, and its finished paths are kept. That version was less "
+    "accurate on the default mesh and at clipped bounds. Delete the folder to compute them again."
+)
 
 
 def default_chunk_size(n_paths: int) -> int:
@@ -60,7 +67,7 @@ class Checkpoints:
             raise
         solution = jax.tree.map(lambda *x: np.concatenate(x), *(part for part, _ in parts))
         totals: Any = np.sum([counts for _, counts in parts], axis=0)
-        report(totals, problem.throw)
+        report_run(problem, totals, solution.num_steps)
         return solution
 
     def remove(self) -> None:
@@ -87,7 +94,8 @@ class Checkpoints:
                         report(notes["counts"], throw=True)
                     storage.save(path, solution, settings=notes, overwrite=True)
                 bar.update(len(paths))
-                yield solution, np.asarray(notes["counts"])
+                # An earlier version knew fewer doubts.
+                yield solution, np.pad(notes["counts"], (0, TALLY_LENGTH - len(notes["counts"])))
 
     def _chunks(self) -> list[Path]:
         return list(self.folder.glob("paths-*-*.npz"))
@@ -99,11 +107,26 @@ class Checkpoints:
             raise ValueError(
                 f"{self._manifest} is damaged. Delete its folder to start afresh."
             ) from error
+        if found.get("version") == "0.1.0":
+            found = _from_first_release(found, wanted)
         # Compared as text, in which NaN equals itself.
         names = [name for name in wanted | found if name not in _MAY_CHANGE]
-        changed = [k for k in names if json.dumps(wanted.get(k)) != json.dumps(found.get(k))]
+        text = functools.partial(json.dumps, sort_keys=True)
+        changed = [k for k in names if text(wanted.get(k)) != text(found.get(k))]
         if changed:
             raise ValueError(
                 f"{self.folder} holds part of a run with other settings ({', '.join(changed)}). "
                 "Repeat its settings to resume it, choose another --out, or delete that folder."
             )
+        if found.get("version") == "0.1.0":
+            print(_OLD_PATHS.format(folder=printable(self.folder)), file=sys.stderr)
+
+
+def _from_first_release(found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
+    """Its models had no breaks, and its default mesh had a scale of 1 where today's has none."""
+    model, mesh, today = found.get("model"), found.get("mesh"), wanted.get("mesh") or {}
+    if isinstance(model, dict):
+        found = found | {"model": model | {"breaks": None}}
+    if isinstance(mesh, dict) and mesh.get("scale") == 1 and today.get("scale", 1) is None:
+        found = found | {"mesh": mesh | {"scale": None}}
+    return found

@@ -10,7 +10,7 @@ from .._core.arrays import as_count
 from .._core.files import check_target, write_csv
 from .._core.version import __version__
 from .._run import storage, tables
-from .._run.arguments import prepare
+from .._run.accuracy import prepare_run
 from .._run.simulate import simulate
 from .._run.solution import Solution
 from .._run.solve import check_output
@@ -23,9 +23,7 @@ from .resume import Checkpoints, default_chunk_size
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     model_options.add_arguments(parser, paths=1000)
     add = parser.add_argument
-    add(
-        "--h-max", type=float, help="the longest step (default: span / 1000); others shrink with it"
-    )
+    add("--h-max", type=float, help="the longest step (default: span / 500); others shrink with it")
     add("--save-at", nargs="+", metavar="T", help="times at which to save every path")
     add("--max-steps", type=int, help="fail a path that needs more steps")
     add("--keep-failed", action="store_true", help="flag failed paths in the output, and go on")
@@ -56,7 +54,7 @@ def _to_file(args: argparse.Namespace, task: Task, n_paths: int) -> Solution:
     if (suffix := args.out.suffix.lower()) not in (".npz", ".csv"):
         raise ValueError(f"--out must end in .npz or .csv, but it is {args.out}.")
     check_target(args.out, args.overwrite)
-    problem = prepare(task.model, task.y0, task.t1, n_paths, **task.options)
+    problem = prepare_run(task.model, task.y0, task.t1, n_paths, task.key, task.options)
     check_output(problem, n_paths)
     size = default_chunk_size(n_paths) if args.chunk_size is None else args.chunk_size
     settings: dict[str, Any] = {

@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
     if folder.exists():
         for name in results.FILES:
             check_target(folder / name, args.overwrite)
-    found = results.compute(settings, args.engine)
+    found = results.compute(settings, args.engine, args.rtol)
     folder.mkdir(parents=True, exist_ok=True)
     results.write(folder, found, args.overwrite)
     drifts = [found.finals[factor].rows + found.changes[factor].rows for factor in found.finals]

@@ -21,6 +21,7 @@ from jax.extend.core import Jaxpr, Literal
 from jax.extend.linear_util import WrappedFun
 from jaxtyping import PyTree
 
+from .repairs import evaluator
 from .retracing import from_scratch, may_be_remembered
 from .tracing import ClosedJaxpr, uses
 from .trees import pick, put
@@ -43,6 +44,7 @@ class _Program:
     def __init__(self, key: Hashable, function: Callable, closed: ClosedJaxpr, tree: Any) -> None:
         self.key, self.function, self.tree = key, function, tree
         self.jaxpr, self.types = closed.jaxpr, _types(closed.in_avals)
+        self.evaluate = evaluator(closed.jaxpr)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key
@@ -61,7 +63,7 @@ class Snapshot(eqx.Module):
         program, arrays = self.program, [x for x in jax.tree.leaves(args) if _is_array(x)]
         if _types(arrays) != program.types:
             return program.function(*args)  # A user's scheme may stack states, for instance.
-        return program.tree.unflatten(jax.core.eval_jaxpr(program.jaxpr, self.consts, *arrays))
+        return program.tree.unflatten(program.evaluate(program.jaxpr, self.consts, *arrays))
 
     def rewritten(self, change: Callable[[Jaxpr], Jaxpr]) -> "Snapshot":
         program = copy.copy(self.program)
@@ -78,6 +80,11 @@ def snapshot(name: str, function: Callable, *examples: PyTree) -> Snapshot:
     if anew is from_scratch:
         with anew():
             closed, tree = _trace(function, examples)
+    if any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in closed.out_avals):
+        raise ValueError(
+            f"{name} must return real numbers, but it returned complex ones. Make the real and the "
+            "imaginary part two components."
+        )
     meaning = _meaning(closed)
     # Constants are not in the digest, so a draw that is an array needs a second look every time.
     if meaning.digest not in _AGREED or any(isinstance(x, np.ndarray) for x in closed.consts):
@@ -99,6 +106,11 @@ def snapshot(name: str, function: Callable, *examples: PyTree) -> Snapshot:
     key = tuple(m.digest for m in meanings), tree, identity
     consts = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
     return Snapshot(consts, _Program(key, function, closed, tree))
+
+
+def snapshots_in(tree: PyTree) -> list[Snapshot]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Snapshot))
+    return [x for x in leaves if isinstance(x, Snapshot)]
 
 
 def fingerprint(name: str, function: Callable, *examples: PyTree) -> Hashable | None:

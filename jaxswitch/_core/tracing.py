@@ -46,8 +46,12 @@ def are_values(tree: PyTree) -> bool:
 
 def depends_on(fn: Callable[[Array], PyTree], x: Array) -> bool:
     """Whether the program `fn` computes its result from its argument at all."""
-    jaxpr = jax.make_jaxpr(fn)(x).jaxpr
-    return any(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+    return any(reads(jax.make_jaxpr(fn)(x).jaxpr))
+
+
+def reads(jaxpr: Any) -> list[bool]:
+    """Which of a jaxpr's arguments its results are computed from."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
 
 
 def length_of(program: Any) -> float:
@@ -56,6 +60,17 @@ def length_of(program: Any) -> float:
     if any(eqn.primitive.name in ("while", "scan") for eqn in jaxpr.eqns):
         return np.inf
     return max(1, len(jaxpr.eqns) + sum(map(length_of, jex.subjaxprs(jaxpr))))
+
+
+def values_in(program: Any) -> int:
+    """How many numbers a jaxpr computes from its arguments, as opposed to its constants alone."""
+    jaxpr, count = getattr(program, "jaxpr", program), 0
+    varying = set(jaxpr.invars)
+    for eqn in jaxpr.eqns:
+        if any(not isinstance(x, jex.Literal) and x in varying for x in eqn.invars):
+            varying.update(eqn.outvars)
+            count += sum(x.aval.size for x in eqn.outvars)
+    return count + sum(map(values_in, jex.subjaxprs(jaxpr)))
 
 
 def uses(program: Any, *primitives: str) -> bool:

@@ -27,7 +27,7 @@ from .pieces import Piece
 from .refusals import decline, log
 from .xla import adjoint, chunks
 from .xla import eager as xla
-from .xla.devices import Devices, default_devices
+from .xla.devices import Devices, addressable, default_devices, home_of
 
 # Under "auto", kernels beyond these are left to XLA, which runs or compiles them faster.
 _MAX_STEP_COST, _MAX_SIZE = 20_000, 25_000
@@ -65,9 +65,9 @@ def gather(
     batch = _natively(problem, devices, lambda: native.Batch(problem, key, begin_path, many=True))
     with progress_bar(len(paths), progress) as bar:
         if batch is not None:
-            return _on_device(batch.run(paths, native.counter(bar.update)))
+            return _on_device(batch.run(paths, native.counter(bar.update)), devices)
         stream = xla.stream(problem, key, paths, devices, begin_path, bar.update)
-        return _on_device(pieces.in_order(stream, paths))
+        return _on_device(pieces.in_order(stream, paths), devices)
 
 
 def stream(
@@ -94,12 +94,12 @@ class Traced:
         self, problem: Problem, key: PRNGKeyArray, devices: Devices | None, many: bool
     ) -> None:
         def prepare() -> _Prepared:
-            _, own, inputs = jobs.flatten(problem, key)
+            _, varies, inputs = jobs.flatten(problem, key)
             job = jobs.job_for(inputs)
-            return _Prepared(job, job.source((*own[:-1], many), many))
+            return _Prepared(job, job.source((*varies[:-1], many), many))
 
         self._native = _natively(problem, devices, prepare, local=False)
-        self._lanes = chunks.widest_chunk(problem, (devices or default_devices())[0])
+        self._lanes = chunks.widest_chunk(problem, addressable(devices)[0], reverse=True)
         self._bytes = problem.output_bytes
 
     def widest_chunk(self, keeps_all: bool) -> int:
@@ -186,5 +186,6 @@ def _natively(
     return prepared
 
 
-def _on_device(outcome: Outcome) -> Outcome:
-    return jax.device_put(outcome, may_alias=True)
+def _on_device(outcome: Outcome, devices: Devices | None = None) -> Outcome:
+    where = devices and home_of(len(outcome.result.t), devices)
+    return jax.device_put(outcome, where, may_alias=True)

@@ -44,9 +44,19 @@ def _lower(context: Any, counts: Any, *, name: str) -> Any:
             raise Unsupported("shard_map")
         target = ffi.register("jaxswitch_report", _handle)
     except Unsupported:
-        call = lambda counts: jax.debug.callback(_REPORTS[name], counts) or []  # noqa: E731
-        return mlir.lower_fun(call, multiple_results=True)(context, counts)
+        return _call_back(context, counts, name)
     return jax.ffi.ffi_lowering(target, has_side_effect=True)(context, counts, name=name)
+
+
+def _call_back(context: Any, counts: Any, name: str) -> Any:
+    """`jax.debug.callback` needs a CPU device, so it is used only if there are several devices."""
+    if getattr(context.module_context.axis_context, "num_devices", 0) == 1:
+        call = lambda counts: _REPORTS[name](counts) or ()  # noqa: E731
+        return mlir.emit_python_callback(
+            context, call, None, [counts], context.avals_in, [], has_side_effect=True
+        )[0]
+    call = lambda counts: jax.debug.callback(_REPORTS[name], counts) or []  # noqa: E731
+    return mlir.lower_fun(call, multiple_results=True)(context, counts)
 
 
 _report = Primitive("jaxswitch_report")

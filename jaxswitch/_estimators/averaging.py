@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._core.contexts import unvarying
 from .._engines.pieces import Piece
 from .._engines.xla.devices import Devices
 from .._path.outcome import Result
@@ -75,6 +76,7 @@ def from_host(values_of: Callable[[Result], PyTree], pieces: Iterable[Piece]) ->
 
 
 @eqx.filter_jit
+@unvarying
 def in_scan(
     fn: Functional, problem: Problem, key: PRNGKeyArray, n_paths: int, devices: Devices | None
 ) -> Totals:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core.arrays import as_count, as_numbers, check_positive
+from .._core.contexts import entry_point
 from .._core.machine import check_memory
 from .._core.tracing import is_eager
 from .._meshes import Mesh, RobustMesh, with_longest_step
@@ -69,6 +70,7 @@ class ConvergenceStudy:
         return "\n".join([*lines, f"order {self.order:.2f} (95% interval {low:.2f} to {high:.2f})"])
 
 
+@entry_point
 def convergence_study(
     model: SwitchingSDE,
     y0: ArrayLike | Sequence | Callable,

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.arrays import as_count
+from .._core.contexts import entry_point
 from .._core.tracing import is_eager
 from .._engines.choice import stream
 from .._engines.xla.devices import as_devices
@@ -30,6 +31,7 @@ from .moments import Moments
 from .multilevel import multilevel
 
 
+@entry_point
 def expectation(
     fn: Functional,
     model: SwitchingSDE,
@@ -118,6 +120,7 @@ def _estimate(totals: Totals, n: int) -> Estimate:
     )
 
 
+@entry_point
 def replicate(
     fn: Callable[[PRNGKeyArray], PyTree], *, key: PRNGKeyArray, n: int = 32
 ) -> tuple[PyTree, PyTree]:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._core.arrays import as_count, as_numbers
+from .._core.contexts import entry_point, unvarying
 from .._core.machine import check_memory
 from .._core.tracing import concrete, forbid_derivative, is_eager
 from .._core.types import Flag, Index, Rates, Scalar, Seed, Time
@@ -277,6 +278,7 @@ def check_span(t0: Any, t1: Any, dtype: Any) -> None:
         )
 
 
+@entry_point
 def sample_chain(
     generator: ArrayLike | Sequence,
     t1: ArrayLike,
@@ -335,6 +337,7 @@ def sample_chain(
 
 
 @eqx.filter_jit
+@unvarying
 def _sample(
     generator: Rates, t0: Time, t1: Time, start: Index | Law | None, key: PRNGKeyArray, room: int
 ) -> ChainPath:

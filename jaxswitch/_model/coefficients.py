@@ -78,7 +78,7 @@ class Coefficients:
         m = g.shape[1]
         if m <= SHORT:
             return sum((along(apply(g, integrals[:, k]))[:, k] for k in range(m)), 0 * y)
-        return jax.vmap(lambda k: along(g @ integrals[:, k])[:, k])(jnp.arange(m)).sum(axis=0)
+        return jax.vmap(lambda k: along(apply(g, integrals[:, k]))[:, k])(jnp.arange(m)).sum(axis=0)
 
     def _inside(self, t: Time) -> Time:
         """The nearest time at which the model may be read. Its derivative in `t` stays 1."""

@@ -239,7 +239,11 @@ def _as_arrays(tree: PyTree) -> PyTree:
     def convert(leaf: Any) -> Array | Any:
         if not _is_numeric(leaf) or isinstance(leaf, jax.Array):
             return leaf
-        return jnp.asarray(leaf if eqx.is_array_like(leaf) else as_numbers("params", leaf))
+        leaf = leaf if eqx.is_array_like(leaf) else as_numbers("params", leaf)
+        if (known := concrete(leaf)) is not None and known.dtype.kind == "i" and known.size:
+            fits = np.abs(known).max() <= jnp.iinfo(jax.dtypes.canonicalize_dtype(known.dtype)).max
+            leaf = leaf if fits else leaf * 1.0
+        return jnp.asarray(leaf)
 
     return jax.tree.map(
         convert, tree, is_leaf=lambda x: _is_numeric(x) or isinstance(x, eqx.Module)

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from .._accuracy.check import complaint
 from .._accuracy.tolerance import mesh_within
 from .._core.arrays import as_numbers
+from .._core.contexts import entry_point
 from .._core.tracing import is_eager
 from .._meshes import RobustMesh
 from .._model.sde import SwitchingSDE
@@ -21,6 +22,7 @@ from .report import Tally, count_failed, count_paths, report, warn
 _RTOL = 1e-3
 
 
+@entry_point
 def choose_mesh(
     model: SwitchingSDE,
     y0: ArrayLike | Sequence | Callable | PerPath,

@@ -10,6 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._core.lanes import total
+from .._core.repairs import has_rough_slopes
+from .._core.snapshots import snapshots_in
 from .._core.tracing import forbid_derivative, held
 from .._core.types import Flag
 from .._engines.host import reporter
@@ -26,6 +28,10 @@ _NO_TIME_DERIVATIVE = (
     "Otherwise pass it through jax.lax.stop_gradient."
 )
 _NO_START_DERIVATIVE = NO_PATHWISE_DERIVATIVE.format(what="regime0's probabilities", other="")
+_NO_RULE = (
+    "The model makes a callback, which JAX cannot differentiate. Wrap it in jax.custom_jvp or "
+    "jax.custom_vjp, with a rule for its derivative."
+)
 
 
 def restricted(problem: Problem) -> Problem:
@@ -34,6 +40,8 @@ def restricted(problem: Problem) -> Problem:
     def forbid(tree: PyTree, message: str) -> PyTree:
         return jax.tree.map(lambda x: forbid_derivative(x, message), tree)
 
+    if any(has_rough_slopes(x.program.jaxpr) for x in snapshots_in(problem.model)):
+        problem = problem.but(**forbid({"model": problem.model, "y0": problem.y0}, _NO_RULE))
     names = {"t0": "t0", "t1": "t1", "save_at": "save_at", "chain": "the chain's times"}
     times = {
         k: forbid(getattr(problem, k), _NO_TIME_DERIVATIVE.format(name=names[k])) for k in names

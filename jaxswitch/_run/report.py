@@ -42,6 +42,7 @@ _WARNINGS = Doubts(
     "jsw.choose_mesh(..., rtol=1e-3) or jsw.RobustMesh(h_max, rho=1e5).",
 )
 _FAILURES = slice(Status.STOPPED + 1, len(Status))
+TALLY_LENGTH = len(Status) + len(_WARNINGS)
 
 
 def tally(status: Any, doubts: Doubts, counted: Any = True) -> Tally:
@@ -83,7 +84,8 @@ def _speak(counts: np.ndarray, throw: bool) -> None:
         ]
         raise RuntimeError(
             f"{failed:,} of {paths:,} paths failed: {' '.join(reasons)} "
-            "With throw=False, they are flagged in `status` instead."
+            "Pass throw=False to have them flagged in `status` instead, as a sampler or an "
+            "optimiser needs, since some of its proposals will stray."
         )
     for count, message in zip(counts[len(Status) :], _WARNINGS, strict=True):
         # A few such paths are a stabilised scheme or the backstop doing its job.

@@ -6,6 +6,7 @@ from typing import Any
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core.arrays import as_count
+from .._core.contexts import entry_point
 from .._core.tracing import is_eager
 from .._engines import choice
 from .._engines.xla.devices import as_devices
@@ -18,6 +19,7 @@ from .solution import Solution
 from .solve import conclude
 
 
+@entry_point
 def simulate(
     model: SwitchingSDE,
     y0: ArrayLike | Sequence | Callable | PerPath,

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from .._core.contexts import entry_point
 from .._core.machine import check_memory
 from .._core.tracing import is_eager
 from .._engines import choice
@@ -24,6 +25,7 @@ from .report import tally
 from .solution import Solution, as_solution
 
 
+@entry_point
 def solve(
     model: SwitchingSDE,
     y0: ArrayLike | Sequence | Callable,

@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
+from .._core.contexts import unvarying
 from .._engines.choice import Traced
 from .._engines.xla import chunks
 from .._engines.xla.devices import AXIS, Devices, on_devices
@@ -25,6 +26,7 @@ RunChunk = Callable[[PyTree], tuple[Outcome, Bool[Array, " lanes"]]]
 
 
 @eqx.filter_jit
+@unvarying
 def one_path(problem: Problem, key: PRNGKeyArray) -> Outcome:
     problem = restricted(problem)
     return guarded(problem, Traced(problem, key, None, many=False).one(problem, key))
@@ -63,6 +65,7 @@ class Batch:
 
 
 @eqx.filter_jit
+@unvarying
 def collect(problem: Problem, key: PRNGKeyArray, n_paths: int, devices: Devices | None) -> Outcome:
     """Every path's outcome."""
     batch = Batch(problem, key, n_paths, devices, keeps_all=True)

@@ -42,7 +42,7 @@ def solve_implicit(push: Map, known: Y, guess: Y) -> Y:
 
 def _newton(residual: Map, guess: Y, scale: Y) -> Y:
     """Newton's method, halving any step that does not reduce the residual."""
-    eps = float(jnp.finfo(guess.dtype).eps)
+    eps, coarse = float(jnp.finfo(guess.dtype).eps), guess.dtype == jnp.float32
 
     def small(value: Y, size: Y) -> Flag:
         return jnp.abs(value) <= eps ** (2 / 3) * size + eps * size.max()
@@ -60,7 +60,10 @@ def _newton(residual: Map, guess: Y, scale: Y) -> Y:
         error = jnp.abs(r).max()
         better = done | ((error < s.error) & jnp.isfinite(direction).all())
         moved = _Search(x, error, direction, 1 - done.astype(x.dtype))
-        halved = s._replace(damping=s.damping / 2)
+        # A residual that stops falling this near the root is the noise of products in TF32.
+        stalled = coarse & (jnp.abs(s.direction) <= 2**-8 * jnp.abs(s.x).max()).all()
+        stalled &= (s.error < jnp.inf) & (s.damping < 1) & jnp.isfinite(error)
+        halved = s._replace(damping=jnp.where(stalled, 0, s.damping / 2))
         return select(searching, select(better, moved, halved), s), carry[1] + 1
 
     # A lane that has already failed gives up at once, so as not to hold up the others.

@@ -11,6 +11,7 @@ import optax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core.arrays import as_count
+from .._core.contexts import entry_point
 from .._core.progress import progress_bar
 from .._core.tracing import is_eager
 from .._meshes import Mesh
@@ -43,6 +44,7 @@ class FitWarning(UserWarning):
     """A fit finished, but there is a reason to doubt some of it. `Fit.warnings` keeps the text."""
 
 
+@entry_point
 def fit(
     model: SwitchingSDE,
     data: Observations,
@@ -63,6 +65,7 @@ def fit(
     substeps: int | None = None,
     n_paths: int | None = None,
     mesh: Mesh | None = None,
+    rtol: float | None = None,
     progress: bool | None = None,
     engine: Engine = "auto",
 ) -> Fit:
@@ -95,6 +98,8 @@ def fit(
         substeps: As in `log_likelihood`.
         n_paths: The simulated paths for each individual. The default is at least 8.
         mesh: The simulator's mesh. The default is adaptive, with at least 50 steps a visit.
+        rtol: In place of `mesh`, a tolerance for the simulated paths. The fit is finished on the
+            mesh that `jsw.choose_mesh` gives at a first estimate.
         progress: Whether to show a bar. By default, long fits do in a terminal or notebook.
         engine: As in `jsw.solve`. The likelihood simulates no paths, so it needs none.
 
@@ -117,9 +122,15 @@ def fit(
         raise ValueError(f"transition must be 'moments' or 'euler', not {transition!r}.")
     check_engine(engine)
     simulating, dtype = method == "simulation", jnp.result_type(float)
-    others = {"substeps": substeps} if simulating else {"t0": t0, "n_paths": n_paths, "mesh": mesh}
+    others = (
+        {"substeps": substeps}
+        if simulating
+        else {"t0": t0, "n_paths": n_paths, "mesh": mesh, "rtol": rtol}
+    )
     for name in (name for name, value in others.items() if value is not None):
         raise ValueError(f"{name} does not apply to method={method!r}.")
+    if mesh is not None and rtol is not None:
+        raise ValueError("rtol chooses the mesh, so give either it or mesh, not both.")
     key = jax.random.key(0) if key is None else as_key(key)
 
     with jax.enable_x64(True), progress_bar(None, progress, " steps") as bar:
@@ -147,6 +158,7 @@ def fit(
                 {"mesh": mesh, "engine": engine},
                 n_paths,
                 key,
+                rtol,
             )
         else:
             likelihood = Likelihood.of(setup, series, transition)

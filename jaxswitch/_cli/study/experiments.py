@@ -100,6 +100,7 @@ class Study:
     settings: Settings
     drift_factor: float
     engine: Engine
+    rtol: float | None  # In place of the paper's mesh.
 
     def finals(self) -> Finals:
         s, rows, lengths = self.settings, [], {}
@@ -156,7 +157,8 @@ class Study:
         self, draw: int, rate: float, law: np.ndarray, y0: Any, days: float, **options: Any
     ) -> Solution:
         mesh = AdaptiveMesh(self.settings.h_max, k=self.settings.k, rho=self.settings.rho)
-        options |= dict(key=self._key(draw), regime0=law, mesh=mesh, engine=self.engine)
+        options |= dict(key=self._key(draw), regime0=law, engine=self.engine)
+        options |= {"mesh": mesh} if self.rtol is None else {"rtol": self.rtol}
         return simulate(self._model(rate), y0, days, **options)
 
     def _key(self, draw: int) -> PRNGKeyArray:

@@ -30,10 +30,10 @@ class Results(NamedTuple):
     figures: dict[str, bytes]
 
 
-def compute(s: Settings, engine: Engine) -> Results:
+def compute(s: Settings, engine: Engine, rtol: float | None = None) -> Results:
     """A second thread does what takes one core: compiling and drawing. Only this one runs paths
     for long, so that Ctrl-C stops them."""
-    studies, x64 = {factor: Study(s, factor, engine) for factor in (0.5, 1.0)}, uses_x64()
+    studies, x64 = {factor: Study(s, factor, engine, rtol) for factor in (0.5, 1.0)}, uses_x64()
     first, second = studies.values()
 
     def in_same_precision(function: Callable, *args: Any) -> Any:

@@ -23,17 +23,19 @@ from ..._core.trees import Arrays, pick, put
 from ..._core.types import Flag, Index
 from ..._path.walk import Record, Walk, only_if
 from ..._schemes.base import Stepper
+from .devices import default_devices
 
 T = TypeVar("T")
 
-# Ordinary steps between two looks at how many lanes are waiting.
-_ROUND = 4
-_MAX_ROUNDS = 64
+# Ordinary steps between two looks at how many lanes are waiting. On an accelerator each look, and
+# each rare branch, makes the host wait for the device.
+_CPU_ROUND, _ACCELERATOR_ROUND = 4, 32
+_LONGEST_RUN = 256
 # In ordinary steps. It is set below the true cost, because a chunk is only done when the lane
 # that has waited most is.
 _FULL_STEP_COST = 5
 # Reverse mode needs runs of a known length.
-_REVERSIBLE_RUN = 16
+REVERSIBLE_RUN = 16
 # A rare branch of fewer operations costs less to compute than to skip.
 _WORTH_SKIPPING = 120
 
@@ -46,7 +48,7 @@ def block(walk: Walk, entry: Any, reversible: bool = False) -> tuple[Any, tuple[
         state = select(entry.running, entry, lax.stop_gradient(walk.start()))
     equation = walk.equation(state)
     run = _Run(walk, equation, state, entry.running)
-    state = run.fixed(_REVERSIBLE_RUN) if reversible else run.while_worthwhile()
+    state = run.fixed(REVERSIBLE_RUN) if reversible else run.while_worthwhile()
     step = _only(entry.running, walk.choose(equation, state))
     after, records = walk.take(step, walk.draw(state, state.step), only_if(entry.running, _rarely))
     return select(entry.running, after, entry) if reversible else after, records
@@ -116,17 +118,18 @@ class _Run:
     def while_worthwhile(self) -> Any:
         # Adding the counter makes the flag vary over the same lanes as those counted below.
         lanes = total(self.running & (self.start.step >= 0))
+        length = _CPU_ROUND if default_devices()[0].platform == "cpu" else _ACCELERATOR_ROUND
 
         def worthwhile(loop: tuple) -> Flag:
             """Whether another round would advance the lanes faster than the whole block has."""
             _, rounds, moving, done = loop
-            spent = rounds * _ROUND + _FULL_STEP_COST
-            return (moving * spent > done * _ROUND + 2 * lanes) & (rounds < _MAX_ROUNDS)
+            spent = rounds * length + _FULL_STEP_COST
+            return (moving * spent > done * length + 2 * lanes) & (rounds * length < _LONGEST_RUN)
 
         def one_round(loop: tuple) -> tuple:
             carry, rounds, _, done = loop
-            carry = self._repeat(carry, _ROUND)
-            moving = total(self._state(carry).step - self.start.step == (rounds + 1) * _ROUND)
+            carry = self._repeat(carry, length)
+            moving = total(self._state(carry).step - self.start.step == (rounds + 1) * length)
             return carry, rounds + 1, moving, done + moving
 
         zero = jnp.int32(0)

@@ -10,17 +10,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..._core.snapshots import snapshots_in
+from ..._core.tracing import values_in
 from ..._path.problem import PerPath, Problem
 from ..._random import brownian
+from .blocks import REVERSIBLE_RUN
 
 # A CPU chunk stays in cache. 512 lanes would put every array on the same cache sets.
 WIDE, NARROW = 448, 64
 _CPU_CHUNK_BYTES = 2**28
 MAX_ACCELERATOR_LANES = 2**20
+_EVALUATIONS = 4
 
 
-def widest_chunk(problem: Problem, device: Any) -> int:
-    """How many lanes suit the device: what fits a CPU's cache, or an accelerator's memory."""
+def widest_chunk(problem: Problem, device: Any, reverse: bool = False) -> int:
+    """How many lanes suit the device: what fits a CPU's cache, or an accelerator's memory.
+
+    With `reverse`, there is room for a gradient too.
+    """
     size = math.prod(problem.shape)
     # The outputs twice over, a Jacobian for the backstop, and room for the step's own work.
     per_path = 2 * problem.output_bytes + problem.dtype.itemsize * (3 * size**2 + 64 * size + 256)
@@ -29,6 +36,10 @@ def widest_chunk(problem: Problem, device: Any) -> int:
         per_path += 8 * 2 ** brownian.depth(path) * path.shape[0] * (path.shape[0] + 1)
     if device.platform == "cpu":
         return int(np.clip(_CPU_CHUNK_BYTES // per_path, 1, WIDE if size <= 16 else NARROW))
+    # A step evaluates the model several times, and reverse mode keeps all that for a whole block.
+    evaluation = sum(values_in(x.program.jaxpr) for x in snapshots_in(problem.model))
+    step = _EVALUATIONS * evaluation + 64 * size + 256
+    per_path += problem.dtype.itemsize * step * (1 + REVERSIBLE_RUN * reverse)
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     return 2 ** int(math.log2(np.clip(memory // 4 // per_path, 1, MAX_ACCELERATOR_LANES)))
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh as DeviceMesh
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 Devices = tuple[Any, ...]
@@ -40,6 +41,19 @@ def default_devices() -> Devices:
 
 def device_mesh(devices: Devices) -> DeviceMesh:
     return DeviceMesh(np.array(devices), (AXIS,))
+
+
+def addressable(devices: Devices | None) -> Devices:
+    """Those of the devices that this process can address."""
+    local = tuple(d for d in devices or () if d.process_index == jax.process_index())
+    return local or default_devices()
+
+
+def home_of(n_paths: int, devices: Devices) -> Any:
+    """Where a result goes: split over this process's devices, or as many as share it evenly."""
+    local = addressable(devices)
+    local = local[: max(k for k in range(1, len(local) + 1) if n_paths % k == 0)]
+    return NamedSharding(device_mesh(local), PartitionSpec(AXIS)) if local[1:] else local[0]
 
 
 def on_devices(function: Callable[..., PyTree], devices: Devices, specs: Any, out: Any) -> Callable:

@@ -27,13 +27,15 @@ from ..._random import draws
 from ..pieces import Piece, in_threads
 from . import chunks, loop
 from .blocks import pinned
-from .devices import AXIS, Devices, default_devices, device_mesh, on_devices
+from .devices import AXIS, Devices, addressable, default_devices, device_mesh, on_devices
 
 # One call runs several chunks when they are small, to spread Python's overhead.
 _MAX_CHUNKS_PER_CALL = 64
 _BYTES_PER_CALL = 2**21
 # Paths taken on at a time. It bounds the memory for the indices of those that are put off.
 _WINDOW = 2**20
+# About as many as the largest GPUs keep in flight.
+_ACCELERATOR_LANES = 2**18
 CPU_OPTIONS = {
     # XLA otherwise leaves half of AVX-512 unused.
     "xla_cpu_prefer_vector_width": 512,
@@ -113,11 +115,10 @@ def stream(
 
 
 def _lay_out(problem: Problem, n: int, begin: Begin, devices: Devices, threads: int) -> _Layout:
-    lanes = chunks.widest_chunk(problem, devices[0])
-    share = math.ceil(n / (threads * len(devices)))
-    if devices[0].platform != "cpu":
-        return _Layout(begin, devices, min(lanes, 2 ** max(share - 1, 1023).bit_length()), 1)
-    if share <= 3 * chunks.NARROW:
+    lanes = chunks.widest_chunk(problem, addressable(devices)[0])
+    if devices[0].platform != "cpu":  # Any number of paths has the same program.
+        return _Layout(begin, devices, min(lanes, _ACCELERATOR_LANES), 1)
+    if math.ceil(n / (threads * len(devices))) <= 3 * chunks.NARROW:
         lanes = min(lanes, chunks.NARROW)
     depth = np.clip(_BYTES_PER_CALL // (lanes * problem.output_bytes), 1, _MAX_CHUNKS_PER_CALL)
     return _Layout(begin, devices, lanes, int(depth))
@@ -148,7 +149,8 @@ def _one_pass(
         own = jax.tree.map(lambda values: values[indices], varying)
         return *inputs, own, indices, np.int32(used), patient
 
-    compiled = _many_paths(layout, frame, jax.random.key_impl(key))
+    options = _known(tuple(CPU_OPTIONS.items())) if layout.devices[0].platform == "cpu" else ()
+    compiled = _many_paths(layout, frame, jax.random.key_impl(key), options)
     compiled = compiled.lower(*arguments(paths[:1])).compile()
 
     def call(start: int) -> tuple[Piece, int]:
@@ -174,8 +176,19 @@ def _mostly_idle(problem: Problem, state: Any) -> Flag:
     return (left <= total(~state.running)) & (total(percent.astype(jnp.int32)) < 33 * left)
 
 
+@functools.cache
+def _known(options: tuple) -> tuple:
+    """Those of the compiler's options that this XLA has."""
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        try:
+            jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return sum((_known((option,)) for option in options), ()) if options[1:] else ()
+    return options
+
+
 @functools.lru_cache(maxsize=64)
-def _many_paths(layout: _Layout, frame: Frame, key_impl: Any) -> Any:
+def _many_paths(layout: _Layout, frame: Frame, key_impl: Any, known: tuple) -> Any:
     def run(
         arrays: Arrays,
         key: Array,
@@ -209,13 +222,12 @@ def _many_paths(layout: _Layout, frame: Frame, key_impl: Any) -> Any:
         blank = jax.tree.map(lambda x: jnp.zeros((layout.depth, *x.shape), x.dtype), shapes)
         return lax.fori_loop(jnp.int32(0), used, fill, blank)
 
-    options: dict[str, Any] = {}
-    if layout.devices[0].platform == "cpu":
-        options["compiler_options"] = CPU_OPTIONS
+    options: dict[str, Any] = {"compiler_options": dict(known) or None}
     if len(layout.devices) > 1:
         whole, parted = PartitionSpec(), PartitionSpec(None, AXIS)
         specs = (whole, whole, whole, parted, parted, whole, whole)
         run = on_devices(run, layout.devices, specs, parted)
-        options["out_shardings"] = NamedSharding(device_mesh(layout.devices), whole)
+        if addressable(layout.devices) != layout.devices:  # Every process wants all the paths.
+            options["out_shardings"] = NamedSharding(device_mesh(layout.devices), whole)
 
     return jax.jit(lambda *args: jax.tree.map(chunks.join_chunks, run(*args)), **options)

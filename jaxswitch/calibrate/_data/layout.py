@@ -86,11 +86,14 @@ class Pieces(eqx.Module):
     first: Bool[Any, "steps lanes"]  # That observation is an individual's first.
 
 
-def lay_out(series: Series, noisy: bool, split: bool) -> tuple[Pieces, tuple[np.ndarray, ...]]:
+def lay_out(
+    series: Series, noisy: bool, split: bool, jumps: Any = None
+) -> tuple[Pieces, tuple[np.ndarray, ...]]:
     """The pieces, and the step and the lane at which each row is observed.
 
     A lane holds many individuals end to end, so padding never exceeds a few times the data. Without
     measurement error the gaps are independent given the regime, and a lane may break a series.
+    Gaps that are `split` are also cut at the times of the model's `jumps`.
     """
     n, typical = len(series), series.typical_gap
     gaps = np.where(series.first, typical, series.gaps)
@@ -98,6 +101,7 @@ def lay_out(series: Series, noisy: bool, split: bool) -> tuple[Pieces, tuple[np.
     if split:
         longest = max(3 * typical, gaps.sum() / (4 * n + 4096))
         counts = np.maximum(np.ceil(gaps / longest - 1e-6), 1).astype(int)
+    starts, lengths, counts = _cut(series, gaps, counts, jumps if split else None)
     ends = np.cumsum(counts)
     total, offsets = int(ends[-1]), ends - counts
     breaks = series.first if noisy else np.ones(n, bool)
@@ -115,9 +119,9 @@ def lay_out(series: Series, noisy: bool, split: bool) -> tuple[Pieces, tuple[np.
     parts = np.arange(total) - offsets[rows]
     place = step[rows] + parts, lane[rows]
     row[place], part[place], used[place] = rows, parts, True
-    h = (gaps / counts)[row]
+    h = lengths[offsets[row] + part]
     pieces = Pieces(
-        t=(series.times - series.gaps)[row] + part * h,
+        t=starts[offsets[row] + part],
         h=h[:, :1] if np.ptp(h) <= 1e-11 * typical else h,
         before=np.ascontiguousarray(series.before[row].transpose(0, 2, 1)),
         value=np.ascontiguousarray(series.values[row].transpose(0, 2, 1)),
@@ -126,6 +130,26 @@ def lay_out(series: Series, noisy: bool, split: bool) -> tuple[Pieces, tuple[np.
         first=series.first[row],
     )
     return pieces, (step + counts - 1, lane)
+
+
+def _cut(
+    series: Series, gaps: np.ndarray, counts: np.ndarray, jumps: Any
+) -> tuple[np.ndarray, ...]:
+    """The start and the length of every piece, and how many each row has."""
+    rows = np.repeat(np.arange(len(series)), counts)
+    lengths, opens = (gaps / counts)[rows], series.times - series.gaps
+    starts = opens[rows] + (np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]) * lengths
+    if jumps is None:
+        return starts, lengths, counts
+    margin = 1e-9 * lengths
+    first, last = np.searchsorted(jumps, [starts + margin, starts + lengths - margin])
+    parts = 1 + (last - first) * ~series.first[rows]
+    whole = np.repeat(np.arange(len(rows)), parts)
+    k = np.arange(len(whole)) - (np.cumsum(parts) - parts)[whole]
+    later = np.append(jumps, np.inf)
+    begins = np.where(k == 0, starts[whole], later[first[whole] + k - 1])
+    ends = np.where(k == parts[whole] - 1, (starts + lengths)[whole], later[first[whole] + k])
+    return begins, ends - begins, np.bincount(rows[whole])
 
 
 def _round_up(n: int) -> int:

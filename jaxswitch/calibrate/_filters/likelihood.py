@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._core.arrays import as_count
-from ..._core.tracing import is_eager
+from ..._core.contexts import entry_point
+from ..._core.tracing import concrete, is_eager
 from ..._model.sde import SwitchingSDE
 from ..._run.report import warn
 from .._data.layout import Pieces, Series, as_series, lay_out
@@ -40,6 +41,7 @@ UNRESOLVED = (
 )
 
 
+@entry_point
 def log_likelihood(
     model: SwitchingSDE,
     data: Observations,
@@ -136,7 +138,10 @@ class Likelihood:
     @classmethod
     def of(cls, setup: Setup, series: Series, transition: str) -> "Likelihood":
         check_supported(setup, series, transition)
-        pieces, slots = lay_out(series, setup.noise_sd is not None, transition == "moments")
+        noisy, breaks = setup.noise_sd is not None, setup.model.breaks
+        if breaks is not None and (breaks := concrete(breaks)) is None:
+            raise ValueError("The likelihood cuts the gaps at breaks, so they cannot be traced.")
+        pieces, slots = lay_out(series, noisy, transition == "moments", breaks)
         return cls(series, jax.tree.map(jnp.asarray, pieces), slots, transition)
 
     def by_row(self, x: Any) -> np.ndarray:

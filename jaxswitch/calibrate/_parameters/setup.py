@@ -16,7 +16,7 @@ from ..._model.bounds import bounds_of
 from ..._model.chain import as_start, stationary_law
 from ..._model.coefficients import noise_shape
 from ..._model.current import meaning_of
-from ..._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes
+from ..._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes, replaced
 from .._data.layout import Series
 
 T = TypeVar("T")
@@ -90,7 +90,7 @@ def make_setup(
 ) -> Setup:
     """`noise_sd` is None for exact measurements."""
     check_model(model)
-    model, y = in_precision(model, float), jnp.zeros(series.shape)
+    model, y = replaced(in_precision(model, float), breaks=model.breaks), jnp.zeros(series.shape)
     count = count_regimes(model, y)
     check_regimes(model, count)
     noise_shape(model, y)

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from ..._core.arrays import as_count
 from ..._core.files import atomic_write
+from ..._core.tracing import concrete, is_eager, uses_x64
 from ..._model.bounds import bounds_of
 from ..._model.sde import SwitchingSDE
 from ..._path.problem import PerPath
@@ -123,7 +124,8 @@ class Fit(Findings):
         """Simulate the true state onwards from an individual's last observation until `t1`.
 
         The paths start from the filter's law of the regime and the state. They leave out the
-        uncertainty in the parameters. `options` are those of `jsw.simulate`.
+        uncertainty in the parameters. `options` are those of `jsw.simulate`. Where float32 cannot
+        resolve the times, the result is in NumPy's float64.
         """
         for name in sorted(options.keys() & {"t0", "regime0"}):
             raise ValueError(f"A forecast starts at the last observation, so it takes no {name}.")
@@ -142,7 +144,13 @@ class Fit(Findings):
                 y0 = y0.clip(bounds.lower, bounds.upper)
             y0, regime0 = PerPath(y0), PerPath(regimes)
         options |= {"t0": series.times[row], "regime0": regime0}
-        return simulate(self.model, y0, t1, key=key, n_paths=n_paths, **options)
+        # The data's times may be far from 0, as Unix times are, where float32 cannot step.
+        ahead = np.min(concrete(getattr(t1, "value", t1)) if is_eager() else np.inf) - options["t0"]
+        if uses_x64() or abs(options["t0"]) < 10 * ahead:
+            return simulate(self.model, y0, t1, key=key, n_paths=n_paths, **options)
+        with jax.enable_x64(True):
+            model, y0 = in_precision(self.model, float), jax.tree.map(np.float64, y0)
+            return jax.device_get(simulate(model, y0, t1, key=key, n_paths=n_paths, **options))
 
     def to_json(self) -> str:
         """The text that `save` writes and `jaxswitch fit --json` prints."""

@@ -16,8 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.stats import chi2
 
+from ..._engines.xla.devices import default_devices
 from ..._meshes import RobustMesh
 from ..._model.bounds import bounds_of
+from ..._path.problem import PerPath
+from ..._run.accuracy import choose_mesh
 from ..._run.arguments import prepare
 from ..._run.traced import one_path
 from .._parameters.compiling import compiled
@@ -29,7 +32,7 @@ from .features import Design
 from .uncertainty import Optimum
 
 _STEPS_PER_GAP = 50
-_CHUNK = 512
+_CHUNKS = 512, 2**16  # Paths at a time on a CPU, and on an accelerator.
 # With this many individuals for each statistic, the data can supply the statistics' covariance.
 _ENOUGH = 10
 
@@ -77,7 +80,7 @@ def _simulate(
 
     # Whole chunks, since a remainder would be compiled as a second loop.
     total = n_paths * count
-    chunks = -(-total // _CHUNK)
+    chunks = -(-total // _CHUNKS[default_devices()[0].platform != "cpu"])
     index = jnp.arange(chunks * -(-total // chunks)).reshape(chunks, -1) % total
     inputs = y0[index], index % count, jax.random.split(path_key, total)[index]
     outputs = lax.map(jax.vmap(path), inputs)
@@ -201,6 +204,7 @@ def minimise(
     options: Options,
     n_paths: int | None,
     key: PRNGKeyArray,
+    rtol: float | None,
 ) -> Optimum:
     """Descend from the `starts` most promising candidates."""
     count, setup = len(design.values), space.decoder.template
@@ -224,8 +228,24 @@ def minimise(
             "At the starting values, simulated paths fail or have no noise. Start closer to the "
             "data, and try the model in jsw.simulate, which says why a path fails."
         )
-    run = _descend(distance, min(runs, key=lambda run: run.loss), descent)
+    run = min(runs, key=lambda run: run.loss)
+    if rtol is not None:
+        mesh = _mesh_within(rtol, space.decoder(run.u), design, options["engine"], key)
+        distance = _Distance(space, design, options | {"mesh": mesh}, n_paths, key)
+    run = _descend(distance, run, descent)
     return _assess(distance, run._replace(u=space.in_order(run.u)), descent)
+
+
+def _mesh_within(
+    rtol: float, setup: Setup, design: Design, engine: Any, key: PRNGKeyArray
+) -> RobustMesh:
+    """A mesh for paths from the individuals' first values."""
+    y0 = jnp.asarray(design.values[:, 0]).reshape(-1, *setup.shape)
+    if (bounds := bounds_of(setup.model, setup.shape, y0.dtype)) is not None:
+        y0 = bounds.clip(y0, 1e-6)
+    options: Options = dict(t0=PerPath(design.t0), engine=engine, key=key, rtol=rtol)
+    options["regime0"] = "stationary" if setup.regime0 is None else setup.regime0
+    return choose_mesh(setup.model, PerPath(y0), PerPath(design.times[:, -1]), **options)
 
 
 def _descend(distance: _Distance, run: Run, descent: Descent, rough: bool = False) -> Run:
