@@ -9,7 +9,7 @@ from reference import KEY, assert_mean, brownian_motion, two_regimes
 from scipy import linalg, stats
 
 import jaxswitch as jsw
-from jaxswitch._model.chain import stationary_law
+from jaxswitch._model.chain import as_generator, stationary_law
 
 GENERATOR = np.array([[-3.0, 1.0, 2.0], [0.5, -0.5, 0.0], [0.0, 4.0, -4.0]])
 N = 20_000
@@ -63,3 +63,32 @@ def test_any_numbers_make_a_valid_generator_with_a_stationary_law(log_rates):
     np.testing.assert_allclose(generator[0, 1], np.exp(log_rates[0, 1]))
     law = stationary_law(generator)
     np.testing.assert_allclose([*(law @ generator), law.sum()], [0, 0, 0, 1], atol=1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "e"), [(np.float32, 1e-7), (np.float64, 1e-16), (float, 1e-200)])
+def test_the_stationary_law_of_two_pairs_that_are_barely_joined(dtype, e):
+    rates = jnp.array([[0, 1, 0, 0], [1, 0, e, 0], [0, 3 * e, 0, 1], [0, 0, 1, 0]], dtype)
+    np.testing.assert_allclose(stationary_law(rates), [0.375, 0.375, 0.125, 0.125], rtol=1e-6)
+
+
+@given(st.lists(st.sampled_from([0, 0, 0.01, 1, 30]), min_size=16, max_size=16))
+def test_the_stationary_law_balances_the_flows_or_is_not_unique(entries):
+    rates = np.reshape(entries, (4, 4)) * (1 - np.eye(4))
+    generator = rates - np.diag(rates.sum(1))
+    law = np.asarray(jax.jit(stationary_law)(generator))
+    if np.linalg.matrix_rank(generator) < 3:
+        assert np.isnan(law).all()
+    else:
+        assert (law >= 0).all() and law.sum() == pytest.approx(1)
+        np.testing.assert_allclose(law @ generator, 0, atol=1e-13)
+
+
+@pytest.mark.parametrize("last", [[0, 0.7, -0.7], [0, 0, 0]])
+def test_the_logarithm_of_a_transition_matrix_is_a_generator(last):
+    generator = np.array([[-0.3, 0.3, 0], [0.2, -0.6, 0.4], last])
+    rounded = linalg.logm(linalg.expm(generator)) - 6e-17 * (generator == 0)
+    for build in (as_generator, jax.jit(as_generator)):
+        assert (np.asarray(build(rounded))[generator == 0] <= 1e-15).all()
+        assert (np.asarray(build(rounded))[~np.eye(3, dtype=bool)] >= 0).all()
+    with pytest.raises(ValueError, match="not negative"):
+        as_generator(generator + [[1e-6, 0, -1e-6], [0, 0, 0], [0, 0, 0]])

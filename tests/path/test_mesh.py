@@ -124,3 +124,30 @@ def test_float32_refuses_visits_that_it_would_round_away(float32):
         jsw.solve(model, 0, key=KEY, mesh=jsw.FixedMesh(0.1), **span)
     with pytest.raises(ValueError, match="cannot resolve holding times"):
         jsw.sample_chain(model.generator, key=KEY, **span)
+
+
+@pytest.mark.parametrize(
+    ("model", "y0"),
+    [
+        (lambda u: jsw.models.ou(u, -30.0, 3 * u), lambda u: 0.0),
+        (lambda u: jsw.models.ginzburg_landau(5.0, 5 / u**2, 2.0), lambda u: 3 * u),
+        (
+            lambda u: jsw.models.lotka_volterra([30, -20], [[0, -9], [7 / u, 0]], [0.1, 0.1]),
+            lambda u: [2 * u, 1],
+        ),
+    ],
+)
+def test_the_steps_do_not_depend_on_the_units(model, y0):
+    options = dict(key=KEY, n_paths=8, mesh=jsw.RobustMesh(0.002))
+    steps = [jsw.simulate(model(u), y0(u), 1, **options).num_steps.mean() for u in (1, 1e-6, 1e6)]
+    assert min(steps) > 600 and np.ptp(steps) < 0.01 * steps[0]
+
+
+def test_the_default_scheme_is_of_second_order_without_noise():
+    model = jsw.SwitchingSDE(lambda t, y, p: jnp.cos(3 * t) * y * (1 - y), lambda t, y, p: 0, [[0]])
+    exact = 1 / (1 + 4 * np.exp(-np.sin(6) / 3))
+    errors = [
+        abs(jsw.solve(model, 0.2, 2, key=KEY, mesh=jsw.RobustMesh(h)).y - exact)
+        for h in (0.02, 0.002)
+    ]
+    assert np.log10(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)

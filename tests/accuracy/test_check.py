@@ -1,0 +1,79 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import PROBLEMS, lorenz, sde, spring
+from reference import KEY
+
+import jaxswitch as jsw
+from jaxswitch._accuracy.pilot import Pilot
+
+SPRING = sde(spring, lambda y: 0.0)
+
+
+@pytest.fixture
+def pilots(monkeypatch):
+    """How many pairs each pilot run had."""
+    sizes, run = [], Pilot.run
+    monkeypatch.setattr(Pilot, "run", lambda *args: sizes.append(len(args[-1])) or run(*args))
+    return sizes
+
+
+def test_an_easy_model_needs_no_pilot_and_a_loop_over_keys_needs_one(pilots):
+    jsw.simulate(jsw.models.gbm(), 1.0, 1.0, key=KEY, n_paths=100)
+    assert not pilots
+    for seed in range(3):
+        with pytest.warns(jsw.AccuracyWarning, match="too coarse.*rtol") as said:
+            jsw.simulate(SPRING, [1, 0], 1500, key=jax.random.key(seed), n_paths=1)
+    assert len(pilots) <= 2 and said[0].filename == __file__
+
+
+def test_a_mesh_of_ones_own_is_not_checked(pilots):
+    jsw.simulate(SPRING, [1, 0], 1000, key=KEY, n_paths=1, mesh=jsw.RobustMesh(10.0))
+    assert not pilots
+
+
+@pytest.mark.slow
+def test_one_path_an_expectation_and_the_worst_of_a_sweep_are_checked():
+    with pytest.warns(jsw.AccuracyWarning, match="rtol"):
+        jsw.solve(SPRING, [1, 0], 2000, key=KEY)
+    with pytest.warns(jsw.AccuracyWarning, match="rtol"):
+        jsw.expectation(lambda path: path.y, SPRING, [1, 0], 2000, key=KEY, n_paths=4)
+    with pytest.warns(jsw.AccuracyWarning, match="rtol"):
+        jsw.simulate(SPRING, [1, 0], jsw.PerPath([1, 0, 2000, 3, 2]), key=KEY, n_paths=5)
+
+
+def test_an_oscillation_that_both_meshes_would_kill_is_noticed():
+    with pytest.warns(jsw.AccuracyWarning, match="damps an oscillation.*rho"):
+        assert np.abs(jsw.simulate(SPRING, [1, 0], 1e7, key=KEY, n_paths=1).y).max() < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0.0, 1e-3, 1.0])
+def test_chaos_is_no_cause_for_alarm(noise, pilots):
+    model = sde(lorenz, lambda y: noise)
+    paths = jsw.simulate(model, [1, 1, 1], 60, key=KEY, n_paths=32, save_at=np.arange(20.0, 60))
+    assert pilots and paths.ys[..., 2].mean() == pytest.approx(23.55, abs=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("forcing", "warns"),
+    [
+        (lambda t: jnp.where(t > 5.0013, 2.0, 1.0), False),
+        (lambda t: jnp.interp(t, jnp.arange(11.0), jnp.arange(11.0) % 3), False),
+        (lambda t: jnp.where((t > 3.3001) & (t < 3.3002), 1e4, 0.1), True),
+        (lambda t: 0.1 + 300 * jnp.exp(-(((t - 3.303) / 0.001) ** 2)), True),
+    ],
+)
+def test_changes_in_time_are_judged_by_their_effect(forcing, warns, recwarn):
+    jsw.simulate(sde(lambda t, y, xp: forcing(t), lambda y: 0.1), 0, 10, key=KEY, n_paths=100)
+    assert len(recwarn) == warns
+
+
+@pytest.mark.slow
+def test_a_noisy_run_of_backstop_steps_warns_under_jit():
+    problem = PROBLEMS["Ornstein–Uhlenbeck, 10⁷ relaxations"]
+    with pytest.warns(jsw.AccuracyWarning, match="made of backstop steps"):
+        jax.jit(lambda: jsw.solve(problem.model, problem.y0, problem.t1, key=KEY).y)()
+        jax.effects_barrier()
