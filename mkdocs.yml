@@ -23,7 +23,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md
-  - Basics: [models.md, simulating.md, method.md, telomere.md, plots.md, cli.md]
+  - Basics: [models.md, simulating.md, accuracy.md, method.md, telomere.md, plots.md, cli.md]
   - Going further:
       - schemes.md
       - convergence.md

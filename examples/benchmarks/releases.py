@@ -5,6 +5,7 @@ import sys
 import tempfile
 
 import numpy as np
+from tasks import HEALTHY
 from timing import header, in_new_process, once, result
 
 CALLS = {
@@ -22,6 +23,13 @@ options, prey = {options}, tasks.lotka_volterra()
 gradient = jax.jit(jax.grad(lambda p: tasks.telomere(params=p).simulate(896, **options).y.mean()))
 print(min(timing.once(lambda: {call})[0] for _ in range(8)))
 """
+DEFAULT = """
+import jaxswitch as jsw, numpy as np, tasks, timing
+model, y0, t1 = tasks.HEALTHY[{name!r}]
+options = dict(key=tasks.KEY, n_paths=50_000)
+run = lambda i: jsw.simulate(model, np.multiply(y0, 1 + 1e-9 * i), t1, **options)
+print(min(timing.once(lambda: run(i))[0] for i in range(4)))
+"""
 
 
 def study(python: str) -> float:
@@ -30,7 +38,15 @@ def study(python: str) -> float:
         return once(lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True))[0]
 
 
+def defaults(other: str) -> None:
+    header("A default run of 50,000 paths, check included, is faster than 0.1.0's by")
+    for name in HEALTHY:
+        code = DEFAULT.format(name=name)
+        result(name, in_new_process(code, other) / in_new_process(code), "2")
+
+
 def main(other: str) -> None:
+    defaults(other)
     header("`jaxswitch telomere`, from start to exit (the median of five)")
     ours, theirs = np.median([[study(sys.executable), study(other)] for _ in range(5)], axis=0)
     print(f"  {ours:.1f} s against {theirs:.1f} s")

@@ -119,7 +119,7 @@ def time_to_error() -> None:
     for layout in ("one batch", "threads"):
         if theirs := {name: timing for name, timing in timings.items() if name.endswith(layout)}:
             ratio = best(theirs, "Diffrax") / best(timings, "jaxswitch")
-            result(f"Sooner than Diffrax's best, as {layout}, by", ratio, "10")
+            result(f"Sooner than Diffrax's best, as {layout}, by", ratio, "15")
 
 
 def dimension() -> None:

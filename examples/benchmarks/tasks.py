@@ -67,3 +67,14 @@ def pendulum() -> Task:
         {"push": [0.5, -0.5], "sigma": [0.2, 0.4]},
     )
     return Task(model, 0.5, 10.0, jsw.AdaptiveMesh(0.01, k=2))
+
+
+# Models, starts and end times on which the default is right.
+HEALTHY = {
+    "telomere": (jsw.models.telomere(), 1000.0, 30.0),
+    "GBM": (jsw.models.gbm(), 1.0, 1.0),
+    "Ginzburg–Landau": (jsw.models.ginzburg_landau(), 1.0, 10.0),
+    "CIR": (jsw.models.cir(), 0.05, 1.0),
+    "SIS": (jsw.models.sis(), 0.1, 5.0),
+    "Lotka–Volterra": (jsw.models.lotka_volterra(), [2.0, 1.0], 10.0),
+}

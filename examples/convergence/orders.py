@@ -24,7 +24,7 @@ implicit = [jsw.ImplicitEuler(), jsw.ImplicitMilstein(), jsw.ImplicitTaylor15()]
 kinds = (jsw.TamedEuler, jsw.ProjectedEuler, jsw.TruncatedEuler)
 kinds += (jsw.TamedMilstein, jsw.ProjectedMilstein, jsw.TruncatedMilstein)
 
-for scheme in plain + implicit + [kind(scale=20.0) for kind in kinds]:
+for scheme in [*plain, jsw.HeunMilstein(), *implicit] + [kind(scale=20.0) for kind in kinds]:
     name, row = type(scheme).__name__, []
     for ax, (title, (model, solution)) in zip(axes, problems.items(), strict=False):
         # The exact solution's quadrature is too rough to judge order 1.5 on the finest meshes.

@@ -17,7 +17,7 @@ from .._meshes.robust import STEPS
 from .._model.bounds import bounds_of
 from .._path.problem import Problem
 from .._schemes import HeunMilstein
-from .forcing import may_jump, varies_in_time
+from .forcing import advice_on, may_jump, varies_in_time
 from .pilot import FEWEST_PAIRS, PAIR_COST, Pilot, Sample, cases
 
 Scores = Float[np.ndarray, "pairs statistics"]
@@ -144,11 +144,7 @@ def _advice(pilot: Pilot, sample: Sample, symptom: str) -> str:
 def cause_of(pilot: Pilot, sample: Sample) -> str:
     """Why a mesh converges slowly here, and the cure, if there is a particular one."""
     if len(jumps := pilot.forcing.jumps):
-        first = ", ".join(f"{t:.5g}" for t in jumps[:3]) + ", …" * (len(jumps) > 3)
-        return (
-            f"The model jumps in time between mesh points, near t = {first}: give SwitchingSDE "
-            "all those times as breaks=."
-        )
+        return advice_on(jumps)
     if sample.is_stiff:
         return (
             "Most steps are backstop steps, which damp whatever is faster than h_min: raise rho, "

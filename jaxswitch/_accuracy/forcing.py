@@ -66,6 +66,14 @@ def scan(problem: Problem) -> Forcing:
     return Forcing(t0 + width * (marks + 0.5), t0 + width * jumps)
 
 
+def advice_on(jumps: Times) -> str:
+    first = ", ".join(f"{t:.5g}" for t in jumps[:3]) + ", …" * (len(jumps) > 3)
+    return (
+        f"The model jumps in time between mesh points, near t = {first}: give SwitchingSDE all "
+        "those times as breaks=."
+    )
+
+
 @eqx.filter_jit
 def _moves(problem: Problem, cells: int) -> Float[Array, " cells"]:
     """How far the coefficients move into the middle of each cell, as a share of their range."""

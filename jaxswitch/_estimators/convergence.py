@@ -26,7 +26,7 @@ from .._run.arguments import prepare
 from .._run.report import warn
 from .._run.simulate import simulate
 from .._run.solution import Solution
-from .._schemes import ImplicitMilstein, ImplicitTaylor15, Milstein, Scheme, Taylor15
+from .._schemes import HeunMilstein, ImplicitMilstein, ImplicitTaylor15, Scheme, Taylor15
 
 Column = Float[np.ndarray, " meshes"]
 Exact = Callable[[Float[Array, " times"], ChainPath, BrownianPath], Float[Array, "times *state"]]
@@ -100,8 +100,8 @@ def convergence_study(
             default mesh, and from 4 to 9 on any other.
         n_paths: The number of paths.
         exact: `(times, chain, brownian) -> states`, the exact solution of one path. The chain is
-            padded with infinite times. Without it, the reference is Milstein (or `Taylor15`, for a
-            scheme of that order) on a mesh 16 times finer than the finest.
+            padded with infinite times. Without it, the reference is `HeunMilstein` (or `Taylor15`,
+            for a scheme of that order) on a mesh 16 times finer than the finest.
         mesh: The kind of mesh. It is given the first `h_max`, and then scaled down as a whole.
         scheme: As in `solve`.
         backstop: As in `solve`.
@@ -130,7 +130,7 @@ def convergence_study(
     check_memory("The study", size, "Use fewer paths.")
 
     high = problem.scheme.order > 1
-    best = (Taylor15(), ImplicitTaylor15()) if high else (Milstein(), ImplicitMilstein())
+    best = (Taylor15(), ImplicitTaylor15()) if high else (HeunMilstein(), ImplicitMilstein())
     finest, coarsest = steps[-1] / _REFERENCE_REFINEMENT, with_longest_step(mesh, span, steps[0])
     path_key, noise_key = jax.random.split(as_key(key))
     noises = _noises(problem if exact else problem.but(scheme=best[0]), finest, noise_key, n_paths)

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from .._accuracy.forcing import advice_on, scan
 from .._core.arrays import check_positive
 from .._core.tracing import is_eager
 from .._engines.choice import stream
 from .._engines.xla.devices import Devices
 from .._meshes import with_longest_step
+from .._meshes.robust import STEPS
 from .._model.sde import SwitchingSDE
 from .._path.coupled import begin_pair
 from .._path.outcome import Result
@@ -100,8 +102,12 @@ def _coarsest(model: SwitchingSDE, y0: Any, t1: Any, options: dict[str, Any]) ->
     # Steps longer than the span would make the first levels equal, which looks like convergence.
     mesh = with_longest_step(mesh, span, min(span, mesh.h_max or span / _COARSEST_STEPS))
     mesh = jax.tree.map(lambda x: jnp.asarray(x, problem.dtype) if _is_real(x) else x, mesh)
-    saves = problem.save_at is not None and len(problem.save_at)
-    return problem.but(mesh=mesh, landings=problem.save_at if saves else None)
+    # A pulse that the first levels all missed would look like convergence too.
+    marks, jumps = scan(problem)
+    if np.diff(jumps).min(initial=np.inf) < span / STEPS:
+        warn(f"rmse may not be reached. {advice_on(jumps)}")
+    times = np.sort(np.append(marks, [] if problem.save_at is None else problem.save_at))
+    return problem.but(mesh=mesh, landings=times.astype(problem.dtype) if len(times) else None)
 
 
 def _is_real(x: Any) -> bool:

@@ -61,8 +61,8 @@ def cir(
 ) -> SwitchingSDE:
     """Cox–Ingersoll–Ross: `dX = kappa·(theta − X) dt + sigma·√X dW`. The default rate is 1.
 
-    The state is clipped at 0, so it stays non-negative with or without the Feller condition. The
-    square root puts this model outside the convergence theorem: check the mesh by halving it.
+    The state is clipped at 0, so it stays non-negative with or without the Feller condition.
+    Without it, the law is right on the default mesh, but paths converge too slowly for `rtol`.
     """
     values = {"kappa": kappa, "theta": theta, "sigma": sigma}
     bound = {"lower": 0.0, "boundary": "clip"}

@@ -77,3 +77,16 @@ def test_a_noisy_run_of_backstop_steps_warns_under_jit():
     with pytest.warns(jsw.AccuracyWarning, match="made of backstop steps"):
         jax.jit(lambda: jsw.solve(problem.model, problem.y0, problem.t1, key=KEY).y)()
         jax.effects_barrier()
+
+
+@pytest.mark.slow
+def test_multilevel_does_not_step_over_a_pulse():
+    def total(width):
+        model = sde(
+            lambda t, y, xp: xp.where((t > 0.3) & (t < 0.3 + width), 1 / width, 0), lambda y: 0.1
+        )
+        return jsw.expectation(lambda path: path.y, model, 0, 1, key=KEY, rmse=0.003).mean
+
+    assert total(0.01) == pytest.approx(1, abs=4 * 0.003)
+    with pytest.warns(jsw.AccuracyWarning, match="breaks="):
+        total(1e-4)
