@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy.linalg import expm
 
 import jaxswitch as jsw
@@ -10,6 +11,12 @@ import jaxswitch as jsw
 KEY = jax.random.key(0)
 ONE_REGIME = [[0.0]]
 PAPER_MESH = jsw.AdaptiveMesh(0.03, k=10)
+
+
+def slow_if(values, *names):
+    """Parameters, of which those that are named are marked slow."""
+    assert set(names) <= set(values)
+    return [pytest.param(x, marks=pytest.mark.slow) if x in names else x for x in values]
 
 
 def two_regimes(up=1.0, down=2.0):

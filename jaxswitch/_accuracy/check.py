@@ -29,7 +29,7 @@ _SURE = 4.5
 # A pilot costs this share of the run, or this many steps if that is more.
 _SHARE, _FREE_STEPS = 0.06, 2e6
 _ENOUGH_PAIRS, _MOST_PAIRS, _MOST_VALUES = 64, 4096, 2**23
-_STIFF_STEPS = 1e5
+_STIFF_STEPS, _STEPS_THAT_ROUND = 1e5, 2e4
 _VERDICTS: collections.OrderedDict[Hashable, str | None] = collections.OrderedDict()
 
 
@@ -118,6 +118,9 @@ def _scores(pilot: Pilot, sample: Sample) -> Scores:
     means = (x - z) / np.maximum(np.sqrt((z**2).mean(axis=0)), 1)
     spreads = np.nan_to_num(((x - x.mean(axis=0)) ** 2 - (z - z.mean(axis=0)) ** 2) / (sd_x + sd_z))
     spreads /= np.maximum(sd_z, np.sqrt((sd_z**2).mean(axis=0))) + 0.01
+    spreads *= (sd_x > 0.05 * sd_z) | (
+        sd_z > 0.02
+    )  # The finer meshes differ, and so do their errors.
     scores = np.stack([means, spreads], axis=1)
 
     times = np.arange(len(sd_z))
@@ -135,6 +138,8 @@ def _advice(pilot: Pilot, sample: Sample, symptom: str) -> str:
     cause = cause_of(pilot, sample) or "Small errors build up over the span."
     if _pushes_back(pilot.problem):
         cause += " A bound needs boundary='reflect' if there is noise on it, and else 'clip'."
+    if pilot.problem.dtype == np.float32 and sample.steps.mean() > _STEPS_THAT_ROUND:
+        cause += " Rounding in float32 adds to this: enable float64."
     return (
         f"The default mesh is too coarse for this problem: {symptom}. {cause} With rtol=1e-3, or "
         "another tolerance, the steps are chosen to meet it, or an error says what it would cost."

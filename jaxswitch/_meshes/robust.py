@@ -147,7 +147,7 @@ def _rates(field: Callable[[Y], Y], y: Y, size: Y) -> tuple[Scalar, Scalar | Non
         rate = jnp.abs(slope(jnp.ones_like(y))).reshape(())
         return jnp.where(rate < jnp.inf, rate, zero), None
     signs = 1 - 2 * (jnp.arange(y.size) % 2).astype(y.dtype)
-    start = signs * irregular(y.size, 0, y.dtype) * size
+    start = signs * irregular(y.size, 0, y.dtype) * jnp.where(size > 0, size, 1)
     once = slope(start)
     twice = slope(once)
     squares = twice / start

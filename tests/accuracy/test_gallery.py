@@ -5,6 +5,7 @@ import re
 import pytest
 from measures import at_tolerance, by_default
 from problems import PROBLEMS
+from reference import slow_if
 
 QUICK = ["CIR, σ = 1", "Dipole orbit", "28 doses, with breaks", "Brownian bridge"]
 SLOWER = [
@@ -14,11 +15,7 @@ SLOWER = [
 ]
 
 
-def slow(names):
-    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
-
-
-@pytest.mark.parametrize("name", QUICK + slow(SLOWER))
+@pytest.mark.parametrize("name", slow_if(QUICK + SLOWER, *SLOWER))
 def test_the_default_is_right_and_silent(name):
     error, _, warning = by_default(PROBLEMS[name], budget=1e8)
     # The dipole's x ends at 0.63 of its size over the run, by which the promise is measured.
@@ -44,10 +41,14 @@ def test_the_default_is_wrong_and_says_why(name, advice):
     assert error.exceeds(0.01) and re.search(advice, warning)
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["Spring, 16 periods"]
-    + slow(["Bull and bear market", "Cubic from far away", "Daily cycle for 1,000 days"]),
-)
+TOLERANT = [
+    "Spring, 16 periods",
+    "Bull and bear market",
+    "Cubic from far away",
+    "Daily cycle for 1,000 days",
+]
+
+
+@pytest.mark.parametrize("name", slow_if(TOLERANT, *TOLERANT[1:]))
 def test_a_tolerance_is_met(name):
     assert at_tolerance(PROBLEMS[name], budget=5e8) <= 1

@@ -34,12 +34,14 @@ def test_it_prints_json_and_saves_it(tmp_path, capsys):
     assert Fit.load(out).log_likelihood == result["log_likelihood"]
 
 
+@pytest.mark.slow
 def test_it_notices_measurement_error(tmp_path, capsys):
     assert main(["fit", write(tmp_path / "birds.csv", noisy_jackdaws()), *FLAGS, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert abs(result["noise_sd"] - 300) < 3 * result["other_stderr"]["noise_sd"]
 
 
+@pytest.mark.slow
 def test_the_reed_warblers_lose_length(capsys):
     file = shared_file("reed_warbler_telomeres.csv")
     assert main(["fit", str(file), *FLAGS, "--json"]) == 0

@@ -95,6 +95,7 @@ def test_a_parameter_on_its_bound_is_named():
     assert fit.params["c"] == pytest.approx(10, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_two_hidden_regimes_are_recovered_in_order(capsys):
     times = np.arange(0.0, 41, 2)
     data = as_cohort(times, lengths(150, times, **TWO_REGIMES)[0])
@@ -106,6 +107,7 @@ def test_two_hidden_regimes_are_recovered_in_order(capsys):
     assert not out and "steps" in err
 
 
+@pytest.mark.slow
 def test_skew_over_long_gaps_is_not_taken_for_regimes():
     times = np.arange(0.0, 41, 2)
     data = as_cohort(times, lengths(150, times, a=[10 * A])[0])
@@ -155,3 +157,14 @@ def test_a_stalled_descent_in_many_parameters_is_not_converged():
     with pytest.warns(calibrate.FitWarning):
         fit = calibrate.fit(model, jackdaws(), transition="euler", optimizer=optax.adam(0.02))
     assert not fit.converged
+
+
+@pytest.mark.slow
+def test_a_forecast_from_unix_time_in_float32_is_the_one_from_zero(float32):
+    def forecast(origin):
+        values = np.random.default_rng(0).normal(size=100).cumsum()
+        data = calibrate.Observations(origin + 60.0 * np.arange(100), values)
+        fit = calibrate.fit(jsw.models.ou(0.0, 0.0, 0.1), data, free=["sigma"])
+        return fit.forecast(origin + 60 * 109, key=jax.random.key(0), n_paths=100).y
+
+    np.testing.assert_allclose(forecast(1.7e9), forecast(0), atol=1e-3)

@@ -66,6 +66,7 @@ def test_stratonovich_noise_has_the_moments_of_its_ito_form():
     assert found == pytest.approx(exact, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_switches_within_a_gap_give_each_regime_its_exact_mean_and_variance():
     """The rate grows with time, so it is a constant rate on the clock t²/2."""
     drift, sigma, rates = np.array([1.0, -2.0]), np.array([0.5, 1.0]), two_regimes(0.4, 0.9)

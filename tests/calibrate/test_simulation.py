@@ -23,6 +23,7 @@ def test_jackdaws_are_recovered_from_starts_ten_times_off(c, a, monkeypatch):
         assert 0.95 < fit.stderr[name] / by_likelihood.stderr[name] < 1.3
 
 
+@pytest.mark.slow
 def test_unpaired_snapshots_are_recovered():
     ages, bird = np.array([0.0, 40, 80, 120]), np.arange(2000)
     values = lengths(2000, ages)[0][bird, bird % 4]
@@ -37,3 +38,17 @@ def test_unpaired_snapshots_are_recovered():
 def test_a_start_after_an_observation_is_refused():
     with pytest.raises(ValueError, match="no observation may be earlier"):
         calibrate.fit(jsw.models.telomere(), jackdaws(), method="simulation", t0=6.0)
+
+
+@pytest.mark.slow
+def test_a_tolerance_sets_the_simulators_mesh():
+    truth, first = jsw.models.gbm(0.3, 0.4), np.linspace(1, 2, 300)
+    last = first * np.exp(0.22 + 0.4 * np.random.default_rng(0).normal(size=300))
+    data = calibrate.Observations(
+        np.repeat([0, 1], 300), np.r_[first, last], np.tile(range(300), 2)
+    )
+    fit = calibrate.fit(truth, data, method="simulation", rtol=1e-3)
+    for name, value in (("mu", 0.3), ("sigma", 0.4)):
+        assert abs(fit.params[name] - value) < 4 * fit.stderr[name] < 0.15
+    with pytest.raises(ValueError, match="rtol does not apply"):
+        calibrate.fit(truth, data, rtol=1e-3)

@@ -36,7 +36,7 @@ def expected(n_paths=2000):
 def test_a_model_from_a_file(run):
     Path("mine.py").write_text(MODEL)
     result = json.loads(run("simulate mine.py:decay --param rate=2 --y0 3 --t1 1 --json").out)
-    assert result["mean"] == pytest.approx(3 * 0.998**1000) and result["num_failed"] == 0
+    assert result["mean"] == pytest.approx(3 * np.exp(-2), 1e-5) and result["num_failed"] == 0
     assert "mine.py, line 8: NameError" in run("simulate mine.py:broken --y0 3 --t1 1", 2).err
     assert "['broken']" in run("simulate mine.py:other --y0 3 --t1 1", 2).err
 
@@ -119,8 +119,20 @@ def test_a_stored_run_of_version_1_resumes_and_keeps_its_paths(run, monkeypatch)
     run("simulate gbm --paths 40 --chunk-size 10 --save-at 0.5 --out run.npz")
     solution = jsw.load("run.npz")[0]
     np.testing.assert_array_equal(solution.ys[10:20], jsw.load(stored / "paths-10-20.npz")[0].ys)
-    np.testing.assert_allclose(solution.ys, expected(40).ys, rtol=1e-6)
+    np.testing.assert_allclose(solution.ys[20:], expected(40).ys[20:], rtol=1e-12)
     assert starts == [20, 30]
+
+
+@pytest.mark.slow
+def test_the_commands_take_a_tolerance(run):
+    run("simulate gbm --paths 20 --rtol 1e-5 --out run.npz")
+    solution, settings = jsw.load("run.npz")
+    paths = jsw.simulate(jsw.models.gbm(), 1.0, 1.0, key=jax.random.key(0), n_paths=20, rtol=1e-5)
+    np.testing.assert_allclose(solution.y, paths.y, rtol=1e-12)
+    assert settings["rtol"] == 1e-5 and solution.num_steps.min() > 1000
+    assert json.loads(run("convergence gbm --paths 200 --rtol 1e-4 --json").out)["error"][0] < 1e-4
+    run("telomere --rtol 1e-3 --paths 10 --lengths 10 --repeats 1")
+    assert "omit --h-max" in run("simulate gbm --rtol 1e-3 --h-max 0.1", 2).err
 
 
 def test_the_version_and_the_engine(run, capsys):

@@ -75,6 +75,7 @@ def test_the_host_waits_at_most_once_in_16_steps(monkeypatch):
     assert 0 < len(waits) <= steps / 16
 
 
+@pytest.mark.slow
 def test_newton_converges_when_products_keep_ten_bits(float32):
     matrix = np.random.default_rng(0).normal(size=(8, 8)).astype(np.float32) - 4 * np.eye(
         8, dtype="f"

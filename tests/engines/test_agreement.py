@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from reference import KEY, brownian_motion, cubic, two_regimes
+from reference import KEY, brownian_motion, cubic, slow_if, two_regimes
 
 import jaxswitch as jsw
 
@@ -94,7 +94,9 @@ CASES = {
 
 
 @pytest.mark.filterwarnings("ignore::jaxswitch.AccuracyWarning")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", slow_if(CASES, "scalar noise", "diagonal noise", "commutative noise", "stops", "bounds")
+)
 def test_a_feature(name):
     assert_alike(CASES[name]())
 
@@ -117,6 +119,7 @@ def test_single_precision(float32):
     )
 
 
+@pytest.mark.slow
 def test_one_path_and_nested_vmaps():
     def run(engine):
         def path(mu, key):
@@ -129,6 +132,7 @@ def test_one_path_and_nested_vmaps():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_derivatives_in_parameters_starts_and_rates(mode):
     def run(engine):
         def mean(mu, y0, rate):
@@ -141,6 +145,7 @@ def test_derivatives_in_parameters_starts_and_rates(mode):
     assert_alike(run, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_gradient_passes_a_root_at_its_bound():
     def run(engine):
         def mean(params):
@@ -159,6 +164,7 @@ def end_of(drift, y0, engine):
     return jsw.solve(model, y0, 1, key=KEY, mesh=COARSE, engine=engine).y
 
 
+@pytest.mark.slow
 def test_a_gradient_passes_a_start_at_which_the_drift_is_steep():
     def steep(y):
         root, entropy = jax.checkpoint(jnp.sqrt)(y), jax.scipy.special.xlogy(y, y)

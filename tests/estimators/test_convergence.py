@@ -58,6 +58,7 @@ def test_fixed_step_euler_diverges_where_the_adaptive_method_converges():
                 cubic(), 20, 1, key=KEY, n_paths=64, mesh=jsw.FixedMesh(h), **euler
             )
         assert not paths.ok.any()
-    adaptive = jsw.convergence_study(cubic(), 20, 1, key=KEY, n_paths=64, h_max=steps)
+    steps = 2.0 ** -np.arange(4, 10)
+    adaptive = jsw.convergence_study(cubic(), 20, 1, key=KEY, n_paths=256, h_max=steps)
     assert adaptive.order == pytest.approx(1, abs=0.15) and adaptive.error[0] < 0.5
     assert [mesh.h_max for mesh in adaptive.meshes] == steps.tolist()

@@ -14,8 +14,11 @@ MESH = jsw.RobustMesh(0.5)
 
 def pulses(times, side="right", sigma=0.0):
     """A drift of 1 from each even time to the next."""
-    drift = lambda t, y, p: jnp.searchsorted(times, t, side=side) % 2 * p  # noqa: E731
-    return jsw.SwitchingSDE(drift, lambda t, y, p: sigma, ONE_REGIME, 1.0, breaks=times)
+    known = jnp.sort(jnp.nan_to_num(times))
+    drift = lambda t, y, p: jnp.searchsorted(p, t, side=side) % 2  # noqa: E731
+    return jsw.SwitchingSDE(
+        drift, lambda t, y, p: sigma, ONE_REGIME, jsw.Shared(known), breaks=times
+    )
 
 
 @pytest.mark.parametrize("side", ["left", "right"])
@@ -36,8 +39,7 @@ def test_a_step_reads_only_its_own_interval(side, options, ticks):
 
 def test_thousands_of_breaks_in_any_order_are_each_one_step():
     times = np.sort(np.random.default_rng(0).uniform(0, 10, 20_000))
-    model = pulses(times)
-    model = jsw.SwitchingSDE(model.drift, model.diffusion, ONE_REGIME, 1.0, breaks=times[::-1])
+    model = pulses(times[::-1])
     paths = jsw.simulate(model, 0, 10, key=KEY, n_paths=20, mesh=MESH)
     np.testing.assert_allclose(paths.y, np.diff(times)[::2].sum(), rtol=1e-10)
     assert (paths.num_steps == 20_001).all()
@@ -74,4 +76,4 @@ def test_the_likelihood_sees_a_dose_between_two_rows():
     means, sds = np.array([0.02, 0, 0.5, 0.201]), 0.1 * np.diff(times) ** 0.5
     exact = jax.scipy.stats.norm.logpdf(np.diff(values), means, sds).sum()
     found = calibrate.log_likelihood(model, calibrate.Observations(times, values))
-    assert found == pytest.approx(exact, rel=1e-9)
+    assert found == pytest.approx(float(exact), rel=1e-9)

@@ -174,6 +174,7 @@ def test_frozen_rates_one_regime_and_a_given_chain_are_exempt(model, chain):
     assert slopes.params["mu"].shape == model.params["mu"].shape
 
 
+@pytest.mark.slow
 def test_absorption_blocks_a_gradient_only_when_it_happens():
     def means(y0, throw):
         options = dict(key=KEY, n_paths=64, mesh=MESH, save_at=[0.52, 0.52], throw=throw)

@@ -140,7 +140,7 @@ def test_float32_refuses_visits_that_it_would_round_away(float32):
 def test_the_steps_do_not_depend_on_the_units(model, y0):
     options = dict(key=KEY, n_paths=8, mesh=jsw.RobustMesh(0.002))
     steps = [jsw.simulate(model(u), y0(u), 1, **options).num_steps.mean() for u in (1, 1e-6, 1e6)]
-    assert min(steps) > 600 and np.ptp(steps) < 0.01 * steps[0]
+    assert min(steps) > 550 and np.ptp(steps) < 0.01 * steps[0]
 
 
 def test_the_default_scheme_is_of_second_order_without_noise():

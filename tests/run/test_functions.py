@@ -159,6 +159,7 @@ def test_a_global_is_read_at_each_call(name, engine):
         assert READERS[name](engine=engine) == pytest.approx(speed)
 
 
+@pytest.mark.slow
 def test_a_likelihood_and_a_fit_read_a_global_at_each_call():
     model = jsw.SwitchingSDE(
         lambda t, y, p: NOW.speed * p["rate"] + 0 * y,

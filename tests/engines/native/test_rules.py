@@ -15,6 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Primitive
 from jax.extend.random import threefry_2x32
 from natively import natively, source_of
+from reference import slow_if
 
 from jaxswitch._engines.native import translate
 from jaxswitch._engines.native.graph import Unsupported
@@ -260,7 +261,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_if(CASES, "loops in memory", "rejections"))
 def test_a_rule_gives_what_xla_gives(name):
     function, *rows = CASES[name]
     expected = jax.jit(lambda rows: lax.map(lambda row: function(*row), rows))(rows)
