@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -18,17 +18,20 @@ from .tracing import is_eager
 F = TypeVar("F", bound=Callable)
 
 
+@contextlib.contextmanager
+def lenient() -> Iterator[None]:
+    """We mix precisions and ranks on purpose. A rule that JAX calls later needs this too."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
 def entry_point(function: F) -> F:
-    """A public function. It mixes precisions and ranks on purpose, and places its own arrays."""
+    """A public function. It is `lenient`, and places its own arrays."""
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
         meshed = not jax.sharding.get_abstract_mesh().empty and is_eager()
-        with (
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-            jax.set_mesh(None) if meshed else contextlib.nullcontext(),
-        ):
+        with lenient(), jax.set_mesh(None) if meshed else contextlib.nullcontext():
             return function(*args, **options)
 
     return call  # pyright: ignore[reportReturnType]

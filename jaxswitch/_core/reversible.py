@@ -18,6 +18,7 @@ from jax.extend.core import DropVar, Primitive, Var
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
+from .contexts import lenient
 from .trees import Arrays, Mask, pick, put
 
 Axes = tuple[int | None, ...]
@@ -77,6 +78,7 @@ def _in_every_lane(size: int, _batched: list, args: list[Array]) -> tuple[Array,
     return jnp.broadcast_to(_batched_like(args), (size,)), True
 
 
+@lenient()
 def _differentiate(
     program: Program, args: Arrays, tangents: Arrays, zero: Any
 ) -> tuple[list, list]:
@@ -154,10 +156,12 @@ def _vectorised(program: Program, axes: Axes, size: int) -> Program:
     return Program(forward, pullback, program.live)
 
 
+@lenient()
 def _evaluate(*inputs: Array, **params: Any) -> Arrays:
     return _pushforward(**params).forward(inputs)
 
 
+@lenient()
 def _shapes(*inputs: Any, program: Program, moving: Mask, with_value: bool) -> list:
     outs = jax.make_jaxpr(program.forward)(list(inputs[: len(moving)])).out_avals
     return (list(outs) if with_value else []) + pick(outs, program.live)
@@ -167,6 +171,7 @@ def _jvp(inputs: Arrays, tangents: Arrays, **params: Any) -> tuple[list, list]:
     return _differentiate(_pushforward(**params), inputs, tangents, ad.Zero)
 
 
+@lenient()
 def _split(trace: Any, *inputs: Any, **params: Any) -> list:
     """When JAX separates what is known from what is linear, the outputs count as known."""
     known = [trace.to_jaxpr_tracer(x).pval.get_known() for x in inputs]
@@ -196,6 +201,7 @@ def _split_equation(_policy: Any, unknown: list[bool], at_hand: list[bool], eqn:
     return known, eqn, late, [True] * len(late), kept
 
 
+@lenient()
 def _transpose(cotangents: Arrays, *inputs: Any, program: Program, moving: Mask, **_: Any) -> list:
     n = len(moving)
     given = [ad.instantiate_zeros(c) for c in cotangents[len(cotangents) - sum(program.live) :]]
@@ -204,6 +210,7 @@ def _transpose(cotangents: Arrays, *inputs: Any, program: Program, moving: Mask,
     return [None] * n + [grad if ad.is_undefined_primal(x) else None for grad, x in pairs]
 
 
+@lenient()
 def _batch(axis: Any, inputs: Arrays, dims: Axes, **params: Any) -> tuple[Arrays, list]:
     if all(dim is None for dim in dims):
         outs = _derivative.bind(*inputs, **params)

@@ -8,6 +8,7 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PRNGKeyArray
 
+from .._core.contexts import lenient
 from .._core.progress import progress_bar
 from .._core.reversible import batched_alike
 from .._core.tracing import uses
@@ -139,6 +140,7 @@ class Traced:
             outs, tree = jax.tree.flatten(function(*frame.fill(arrays)))
             return tree.unflatten(batched_alike(outs, arrays))
 
+        @lenient()
         def rule(arrays: Any, tangents: Any) -> tuple[Outcome, Outcome]:
             moving = [not isinstance(x, SymbolicZero) for x in tangents]
             entries, read = sum(pick(sizes, moving)), sum(pick(reads, moving))

@@ -9,6 +9,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from .._core.contexts import lenient
 from .._core.lanes import total
 from .._core.repairs import has_rough_slopes
 from .._core.snapshots import snapshots_in
@@ -72,6 +73,7 @@ def guarded(problem: Problem, outcome: Outcome) -> Outcome:
         # Under vmap a value must vary over the same lanes as its tangent, which depends on `met`.
         return jax.tree.map(lambda x: jnp.where(met, x, x), values)
 
+    @lenient()
     def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         met, moving = primals[2], [x for x in tangents[1] if not isinstance(x, SymbolicZero)]
         if throw:

@@ -9,7 +9,7 @@ import jaxswitch as jsw
 GBM, MESH = jsw.models.gbm(), jsw.FixedMesh(0.01)
 
 
-@pytest.mark.parametrize("engine", ["native", "xla"])
+@pytest.mark.parametrize("engine", ["native", pytest.param("xla", marks=pytest.mark.slow)])
 def test_a_key_gives_the_same_path_however_it_is_run(engine):
     options = dict(mesh=jsw.AdaptiveMesh(0.01, k=2), regime0=[0.5, 0.5], engine=engine)
     batch = jsw.simulate(GBM, 2, 1, key=KEY, n_paths=2000, **options).y

@@ -12,6 +12,7 @@ from jax import lax
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from ..._core.contexts import lenient
 from ..._core.tracing import ClosedJaxpr, uses_x64
 from ..._core.trees import Arrays, Frame, Mask, take_apart
 from ..._path.outcome import Outcome
@@ -68,11 +69,13 @@ class Job:
     begin: Begin = begin
     directions: int = 0
 
+    @lenient()
     def traced(self) -> Any:
         """JAX keeps the trace, and makes another if a setting that it depends on has changed."""
         with jax.enable_x64(self.x64):
             return self._jitted.trace(*self.inputs)
 
+    @lenient()
     def source(self, own: Mask, many: bool, numbered: bool = False) -> Source:
         """The kernel for one path or for `many`. It raises `Unsupported` if there is none."""
         llvm.processor()

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..._core.contexts import lenient
 from ..._core.trees import Arrays, Mask, pick, put
 from ..refusals import decline
 from ..xla import adjoint, chunks
@@ -87,6 +88,7 @@ def _jvp(args: Arrays, tangents: Arrays, *, task: Task, own: Mask) -> tuple[list
     return outs, put([ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outs], task.live, slopes)
 
 
+@lenient()
 def _batch(args: Arrays, dims: Sequence, *, task: Task, own: Mask) -> tuple[list, list]:
     batched = tuple(dim is not None for dim in dims)
     args = put(args, batched, map(_to_front, pick(args, batched), pick(dims, batched)))
@@ -151,6 +153,7 @@ def _with_axis(size: int, x: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((size, *x.shape), x.dtype)
 
 
+@lenient()
 def _lower(context: Any, *operands: Any, task: Task, own: Mask) -> Any:
     try:
         ffi.check_target(context)
