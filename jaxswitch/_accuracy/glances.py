@@ -16,7 +16,7 @@ from .._path.walk import Rarely, Record
 
 
 class _Next(NamedTuple):
-    index: Index
+    row: Index
     t: Time
     squares: Y  # The integral of y² so far.
 

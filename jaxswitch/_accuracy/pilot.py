@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._core.types import Y
 from .._engines import choice, pieces
 from .._engines.xla.devices import default_devices
-from .._meshes import RobustMesh
+from .._meshes import Mesh
 from .._model.bounds import bounds_of
 from .._model.coefficients import in_regime
 from .._path.coupled import Pair
@@ -95,7 +95,7 @@ class Pilot:
         problem = problem.but(max_steps=np.asarray(MAX_STEPS, np.int32), engine=engine, throw=False)
         return cls(problem, forcing, seen)
 
-    def run(self, mesh: RobustMesh, key: PRNGKeyArray, pairs: range) -> Sample:
+    def run(self, mesh: Mesh, key: PRNGKeyArray, pairs: range) -> Sample:
         """The pairs with these numbers."""
         mesh = jax.tree.map(lambda x: np.asarray(x, self.problem.dtype), mesh)
         problem, device = self.problem.but(mesh=mesh), default_devices()[:1]
@@ -117,11 +117,11 @@ class Pilot:
         steps, backstop = (x[:, 1].astype(float) for x in (result.num_steps, result.num_backstop))
         return Sample(coarse, fine, squares, alike, steps, backstop)
 
-    def damps_a_wave(self, mesh: RobustMesh, sample: Sample) -> bool:
+    def damps_a_wave(self, mesh: Mesh, sample: Sample) -> bool:
         """Whether the backstop kills an oscillation that should last. Both of a pair may do so."""
         if not sample.is_stiff or not self.problem.shape:
             return False
-        y = sample.coarse[0, -1, : self.problem.shape[0]].astype(self.problem.dtype)
+        y: Any = sample.coarse[0, -1, : self.problem.shape[0]].astype(self.problem.dtype)
         modes = np.linalg.eigvals(np.nan_to_num(_jacobians(self.problem, y), posinf=0, neginf=0))
         h, while_ = mesh.h_max / mesh.rho, float(self.problem.t1 - self.problem.t0) / _TIMES
         kept = np.abs(1 - h * modes) ** (-while_ / h)

@@ -61,7 +61,7 @@ class Mesh(eqx.Module):
         """The proposal, from a mesh that may also follow barriers and varying rates."""
         return self.propose(sde, t, y)
 
-    def _for_span(self, span: Time) -> Self:
+    def _for_span(self, span: ArrayLike) -> Self:
         """This mesh, with any setting that depends on `t1 − t0` filled in."""
         return self
 

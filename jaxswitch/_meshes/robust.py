@@ -93,7 +93,7 @@ class RobustMesh(Mesh):
         rate = functools.reduce(_fastest, rates, jnp.zeros_like(t))
         return jnp.minimum(h, self._step(rate, jnp.zeros_like(t)))
 
-    def _for_span(self, span: Time) -> Self:
+    def _for_span(self, span: Any) -> Self:
         h_max = span / STEPS if self.h_max is None else self.h_max
         change = self.change
         if change is None:

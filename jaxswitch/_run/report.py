@@ -75,8 +75,7 @@ def report(counts: Tally, throw: bool, checked: bool = False) -> None:
         _speak_later(counts[_FAILURES.start :].any(), counts)
 
 
-def _speak(counts: np.ndarray, throw: bool) -> None:
-    counts = np.asarray(counts)
+def _speak(counts: Any, throw: bool) -> None:
     paths, failed = count_paths(counts), int(count_failed(counts))
     if throw and failed:
         reasons = [
@@ -95,7 +94,7 @@ def _speak(counts: np.ndarray, throw: bool) -> None:
 
 @reporter
 def _speak_later(counts: np.ndarray) -> None:
-    _speak(counts, throw=True)
+    _speak(np.asarray(counts), throw=True)
 
 
 def warn(message: str) -> None:

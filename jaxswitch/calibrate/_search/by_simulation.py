@@ -230,7 +230,7 @@ def minimise(
         )
     run = min(runs, key=lambda run: run.loss)
     if rtol is not None:
-        mesh = _mesh_within(rtol, space.decoder(run.u), design, options["engine"], key)
+        mesh = _mesh_within(rtol, space.decoder(jnp.asarray(run.u)), design, options["engine"], key)
         distance = _Distance(space, design, options | {"mesh": mesh}, n_paths, key)
     run = _descend(distance, run, descent)
     return _assess(distance, run._replace(u=space.in_order(run.u)), descent)
