@@ -10,7 +10,7 @@ from measures import at_tolerance, by_default  # noqa: E402
 from problems import PROBLEMS  # noqa: E402
 from with_diffrax import by_diffrax  # noqa: E402
 
-BUDGET = 1e9  # The most steps for one estimate.
+BUDGET = 5e8  # The most steps for one estimate.
 
 
 def main(*words: str) -> None:
