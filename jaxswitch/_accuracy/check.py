@@ -11,13 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._core.snapshots import spelled_out
+from .._core.snapshots import snapshots_in, spelled_out
+from .._core.tracing import is_polynomial, reads
 from .._core.trees import take_apart
 from .._meshes.robust import STEPS
 from .._model.bounds import bounds_of
 from .._path.problem import Problem
 from .._schemes import HeunMilstein
-from .forcing import advice_on, may_jump, varies_in_time
+from .forcing import advice_on, varies_in_time
 from .pilot import FEWEST_PAIRS, PAIR_COST, Pilot, Sample, cases
 
 Scores = Float[np.ndarray, "pairs statistics"]
@@ -25,7 +26,7 @@ Scores = Float[np.ndarray, "pairs statistics"]
 # The finer mesh removes 62 to 85% of the error, so this gap is an error of a little over 1%.
 _GAP = 0.009
 # A gap must be this many standard errors from 0, as hundreds may be looked at.
-_SURE = 4.5
+SURE = 4.5
 # A pilot costs this share of the run, or this many steps if that is more.
 _SHARE, _FREE_STEPS = 0.06, 2e6
 _ENOUGH_PAIRS, _MOST_PAIRS, _MOST_VALUES = 64, 4096, 2**23
@@ -53,14 +54,16 @@ def complaint(problem: Problem, n_paths: int, steps: float) -> str | None:
 
 
 def _is_plainly_easy(problem: Problem, steps: float) -> bool:
-    """A smooth, steady model whose steps were hardly shortened spans too few time scales for an
-    error of second order to reach 1%."""
+    """A steady polynomial model has no narrow feature for a step to miss. If its steps were hardly
+    shortened, it spans too few time scales for an error of second order to reach 1%."""
     model = problem.model
     if steps > 1.1 * STEPS or problem.stops or callable(model.generator):
         return False
     if _pushes_back(problem) or not isinstance(problem.scheme, HeunMilstein):
         return False
-    return not (varies_in_time(problem) or may_jump(problem))
+    programs = [x.program.jaxpr for x in snapshots_in((model.drift, model.diffusion))]
+    tame = all(is_polynomial(x, [False, True]) for x in programs) or problem.calls_back
+    return tame and not varies_in_time(problem)
 
 
 def _pushes_back(problem: Problem) -> bool:
@@ -86,24 +89,24 @@ def _verdict(problem: Problem, affordable: int) -> str | None:
     """
     pilot, key = Pilot.of(problem, STEPS), jax.random.key(0, impl="threefry2x32")
     mesh = problem.mesh._for_span(float(problem.t1) - float(problem.t0))
-    sample = pilot.run(mesh, key, range(done := min(affordable, _ENOUGH_PAIRS)))
+    sample = pilot.run(mesh, key, range(done := pilot.capped(min(affordable, _ENOUGH_PAIRS))))
     if len(sample.steps) < 2:
         return None
     if pilot.damps_a_wave(mesh, sample):
         return _advice(pilot, sample, "it damps an oscillation that should last")
-    most = min(16 * affordable, _MOST_PAIRS, _MOST_VALUES // sample.fine[0].size)
+    most = pilot.capped(min(16 * affordable, _MOST_PAIRS, _MOST_VALUES // sample.fine[0].size))
     while True:
         with np.errstate(all="ignore"):
             scores = np.nan_to_num(_scores(pilot, sample))
         gap, error = np.abs(scores.mean(axis=0)), scores.std(axis=0, ddof=1) / len(scores) ** 0.5
-        if (wrong := (gap > _SURE * error) & (gap - 2 * error > _GAP)).any():
+        if (wrong := (gap > SURE * error) & (gap - 2 * error > _GAP)).any():
             size = f"{100 * gap[wrong].max():.3g}%"
             return _advice(pilot, sample, f"finer steps move a mean or a spread by {size}")
         if (gap + 3 * error < _GAP).all():
             return ""
         suspect = ((gap > 3 * error) & (gap > _GAP)).any()
         limit = most if suspect else min(max(affordable, _ENOUGH_PAIRS), most)
-        if done >= limit or not sample.is_random:
+        if done >= limit:
             return None
         sample = sample.and_(pilot.run(mesh, key, range(done, done := min(4 * done, limit))))
 
@@ -123,15 +126,24 @@ def _scores(pilot: Pilot, sample: Sample) -> Scores:
     )  # The finer meshes differ, and so do their errors.
     scores = np.stack([means, spreads], axis=1)
 
-    times = np.arange(len(sd_z))
-    parted = (means.std(axis=0) > np.maximum(0.1, 0.3 * np.abs(means.mean(axis=0)))).any(axis=1)
+    times, parted = np.arange(len(sd_z)), _parted(means, sample.is_random)
     if parted.any() and len(pilot.forcing.marks) < 2 * sample.steps.mean():
         # Chaos blows up any error before the paths have spread out. One lone path never does.
         seen, late = times < 0, (times >= parted.argmax())[:, None] & (sd_x > 0.2 * sd_z)
     else:
         seen, late = pilot.seen, (times >= len(times) // 4)[:, None]
     pooled = (scores * late).sum(axis=2, keepdims=True) / late.sum(axis=0)
-    return np.concatenate([scores[:, :, seen], pooled], axis=2).reshape(len(x), -1)
+    parts = scores[:, :, seen], pooled, sample.shifts[:, seen], sample.shifts.mean(axis=1)
+    return np.concatenate([part.reshape(len(x), -1) for part in parts], axis=1)
+
+
+def _parted(gaps: Float[np.ndarray, "pairs times components"], is_random: bool) -> np.ndarray:
+    """The times at which the pairs are far apart, but at random. An error that builds up can look
+    so for a moment, so most later times must too."""
+    spread, bias = gaps.std(axis=0), np.abs(gaps.mean(axis=0))
+    wide = (spread > (0.1 if is_random else 0.3)).any(axis=1)
+    parted = wide & (bias <= np.maximum(3 * spread, _GAP)).all(axis=1)
+    return parted & (parted[parted.argmax() :].mean() > 0.5)
 
 
 def _advice(pilot: Pilot, sample: Sample, symptom: str) -> str:
@@ -155,6 +167,13 @@ def cause_of(pilot: Pilot, sample: Sample) -> str:
             "Most steps are backstop steps, which damp whatever is faster than h_min: raise rho, "
             "as in mesh=RobustMesh(rho=1e5), shorten the span, or average the fast part out."
         )
-    if len(pilot.forcing.marks) > sample.steps.mean():
-        return "The model changes in time faster than the steps follow."
+    problem, marks = pilot.problem, pilot.forcing.marks
+    if np.diff(marks).min(initial=np.inf) < (problem.t1 - problem.t0) / sample.steps.mean():
+        near = marks[np.diff(marks).argmin()]
+        return (
+            f"The model changes in time faster than the steps follow, as near t = {near:.5g}. "
+            "For a brief pulse, give breaks= a row of times across it."
+        )
+    if any(reads(x.program.jaxpr)[0] for x in snapshots_in(problem.stops)):
+        return "If a stop condition jumps in time, give SwitchingSDE those times as breaks=."
     return ""

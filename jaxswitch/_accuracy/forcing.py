@@ -1,6 +1,7 @@
 """Where a model changes in time. A pulse can fall between the points of any two meshes, so the
-coefficients are read on a far finer grid, at one state."""
+coefficients are read on a far finer grid, at two states."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import irregular
 from .._core.snapshots import snapshots_in
-from .._core.tracing import reads, uses
+from .._core.tracing import reads, uses, values_in
 from .._core.types import Time, Y
 from .._model.bounds import bounds_of
 from .._model.coefficients import in_regime, variances
@@ -22,7 +23,8 @@ from .._path.problem import Problem
 Times = Float[np.ndarray, " times"]
 
 _ROW = 2**10
-_CELLS_IF_SMOOTH, _CELLS_IF_NOT = 2**14, 2**19
+# A large model, such as a network, is read at fewer times.
+_CELLS, _FEWEST_CELLS, _MOST_VALUES = 2**19, 2**14, 2**28
 # A mark is set whenever the coefficients have moved by this share of their range.
 _SHARE = 0.1
 _MAX_MARKS = 2**16
@@ -44,7 +46,7 @@ def varies_in_time(problem: Problem) -> bool:
     return any(reads(x.program.jaxpr)[0] for x in snapshots_in(model))
 
 
-def may_jump(problem: Problem) -> bool:
+def _may_jump(problem: Problem) -> bool:
     """Whether the model compares, rounds or looks up anything."""
     model = replaced(problem.model, on_switch=None)
     return any(uses(x.program.jaxpr, *_STEPPED) for x in snapshots_in(model))
@@ -54,8 +56,13 @@ def scan(problem: Problem) -> Forcing:
     """Look at one path's span."""
     if not varies_in_time(problem):
         return Forcing(np.zeros(0), np.zeros(0))
-    stepped, t0, t1 = may_jump(problem), float(problem.t0), float(problem.t1)
-    cells = _CELLS_IF_NOT if stepped else _CELLS_IF_SMOOTH
+    stepped, t0, t1 = _may_jump(problem), float(problem.t0), float(problem.t1)
+    size = sum(values_in(x.program.jaxpr) for x in snapshots_in(problem.model)) * problem.n_regimes
+    cells = (
+        _CELLS
+        if stepped
+        else 2 ** int(np.log2(np.clip(_MOST_VALUES / size, _FEWEST_CELLS, _CELLS)))
+    )
     moves, width = np.array(_moves(problem, cells)), (t1 - t0) / cells
     if problem.model.breaks is not None:
         named = np.floor((np.clip(problem.model.breaks, t0, t1) - t0) / width).astype(int)
@@ -81,11 +88,14 @@ def _moves(problem: Problem, cells: int) -> Float[Array, " cells"]:
     y = jnp.asarray(y, problem.dtype)
     y = jnp.where(y == 0, 0.01, y) * irregular(y.size, 0, y.dtype).reshape(y.shape)
     bounds = bounds_of(problem.model, problem.shape, problem.dtype)
-    y = y if bounds is None else bounds.clip(y, 0.01)
+    ys = [y, 30 * y]  # A treatment may act only above some level.
+    ys = ys if bounds is None else [bounds.clip(y, 0.01) for y in ys]
+
+    values = functools.partial(_values, problem)
 
     def read(indices: Array) -> Array:
         ts = problem.t0 + (problem.t1 - problem.t0) * (indices.astype(y.dtype) + 0.5) / cells
-        return jax.vmap(lambda t: _values(problem, t, y), out_axes=1)(ts)
+        return jnp.concatenate([jax.vmap(values, (0, None), 1)(ts, y) for y in ys])
 
     rough = read(jnp.arange(0, cells, cells // _ROW))
     ranges = jnp.ptp(rough, axis=1) + 1e-3 * jnp.abs(rough).max(axis=1)

@@ -48,4 +48,5 @@ class Glances(Piece):
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         index, _, squares = self.own(state)
         mean = (squares + (self.t1 - state.t) * state.y**2) / (self.t1 - self.t0)
-        return outcome.but(ys=fill(fill(outcome.result.ys, index, state.y), len(self.ts) - 1, mean))
+        ys = fill(fill(outcome.result.ys, index, state.y), len(self.ts) - 1, mean)
+        return outcome.but(ys=ys, regimes=fill(outcome.result.regimes, index, state.regime))

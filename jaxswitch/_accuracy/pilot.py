@@ -29,7 +29,7 @@ from .glances import Glances
 RATIO = 0.382
 # About how many steps of a path cost as much as a pair's over the same time.
 PAIR_COST = 12
-FEWEST_PAIRS = 16
+FEWEST_PAIRS, _PAIRS_WITH_CALLBACKS = 16, 4
 # The pairs are compared at this many even times, and at as many of the save times.
 _TIMES = 20
 _MAX_CASES = 5
@@ -41,6 +41,8 @@ class Sample(NamedTuple):
     coarse: Float[np.ndarray, "pairs times components"]
     fine: Float[np.ndarray, "pairs times components"]
     squares: Float[np.ndarray, "pairs components"]  # Averaged over the run.
+    # With varying rates, each path's regime as 0s and a 1. Otherwise there are no columns.
+    regimes: Bool[np.ndarray, "pairs 2 times regimes"]
     alike: Bool[np.ndarray, " pairs"]  # Whether both met the same barriers at about one time.
     steps: Float[np.ndarray, " pairs"]  # On the coarse mesh, as is the next.
     backstop: Float[np.ndarray, " pairs"]
@@ -56,7 +58,13 @@ class Sample(NamedTuple):
 
     @property
     def is_random(self) -> bool:
-        return bool((self.coarse != self.coarse[0]).any())
+        return any((x != x[0]).any() for x in (self.coarse, self.regimes[:, 1]))
+
+    @property
+    def shifts(self) -> Float[np.ndarray, "pairs times regimes"]:
+        """What each pair adds to the relative error in a regime's probability."""
+        fine, coarse = self.regimes.swapaxes(0, 1).astype(float)
+        return (coarse - fine) / np.maximum(fine.mean(axis=0), 0.1)
 
     def and_(self, more: "Sample") -> "Sample":
         return Sample(*map(np.concatenate, zip(self, more, strict=True)))
@@ -95,6 +103,10 @@ class Pilot:
         problem = problem.but(max_steps=np.asarray(MAX_STEPS, np.int32), engine=engine, throw=False)
         return cls(problem, forcing, seen)
 
+    def capped(self, pairs: int) -> int:
+        """A model that runs Python at every step can afford very few."""
+        return min(pairs, _PAIRS_WITH_CALLBACKS) if self.problem.calls_back else pairs
+
     def run(self, mesh: Mesh, key: PRNGKeyArray, pairs: range) -> Sample:
         """The pairs with these numbers."""
         mesh = jax.tree.map(lambda x: np.asarray(x, self.problem.dtype), mesh)
@@ -115,7 +127,9 @@ class Pilot:
             alike = ~(np.abs(ends[:, 0] - ends[:, 1]) > 2 * mesh.h_max).any(axis=1)
         (fine, coarse), squares = values[:, :, : len(self.seen)].swapaxes(0, 1), values[:, 0, -1]
         steps, backstop = (x[:, 1].astype(float) for x in (result.num_steps, result.num_backstop))
-        return Sample(coarse, fine, squares, alike, steps, backstop)
+        labels = np.arange(problem.n_regimes * callable(problem.model.generator))
+        regimes = result.regimes[:, :, : len(self.seen), None] == labels
+        return Sample(coarse, fine, squares, regimes, alike, steps, backstop)
 
     def damps_a_wave(self, mesh: Mesh, sample: Sample) -> bool:
         """Whether the backstop kills an oscillation that should last. Both of a pair may do so."""

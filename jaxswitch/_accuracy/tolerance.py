@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._meshes import RobustMesh
 from .._path.problem import Problem
-from .check import cause_of
+from .check import SURE, cause_of
 from .pilot import FEWEST_PAIRS, RATIO, Pilot, Sample, cases
 
 # A tolerance is refused if a path would need more steps than this, or the whole batch than that.
@@ -32,7 +32,7 @@ class _Trial(NamedTuple):
     mesh: RobustMesh
     excess: float  # The error over the tolerance, where that is largest.
     relative: float  # That error over the component's size.
-    component: int
+    where: str
     sample: Sample
 
     @property
@@ -66,7 +66,7 @@ class _Search:
         factor, pairs, steps, earlier, may_coarsen = 1.0, FEWEST_PAIRS, 0.0, None, True
         for _ in range(_MAX_TRIALS):
             affordable = _STEPS_A_PAIR * pairs / max(steps, 1)
-            count = int(np.clip(affordable, FEWEST_PAIRS, pairs))
+            count = self.pilot.capped(int(np.clip(affordable, FEWEST_PAIRS, pairs)))
             trial = self._try(coarsest._scaled(factor), count)
             factor = trial.mesh.h_max / coarsest.h_max
             is_final = pairs == final_pairs or not trial.sample.is_random
@@ -118,7 +118,17 @@ class _Search:
             if not self.rtol:  # Then the time of a stop has no tolerance.
                 excess = excess[: math.prod(self.pilot.problem.shape)]
             worst = int(excess.argmax())
-            return _Trial(mesh, excess[worst], error[worst] / sample.size[worst], worst, sample)
+            shifts = sample.shifts[:, self.pilot.seen]
+            shift = np.abs(shifts.mean(axis=0)) - SURE * shifts.std(axis=0) / len(shifts) ** 0.5
+            if self.rtol and (shift := shift.max(initial=0)) > self.rtol * excess[worst]:
+                return _Trial(mesh, shift / self.rtol, shift, "a regime's probability", sample)
+            relative = error[worst] / sample.size[worst]
+            return _Trial(mesh, excess[worst], relative, self._name(worst), sample)
+
+    def _name(self, component: int) -> str:
+        if component == math.prod(shape := self.pilot.problem.shape):
+            return "the time of the stop"
+        return f"component {component}" if shape else "the state"
 
     def _is_hopeless(self, trial: _Trial, refinement: float) -> bool:
         at_best = min(refinement, trial.excess**0.5)
@@ -126,8 +136,6 @@ class _Search:
 
     def _refusal(self, trial: _Trial, needed: float, order: float) -> str:
         problem = self.pilot.problem
-        where = f" in component {trial.component}" if problem.shape else ""
-        where = " in the time of the stop" if trial.component == math.prod(problem.shape) else where
         causes = [
             cause_of(self.pilot, trial.sample)
             or "Paths converge slowly if they are chaotic, or near a bound or a jump in the "
@@ -140,8 +148,8 @@ class _Search:
             causes += ["To run it anyway, pass mesh=jsw.choose_mesh(...)."]
         return (
             f"rtol = {self.rtol:g} would cost about {needed:.1g} steps a path or more, and the "
-            f"limit is {self.limit:.2g}. With {trial.steps:,.0f} steps the relative error{where} "
-            f"is {trial.relative:.2g}. Raise rtol or atol, or shorten the span. "
+            f"limit is {self.limit:.2g}. With {trial.steps:,.0f} steps the relative error in "
+            f"{trial.where} is {trial.relative:.2g}. Raise rtol or atol, or shorten the span. "
             + " ".join(filter(None, causes))
         ).strip()
 

@@ -1,6 +1,6 @@
 """Running a user's traced function, with the changes that make it mean what it says.
 
-- Products of integers that end up as floats are computed in floats, where they cannot wrap.
+- A product of integers that wraps is replaced by the same in floats, if it ends up as a float.
 - Operations that JAX cannot differentiate forwards get a rule, since the mesh and the schemes need
   slopes even when the caller wants none.
 - The casts that `shard_map` inserts are left out. See `contexts.unvarying`.
@@ -9,7 +9,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -20,19 +20,30 @@ from jax.extend.core import Jaxpr, Literal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .tracing import uses
+from .tracing import ClosedJaxpr, uses
 from .trees import Arrays, pick, put
 
 _CALLBACKS = "pure_callback", "io_callback", "ffi_call"
-_PRODUCTS = "mul", "integer_pow", "square", "reduce_prod"
+_PRODUCTS = "mul", "integer_pow", "square", "reduce_prod", "dot_general"
+_NESTED = "jit", "cond", "scan", "while"
 _ALSO_IN_FLOATS = (
     *("add", "sub", "neg", "abs", "sign", "max", "min", "rem", "div", "select_n", "reduce_sum"),
     *("broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "unstack"),
     *("convert_element_type", "lt", "le", "gt", "ge", "eq", "ne"),
 )
 
-# A value, and for an integer that may have wrapped, the same in floating point.
-_Both = tuple[Any, Array | None]
+
+class _Value(NamedTuple):
+    """With an integer that may have wrapped: the same in floating point, and where it did."""
+
+    exact: Any
+    wide: Array | None = None
+    wrapped: Any = False
+
+    @property
+    def as_float(self) -> Array:
+        exact = jnp.asarray(self.exact).astype(float)
+        return exact if self.wide is None else jnp.where(self.wrapped, self.wide, exact)
 
 
 def evaluator(jaxpr: Jaxpr) -> Callable[..., list]:
@@ -49,8 +60,9 @@ def has_rough_slopes(jaxpr: Jaxpr) -> bool:
 
 
 def _equations(jaxpr: Any) -> list:
-    inner = (_equations(x.params["jaxpr"].jaxpr) for x in jaxpr.eqns if x.primitive.name == "jit")
-    return sum(inner, list(jaxpr.eqns))
+    nested = [x for eqn in jaxpr.eqns if eqn.primitive.name in _NESTED for x in eqn.params.values()]
+    inner = [x.jaxpr for x in jax.tree.leaves(nested) if isinstance(x, ClosedJaxpr)]
+    return sum(map(_equations, inner), list(jaxpr.eqns))
 
 
 def _may_wrap(eqn: Any) -> bool:
@@ -63,51 +75,68 @@ def _is_signed(x: Any) -> bool:
 
 
 def _evaluate(jaxpr: Jaxpr, consts: Arrays, *args: Array) -> list:
-    both = _interpret(jaxpr, [(x, None) for x in (*consts, *args)])
-    return [x if wide is None else wide for x, wide in both]
+    values = _interpret(jaxpr, [*map(_Value, (*consts, *args))])
+    return [x.exact if x.wide is None else x.as_float for x in values]
 
 
-def _interpret(jaxpr: Any, inputs: list[_Both]) -> list[_Both]:
+def _interpret(jaxpr: Any, inputs: list[_Value]) -> list[_Value]:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
-    def read(x: Any) -> _Both:
-        return (x.val, None) if isinstance(x, Literal) else known[x]
+    def read(x: Any) -> _Value:
+        return _Value(x.val) if isinstance(x, Literal) else known[x]
 
     for eqn in jaxpr.eqns:
         known.update(zip(eqn.outvars, _apply(eqn, [*map(read, eqn.invars)]), strict=True))
     return [*map(read, jaxpr.outvars)]
 
 
-def _apply(eqn: Any, inputs: list[_Both]) -> list[_Both]:
-    name, args = eqn.primitive.name, [x for x, _ in inputs]
+def _repaired(param: Any) -> Any:
+    """A branch or a loop's body, repaired within."""
+    if not isinstance(param, ClosedJaxpr) or evaluator(param.jaxpr) is not _evaluate:
+        return param
+    run = lambda *args: _interpret(param.jaxpr, [*map(_Value, (*param.consts, *args))])  # noqa: E731
+    return jax.make_jaxpr(lambda *args: [x.exact for x in run(*args)])(*param.in_avals)
+
+
+def _apply(eqn: Any, inputs: list[_Value]) -> list[_Value]:
+    name, args, bind = eqn.primitive.name, [x.exact for x in inputs], functools.partial(_bind, eqn)
     if name == "pvary":
         return inputs
     if name == "jit":
         inner = eqn.params["jaxpr"]
-        return _interpret(inner.jaxpr, [(x, None) for x in inner.consts] + inputs)
-    if name == "custom_vjp_call":
-        outs = _with_slopes(functools.partial(_bind, eqn), _from_reverse_mode)(*args)
+        return _interpret(inner.jaxpr, [*map(_Value, inner.consts), *inputs])
+    if name in _NESTED:
+        bodies = {k: x for k, x in eqn.params.items() if k == "branches" or k.endswith("jaxpr")}
+        bind = functools.partial(bind, **jax.tree.map(_repaired, bodies))
+    elif name == "custom_vjp_call":
+        bind = _with_slopes(bind, _from_reverse_mode)
     elif name in _CALLBACKS:
-        one_by_one = (
-            {"vmap_method": "sequential"} if eqn.params.get("vmap_method", 0) is None else {}
-        )
-        outs = _with_slopes(functools.partial(_bind, eqn, **one_by_one), _from_differences)(*args)
-    else:
-        outs = _bind(eqn, *args)
-    if not (_may_wrap(eqn) or name in _ALSO_IN_FLOATS and any(x is not None for _, x in inputs)):
-        return [(x, None) for x in outs]
+        unsaid = eqn.params.get("vmap_method", "") is None
+        bind = functools.partial(bind, vmap_method="sequential") if unsaid else bind
+        bind = _with_slopes(bind, _from_differences)
+    if _may_wrap(eqn) or name in _ALSO_IN_FLOATS and any(x.wide is not None for x in inputs):
+        return _both_ways(eqn, inputs, bind(*args))
+    return [*map(_Value, bind(*args))]
 
-    wides = [_wide(*both) for both in inputs]
-    if not _is_signed(out := eqn.outvars[0].aval):  # A comparison, or the conversion to a float.
-        return [(x, None) for x in (outs if out.dtype.kind == "u" else _bind(eqn, *wides))]
+
+def _both_ways(eqn: Any, inputs: list[_Value], outs: list) -> list[_Value]:
+    name, wides, dtype = eqn.primitive.name, [x.as_float for x in inputs], outs[0].dtype
+    wrapped = functools.reduce(jnp.logical_or, [jnp.any(x.wrapped) for x in inputs])
+    if dtype.kind == "u":
+        return [*map(_Value, outs)]
+    if not _is_signed(outs[0]):  # A comparison, or the conversion to a float.
+        return [_Value(lax.select(wrapped, _bind(eqn, *wides)[0], outs[0]))]
     if name == "select_n":
-        wides[0] = args[0]
-    wides = wides if name == "convert_element_type" else _bind(eqn, *wides)
-    return list(zip(outs, map(jnp.trunc, wides) if name == "div" else wides, strict=True))
-
-
-def _wide(x: Any, wide: Array | None) -> Array:
-    return jnp.asarray(x).astype(float) if wide is None else wide
+        wides[0] = inputs[0].exact
+        flags = (jnp.broadcast_to(x.wrapped, outs[0].shape) for x in inputs[1:])
+        wrapped = lax.select_n(wides[0], *flags)
+    if name != "convert_element_type":
+        wides = _bind(
+            eqn, *wides, **{"preferred_element_type": None} if name == "dot_general" else {}
+        )
+    wides = map(jnp.trunc, wides) if name == "div" else wides
+    most = float(jnp.iinfo(dtype).max)
+    return [_Value(x, w, wrapped | (jnp.abs(w) >= most)) for x, w in zip(outs, wides, strict=True)]
 
 
 def _bind(eqn: Any, *args: Any, **changes: Any) -> list:

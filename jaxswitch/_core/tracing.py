@@ -1,6 +1,7 @@
 """Questions about how a value or a function is being traced."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +14,11 @@ from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
 ClosedJaxpr = jex.ClosedJaxpr  # pyright: ignore  # In later versions it is only an alias of Jaxpr.
+_POLYNOMIAL = (
+    *("add", "sub", "neg", "mul", "integer_pow", "square", "sqrt", "dot_general", "reduce_sum"),
+    *("broadcast_in_dim", "concatenate", "convert_element_type", "dynamic_slice", "reshape"),
+    *("slice", "squeeze", "stack", "transpose", "unstack"),
+)
 
 
 def is_eager() -> bool:
@@ -71,6 +77,26 @@ def values_in(program: Any) -> int:
             varying.update(eqn.outvars)
             count += sum(x.aval.size for x in eqn.outvars)
     return count + sum(map(values_in, jex.subjaxprs(jaxpr)))
+
+
+def is_polynomial(jaxpr: Any, varying: Sequence[bool]) -> bool:
+    """Whether a jaxpr only adds, multiplies and takes square roots of what is `varying`."""
+    moving = set(itertools.compress(jaxpr.invars, varying))
+    for eqn in jaxpr.eqns:
+        flags = [not isinstance(x, jex.Literal) and x in moving for x in eqn.invars]
+        if not any(flags):
+            continue
+        moving.update(eqn.outvars)
+        match eqn.primitive.name:
+            case "jit":
+                tame = is_polynomial(eqn.params["jaxpr"].jaxpr, flags)
+            case "div":
+                tame = not flags[1]
+            case name:
+                tame = name in _POLYNOMIAL and eqn.params.get("y", 0) >= 0
+        if not tame:
+            return False
+    return True
 
 
 def uses(program: Any, *primitives: str) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._core.types import Flag, Index, Scalar, Seed, Y
-from .._meshes import Mesh
+from .._meshes import Mesh, RobustMesh
 from .._model import chain
 from .._model.bounds import Bounds, bounds_of
 from .._model.coefficients import Coefficients, in_regime, noise_shape
@@ -23,6 +23,7 @@ from .nearness import Nearness
 from .outcome import Doubts, Outcome, Result
 from .piece import Piece
 from .problem import Problem
+from .rounding import Rounding
 from .saving import Saved, room_for, savers_of
 from .span import Span, span_of
 from .state import State, Step
@@ -117,7 +118,8 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap, saver: Piece | None =
     span = span_of(problem.t0, problem.t1, mesh)
     barriers, times = _barriers(problem, bounds, span, seed, shape), _times(problem, span)
     # A barrier can cut a step short. The clock counts what is left of it, which is then saved.
-    pieces = [*watches_of(problem), *barriers, clock, *times]
+    rounding = [Rounding()] if isinstance(mesh, RobustMesh) and y0.dtype == jnp.float32 else []
+    pieces = [*rounding, *watches_of(problem), *barriers, clock, *times]
     pieces += savers_of(problem, shape) if saver is None else [saver]
     method = Method(
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, pieces

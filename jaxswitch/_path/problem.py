@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._core.snapshots import snapshots_in
+from .._core.tracing import uses
 from .._meshes import Mesh, RobustMesh
 from .._model.sde import SwitchingSDE
 from .._schemes import Scheme
@@ -16,6 +18,7 @@ from .._schemes import Scheme
 Engine = Literal["auto", "native", "xla"]
 
 MAX_STEPS = 2**31 - 1
+_CALLBACKS = "pure_callback", "io_callback"
 
 
 class PerPath(eqx.Module):
@@ -63,6 +66,11 @@ class Problem(eqx.Module):
     def has_default_mesh(self) -> bool:
         """Whether the caller has left the length of the steps to us."""
         return type(self.mesh) is RobustMesh and self.mesh.h_max is self.mesh.change is None
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether the model runs Python at every step."""
+        return any(uses(x.program.jaxpr, *_CALLBACKS) for x in snapshots_in(self.model))
 
     @property
     def saved_rows(self) -> int:

@@ -56,7 +56,7 @@ def choose_mesh(
         ```
     """
     varying = [x.value for x in (y0, t1, *solve_options.values()) if isinstance(x, PerPath)]
-    rows = [len(x) if isinstance(x, list) else len(jax.tree.leaves(x)[0]) for x in varying]
+    rows = [len(x) if type(x) in (list, tuple) else len(jax.tree.leaves(x)[0]) for x in varying]
     return _chosen(model, y0, t1, rows[0] if rows else None, key, rtol, atol, solve_options, 1)
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import PROBLEMS, lorenz, sde, spring
-from reference import KEY
+from reference import KEY, assert_mean
 
 import jaxswitch as jsw
 from jaxswitch._accuracy.pilot import Pilot
@@ -90,3 +90,60 @@ def test_multilevel_does_not_step_over_a_pulse():
     assert total(0.01) == pytest.approx(1, abs=4 * 0.003)
     with pytest.warns(jsw.AccuracyWarning, match="breaks="):
         total(1e-4)
+
+
+def pendulum(t, y, xp):
+    return xp.array([y[1], -xp.sin(y[0])])
+
+
+def ageing(t, y, xp):
+    return xp.array([1, 4 * xp.exp(-(((y[0] - 100.3) / 0.1) ** 2) / 2) - y[1] / 1000])
+
+
+def spike(t, y, xp):
+    return 10 * xp.maximum(0, 1 - 10 * xp.abs(t - 4000.1))
+
+
+def gated(t, y, xp):
+    return y * (1 - y / 10) / 2 - 2000 * xp.maximum(y - 2, 0) * ((t > 50.02) & (t < 50.021))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("drift", "y0", "t1", "cure"),
+    [
+        (pendulum, [3, 0], 300, "rtol"),
+        (ageing, [0, 1], 365, "rtol"),
+        (spike, 1, 8760, "near t = 4000"),
+    ]
+    + [(gated, 1, 51, "breaks")],
+)
+def test_what_looks_like_chaos_or_like_an_easy_run_is_noticed(drift, y0, t1, cure):
+    with pytest.warns(jsw.AccuracyWarning, match=cure):
+        jsw.simulate(sde(drift, lambda y: 0.0), y0, t1, key=KEY, n_paths=1)
+
+
+@pytest.mark.slow
+def test_a_pulse_that_only_the_regime_shows_is_noticed():
+    def rates(t, y, p):
+        return jnp.where((t > 100.1) & (t < 100.35), 4.0, 0) * jnp.array([[-1, 1], [0, 0]])
+
+    model = jsw.SwitchingSDE(lambda t, y, p: 0, lambda t, y, p: 0, rates)
+    with pytest.warns(jsw.AccuracyWarning, match="breaks="):
+        jsw.simulate(model, 0, 365, key=KEY, n_paths=100)
+    assert_mean(jsw.simulate(model, 0, 365, key=KEY, n_paths=500, rtol=0.01).regime, 1 - np.exp(-1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["native", "xla"])
+def test_float32_keeps_a_slow_leak_beside_a_fast_component(engine, float32):
+    model = sde(lambda t, y, xp: xp.array([200 * (y[1] - y[0]), -1.3e-4 * y[1]]), lambda y: 0.0)
+    options = dict(mesh=jsw.RobustMesh(0.1), engine=engine)
+    path = jsw.solve(model, [1.05, 1.05], 20, key=KEY, **options)
+    np.testing.assert_allclose(path.y, 1.05 * np.exp(-0.0026), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_rounding_in_float32_is_no_cause_for_alarm(float32):
+    path = jsw.solve(sde(lambda t, y, xp: y * y, lambda y: 0.0), 1, 0.99, key=KEY)
+    assert path.y == pytest.approx(100, 0.01)

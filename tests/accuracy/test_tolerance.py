@@ -37,7 +37,7 @@ def test_a_run_with_a_tolerance_is_the_run_on_the_chosen_mesh():
     assert jsw.choose_mesh(GBM, 100.0, 1.0, rtol=0, atol=1e-2, **options).h_max == pytest.approx(
         mesh.h_max
     )
-    ends = jsw.PerPath([1.0, 5.0, 2.0])
+    ends = jsw.PerPath((1.0, 5.0, 2.0))
     assert jsw.choose_mesh(GBM, 1.0, ends, rtol=0, atol=1e-4, **options).h_max <= mesh.h_max
 
 

@@ -27,6 +27,10 @@ def decay(drift, params=None, **options):
         lambda n: n * n // 10**9 / 10,
         lambda n: jnp.where(n * n > 2e9, jnp.array([0.0, 1.0])[n - 99_999], 0),
         lambda n: jnp.prod(jnp.array([n, n, n])) * 1e-15,
+        lambda n: jnp.array([n, n]) @ jnp.array([n, n]) / 2e10,
+        lambda n: jax.lax.cond(n > 0, lambda: n * n / 1e10, lambda: 0.0),
+        lambda n: jax.lax.fori_loop(0, 2, lambda _, x: x + n ** (n // 50_000) / 2e10, 0.0),
+        lambda n: (n * 17_280 + 1) % 60 * 1.0,  # It does not wrap, and a float32 would round it.
     ],
 )
 def test_integers_do_not_wrap(rate, float32):
@@ -64,6 +68,12 @@ def test_a_drift_that_jax_cannot_differentiate_forwards_runs(function):
     paths = run(function)
     assert paths.num_backstop.min() > 0
     np.testing.assert_allclose(paths.y, run(lambda y: y**3).y, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_default_run_with_a_callback():
+    path = jsw.solve(decay(lambda t, y, p: -cube_on_the_host(y)), 1, 1, key=KEY)
+    assert path.y == pytest.approx(3**-0.5, 1e-5)
 
 
 @pytest.mark.slow

@@ -120,6 +120,8 @@ def _lay_out(problem: Problem, n: int, begin: Begin, devices: Devices, threads: 
         return _Layout(begin, devices, min(lanes, _ACCELERATOR_LANES), 1)
     if math.ceil(n / (threads * len(devices))) <= 3 * chunks.NARROW:
         lanes = min(lanes, chunks.NARROW)
+    if problem.calls_back:  # An idle lane would make its calls too.
+        lanes = min(lanes, math.ceil(n / len(devices)))
     depth = np.clip(_BYTES_PER_CALL // (lanes * problem.output_bytes), 1, _MAX_CHUNKS_PER_CALL)
     return _Layout(begin, devices, lanes, int(depth))
 
