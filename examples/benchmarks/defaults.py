@@ -1,5 +1,8 @@
-"""What the pilot paths add to a large batch. The verdict on a problem is kept, so each call starts
-from a slightly different state."""
+"""What the pilot paths add to a large batch.
+
+The check is far shorter than the noise in a run's time, so it is timed alone, through its private
+entry. Its verdict on a problem is kept, so each call starts from a slightly different state.
+"""
 
 import itertools
 from functools import partial
@@ -10,6 +13,8 @@ from tasks import HEALTHY, KEY
 from timing import header, race, result
 
 import jaxswitch as jsw
+from jaxswitch._accuracy.check import complaint
+from jaxswitch._run.arguments import prepare
 
 PATHS, CALLS = 100_000, itertools.count()
 
@@ -18,18 +23,22 @@ def anew(function: Any, model: jsw.SwitchingSDE, y0: Any, t1: float, **options: 
     return function(model, np.multiply(y0, 1 + 1e-9 * next(CALLS)), t1, key=KEY, **options)
 
 
+def check(model: jsw.SwitchingSDE, y0: Any, t1: float, key: Any, steps: float) -> None:
+    assert complaint(prepare(model, y0, t1, PATHS), PATHS, steps) is None
+
+
 def main() -> None:
     for name, problem in HEALTHY.items():
         header(f"{name}, {PATHS:,} paths")
         run = partial(anew, jsw.simulate, *problem, n_paths=PATHS, progress=False)
         runs = {
-            "the default": run,
-            "the same mesh, unchecked": partial(run, mesh=jsw.RobustMesh(problem[2] / 500)),
+            "the check": partial(anew, check, *problem, steps=float(run().num_steps.sum())),
+            "the default mesh, unchecked": partial(run, mesh=jsw.RobustMesh(problem[2] / 500)),
             "choose_mesh": partial(anew, jsw.choose_mesh, *problem),
             "the run on that mesh": partial(run, mesh=anew(jsw.choose_mesh, *problem)),
         }
-        checked, unchecked, pilot, chosen = (x.seconds for x in race(runs, rounds=3).values())
-        result("The check adds", 100 * (checked / unchecked - 1), "at most 10", "%")
+        checking, unchecked, pilot, chosen = (x.seconds for x in race(runs, rounds=3).values())
+        result("The check adds", 100 * checking / unchecked, "at most 10", "%")
         result("rtol=1e-3 adds", 100 * pilot / chosen, "at most 20", "%")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._core.types import Y
-from .._engines import choice, pieces
+from .._engines import choice
 from .._engines.xla.devices import default_devices
 from .._meshes import Mesh
 from .._model.bounds import bounds_of
@@ -111,8 +111,7 @@ class Pilot:
         """The pairs with these numbers."""
         mesh = jax.tree.map(lambda x: np.asarray(x, self.problem.dtype), mesh)
         problem, device = self.problem.but(mesh=mesh), default_devices()[:1]
-        stream = choice.stream(problem, key, pairs, device, False, _begin)
-        result = pieces.in_order(stream, pairs).result
+        result = jax.device_get(choice.gather(problem, key, pairs, device, False, _begin).result)
         kept = succeeded(result.status).all(axis=1)
         result: Any = jax.tree.map(lambda x: x[kept], result)
 

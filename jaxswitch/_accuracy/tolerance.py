@@ -63,33 +63,28 @@ class _Search:
         """Home in with few pairs, and then confirm with more, which also see the rarer errors."""
         span = float(self.pilot.problem.t1) - float(self.pilot.problem.t0)
         coarsest = RobustMesh(span / _FEWEST_STEPS, change=0.2)
-        factor, pairs, steps, earlier, may_coarsen = 1.0, FEWEST_PAIRS, 0.0, None, True
+        mesh, pairs, steps, earlier, has_coarsened = coarsest, FEWEST_PAIRS, 1.0, None, False
         for _ in range(_MAX_TRIALS):
-            affordable = _STEPS_A_PAIR * pairs / max(steps, 1)
-            count = self.pilot.capped(int(np.clip(affordable, FEWEST_PAIRS, pairs)))
-            trial = self._try(coarsest._scaled(factor), count)
-            factor = trial.mesh.h_max / coarsest.h_max
-            is_final = pairs == final_pairs or not trial.sample.is_random
-            if (
-                trial.excess <= 1
-                and is_final
-                and (trial.excess > _WASTEFUL or not may_coarsen or factor == 1)
-            ):
-                return trial.mesh
+            count = int(np.clip(pairs * _STEPS_A_PAIR / steps, FEWEST_PAIRS, pairs))
+            trial = self._try(mesh, self.pilot.capped(count))
             order = min(_order(earlier, trial), 1 if len(self.pilot.forcing.jumps) else 2)
             refinement = max(trial.excess / _AIM, 1e-6) ** (1 / order)
-            if trial.excess > 1 and self._is_hopeless(trial, refinement):
-                raise ValueError(self._refusal(trial, trial.steps * refinement, order))
+            room = trial.mesh.h_max / coarsest.h_max
             if trial.excess > 1:
-                near, refinement = refinement < 2, min(refinement, _MAX_REFINEMENT)
-            elif trial.excess <= _WASTEFUL and may_coarsen and factor < 1:
-                near, refinement, may_coarsen = True, max(refinement, factor, 0.5), False
+                if self._is_hopeless(trial, refinement):
+                    raise ValueError(self._refusal(trial, trial.steps * refinement, order))
+                is_near = refinement < 2 and pairs > FEWEST_PAIRS
+                refinement = min(refinement, _MAX_REFINEMENT)
+            elif trial.excess < _WASTEFUL and room < 1 and not has_coarsened:
+                is_near, refinement, has_coarsened = True, max(refinement, room, 0.5), True
+            elif pairs == final_pairs or not trial.sample.is_random:
+                return trial.mesh
             else:
-                near, refinement = True, max(refinement, 1)
-            earlier = trial if refinement > 1.5 else earlier
+                is_near, refinement = True, max(refinement, 1)
             if trial.sample.is_random:
-                pairs = final_pairs if near and pairs > FEWEST_PAIRS else max(pairs, _SEARCH_PAIRS)
-            factor, steps = factor / refinement, trial.steps * refinement
+                pairs = final_pairs if is_near else max(pairs, _SEARCH_PAIRS)
+            earlier = trial if refinement > 1.5 or earlier is None else earlier
+            mesh, steps = trial.mesh._scaled(1 / refinement), max(trial.steps * refinement, 1)
         assert earlier is not None
         raise ValueError(self._refusal(earlier, math.inf, 0))
 
@@ -102,6 +97,9 @@ class _Search:
                     "A run without rtol and atol will say why."
                 )
             sample = self.pilot.run(mesh := mesh._scaled(1 / 16), self.key, range(pairs))
+        return self._judge(mesh, sample)
+
+    def _judge(self, mesh: RobustMesh, sample: Sample) -> _Trial:
         gaps = (sample.coarse - sample.fine)[:, self.pilot.seen]
         # Whether a step touched a barrier is drawn for each path alone, so a few pairs differ.
         gaps = gaps[sample.alike] if sample.alike.mean() > 0.5 else gaps

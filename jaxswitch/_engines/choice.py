@@ -61,13 +61,14 @@ def gather(
     paths: range,
     devices: Devices | None,
     progress: bool | None,
+    begin: Begin = begin_path,
 ) -> Outcome:
     """The outcomes of the paths with these numbers, in order."""
-    batch = _natively(problem, devices, lambda: native.Batch(problem, key, begin_path, many=True))
+    batch = _natively(problem, devices, lambda: native.Batch(problem, key, begin, many=True))
     with progress_bar(len(paths), progress) as bar:
         if batch is not None:
             return _on_device(batch.run(paths, native.counter(bar.update)), devices)
-        stream = xla.stream(problem, key, paths, devices, begin_path, bar.update)
+        stream = xla.stream(problem, key, paths, devices, begin, bar.update)
         return _on_device(pieces.in_order(stream, paths), devices)
 
 
