@@ -107,6 +107,7 @@ SCHEMES = [
 
 
 @pytest.mark.filterwarnings("ignore::jaxswitch.AccuracyWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [x for x in SCHEMES if x is not jsw.Scheme])
 def test_a_scheme(scheme):
     assert assert_alike(batch(cubic(), 2, scheme=scheme(), mesh=COARSE), 1e-9).ok.all()

@@ -71,6 +71,7 @@ def test_auto_falls_back_without_a_word_and_native_refuses(run, reason, said, ca
         run(engine="native")
 
 
+@pytest.mark.slow
 def test_a_gradient_in_many_numbers_goes_to_xla_unless_native_is_asked_for(said):
     def slopes(**engine):
         return jax.grad(lambda rates: end(lambda y: rates.mean() * y, **engine))(jnp.ones(200))

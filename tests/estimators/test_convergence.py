@@ -50,6 +50,7 @@ def test_landing_on_switches_keeps_the_error_bounded_and_the_order_one():
     assert np.polyfit(np.log(STEPS), np.log(ignoring), 1)[0] == pytest.approx(0.5, abs=0.15)
 
 
+@pytest.mark.slow
 def test_fixed_step_euler_diverges_where_the_adaptive_method_converges():
     steps, euler = 2.0 ** -np.array([4, 5, 6]), dict(scheme=jsw.EulerMaruyama(), throw=False)
     for h in steps:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import KEY, ONE_REGIME, assert_mean
+from reference import KEY, ONE_REGIME, assert_mean, slow_if
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
@@ -21,12 +21,14 @@ def pulses(times, side="right", sigma=0.0):
     )
 
 
-@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("side", slow_if(["left", "right"], "right"))
 @pytest.mark.parametrize(
     "options",
     [
         dict(mesh=MESH),
-        dict(mesh=jsw.FixedMesh(0.5), scheme=jsw.ImplicitEuler()),
+        pytest.param(
+            dict(mesh=jsw.FixedMesh(0.5), scheme=jsw.ImplicitEuler()), marks=pytest.mark.slow
+        ),
         pytest.param(dict(mesh=jsw.FixedMesh(0.5), engine="xla"), marks=pytest.mark.slow),
     ],
 )

@@ -19,6 +19,7 @@ from jaxswitch._engines.xla import adjoint
 MESH = jsw.FixedMesh(0.05)
 
 
+@pytest.mark.slow
 def test_telomere_mean_and_variance_in_every_parameter():
     model, law = jsw.models.telomere(), np.full(4, 0.25)
     exact = jax.jacfwd(lambda p: telomere_moments(**p, generator=model.generator, law=law))(
@@ -37,6 +38,7 @@ def test_telomere_mean_and_variance_in_every_parameter():
         assert (4 * stderr[name] < 0.05 * np.abs(exact[name])).all()
 
 
+@pytest.mark.slow
 def test_gbm_moment_and_no_switch_in_everything():
     point = dict(mu=jnp.array([0.5, -0.7]), sigma=jnp.array([0.3, 0.4]), x0=jnp.array(1.5))
     point |= dict(generator=jnp.asarray(two_regimes()), p=jnp.array(0.7))

@@ -49,6 +49,7 @@ def test_a_negative_rate_fails_and_a_function_has_no_stationary_law():
         jsw.expectation(lambda path: path.y, varying(), 0, 1, key=KEY, rmse=0.1)
 
 
+@pytest.mark.slow
 def test_only_an_expectation_is_differentiated_through_a_state_dependent_rate():
     def staying(y0, key):
         options = dict(key=key, n_paths=1344, mesh=jsw.FixedMesh(0.004))
