@@ -6,6 +6,7 @@ The pairs' means and standard deviations are compared, not their paths, which ma
 import collections
 import dataclasses
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -31,7 +32,16 @@ SURE = 4.5
 _SHARE, _FREE_STEPS = 0.06, 2e6
 _ENOUGH_PAIRS, _MOST_PAIRS, _MOST_VALUES = 64, 4096, 2**23
 _STIFF_STEPS, _STEPS_THAT_ROUND = 1e5, 2e4
-_VERDICTS: collections.OrderedDict[Hashable, str | None] = collections.OrderedDict()
+
+
+class _Verdict(NamedTuple):
+    """A pilot may show neither that a run is right nor that it is wrong."""
+
+    is_right: bool = False
+    advice: str | None = None
+
+
+_VERDICTS: collections.OrderedDict[Hashable, _Verdict] = collections.OrderedDict()
 
 
 def complaint(problem: Problem, n_paths: int, steps: float) -> str | None:
@@ -46,9 +56,9 @@ def complaint(problem: Problem, n_paths: int, steps: float) -> str | None:
         if steps / n_paths > _STIFF_STEPS:
             # If far longer backstop steps would do, so do these, and that is far quicker to show.
             rougher = dataclasses.replace(case.mesh, rho=np.maximum(case.mesh.rho / 32, 1))
-            if _remembered(case.but(mesh=rougher), pairs) == "":
+            if _remembered(case.but(mesh=rougher), pairs).is_right:
                 continue
-        if message := _remembered(case, pairs):
+        if message := _remembered(case, pairs).advice:
             return message
     return None
 
@@ -62,8 +72,7 @@ def _is_plainly_easy(problem: Problem, steps: float) -> bool:
     if _pushes_back(problem) or not isinstance(problem.scheme, HeunMilstein):
         return False
     programs = [x.program.jaxpr for x in snapshots_in((model.drift, model.diffusion))]
-    tame = all(is_polynomial(x, [False, True]) for x in programs) or problem.calls_back
-    return tame and not varies_in_time(problem)
+    return all(is_polynomial(x, [False, True]) for x in programs) and not varies_in_time(problem)
 
 
 def _pushes_back(problem: Problem) -> bool:
@@ -71,7 +80,7 @@ def _pushes_back(problem: Problem) -> bool:
     return bounds is not None and bool(bounds.sides("clip") or bounds.sides("reflect"))
 
 
-def _remembered(problem: Problem, pairs: int) -> str | None:
+def _remembered(problem: Problem, pairs: int) -> _Verdict:
     """The verdict does not depend on the run's key, so a loop over keys pays for it once."""
     arrays, frame = take_apart(problem)
     name = frame, tuple(map(spelled_out, arrays)), pairs
@@ -82,18 +91,15 @@ def _remembered(problem: Problem, pairs: int) -> str | None:
     return _VERDICTS[name]
 
 
-def _verdict(problem: Problem, affordable: int) -> str | None:
-    """Add pairs until the gap is clearly small or clearly large. A suspect run gets more.
-
-    The result is advice, or else empty if the gap is clearly small, and None if that is unclear.
-    """
+def _verdict(problem: Problem, affordable: int) -> _Verdict:
+    """Add pairs until the gap is clearly small or clearly large. A suspect run gets more."""
     pilot, key = Pilot.of(problem, STEPS), jax.random.key(0, impl="threefry2x32")
     mesh = problem.mesh._for_span(float(problem.t1) - float(problem.t0))
     sample = pilot.run(mesh, key, range(done := pilot.capped(min(affordable, _ENOUGH_PAIRS))))
     if len(sample.steps) < 2:
-        return None
+        return _Verdict()
     if pilot.damps_a_wave(mesh, sample):
-        return _advice(pilot, sample, "it damps an oscillation that should last")
+        return _wrong(pilot, sample, "it damps an oscillation that should last")
     most = pilot.capped(min(16 * affordable, _MOST_PAIRS, _MOST_VALUES // sample.fine[0].size))
     while True:
         with np.errstate(all="ignore"):
@@ -101,13 +107,13 @@ def _verdict(problem: Problem, affordable: int) -> str | None:
         gap, error = np.abs(scores.mean(axis=0)), scores.std(axis=0, ddof=1) / len(scores) ** 0.5
         if (wrong := (gap > SURE * error) & (gap - 2 * error > _GAP)).any():
             size = f"{100 * gap[wrong].max():.3g}%"
-            return _advice(pilot, sample, f"finer steps move a mean or a spread by {size}")
+            return _wrong(pilot, sample, f"finer steps move a mean or a spread by {size}")
         if (gap + 3 * error < _GAP).all():
-            return ""
+            return _Verdict(is_right=True)
         suspect = ((gap > 3 * error) & (gap > _GAP)).any()
         limit = most if suspect else min(max(affordable, _ENOUGH_PAIRS), most)
         if done >= limit:
-            return None
+            return _Verdict()
         sample = sample.and_(pilot.run(mesh, key, range(done, done := min(4 * done, limit))))
 
 
@@ -121,9 +127,8 @@ def _scores(pilot: Pilot, sample: Sample) -> Scores:
     means = (x - z) / np.maximum(np.sqrt((z**2).mean(axis=0)), 1)
     spreads = np.nan_to_num(((x - x.mean(axis=0)) ** 2 - (z - z.mean(axis=0)) ** 2) / (sd_x + sd_z))
     spreads /= np.maximum(sd_z, np.sqrt((sd_z**2).mean(axis=0))) + 0.01
-    spreads *= (sd_x > 0.05 * sd_z) | (
-        sd_z > 0.02
-    )  # The finer meshes differ, and so do their errors.
+    # Without noise a spread remains, since the finer meshes differ and so do their errors.
+    spreads *= (sd_x > 0.05 * sd_z) | (sd_z > 0.02)
     scores = np.stack([means, spreads], axis=1)
 
     times, parted = np.arange(len(sd_z)), _parted(means, sample.is_random)
@@ -146,15 +151,16 @@ def _parted(gaps: Float[np.ndarray, "pairs times components"], is_random: bool) 
     return parted & (parted[parted.argmax() :].mean() > 0.5)
 
 
-def _advice(pilot: Pilot, sample: Sample, symptom: str) -> str:
+def _wrong(pilot: Pilot, sample: Sample, symptom: str) -> _Verdict:
     cause = cause_of(pilot, sample) or "Small errors build up over the span."
     if _pushes_back(pilot.problem):
         cause += " A bound needs boundary='reflect' if there is noise on it, and else 'clip'."
     if pilot.problem.dtype == np.float32 and sample.steps.mean() > _STEPS_THAT_ROUND:
         cause += " Rounding in float32 adds to this: enable float64."
-    return (
-        f"The default mesh is too coarse for this problem: {symptom}. {cause} With rtol=1e-3, or "
-        "another tolerance, the steps are chosen to meet it, or an error says what it would cost."
+    return _Verdict(
+        advice=f"The default mesh is too coarse for this problem: {symptom}. {cause} With a "
+        "tolerance such as rtol=1e-3 (--rtol in a command), the steps are chosen to meet it, or an "
+        "error says what it would cost."
     )
 
 

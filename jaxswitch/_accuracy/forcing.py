@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float
 
 from .._core.arrays import irregular
 from .._core.snapshots import snapshots_in
-from .._core.tracing import reads, uses, values_in
+from .._core.tracing import CALLBACKS, reads, uses, values_in
 from .._core.types import Time, Y
 from .._model.bounds import bounds_of
 from .._model.coefficients import in_regime, variances
@@ -28,9 +29,10 @@ _CELLS, _FEWEST_CELLS, _MOST_VALUES = 2**19, 2**14, 2**28
 # A mark is set whenever the coefficients have moved by this share of their range.
 _SHARE = 0.1
 _MAX_MARKS = 2**16
+# A model can jump only if it compares, rounds or looks up something.
 _STEPPED = (
     *("lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "sign", "floor", "ceil", "round"),
-    *("rem", "gather", "dynamic_slice", "argmax", "argmin", "pure_callback", "io_callback"),
+    *("rem", "gather", "dynamic_slice", "argmax", "argmin", *CALLBACKS),
 )
 
 
@@ -42,27 +44,22 @@ class Forcing(NamedTuple):
 
 
 def varies_in_time(problem: Problem) -> bool:
-    model = replaced(problem.model, on_switch=None)
-    return any(reads(x.program.jaxpr)[0] for x in snapshots_in(model))
+    return any(reads(jaxpr)[0] for jaxpr in _programs(problem))
 
 
-def _may_jump(problem: Problem) -> bool:
-    """Whether the model compares, rounds or looks up anything."""
-    model = replaced(problem.model, on_switch=None)
-    return any(uses(x.program.jaxpr, *_STEPPED) for x in snapshots_in(model))
+def _programs(problem: Problem) -> list[Jaxpr]:
+    """The drift, the diffusion and any varying rates. Each takes the time first."""
+    return [x.program.jaxpr for x in snapshots_in(replaced(problem.model, on_switch=None))]
 
 
 def scan(problem: Problem) -> Forcing:
     """Look at one path's span."""
     if not varies_in_time(problem):
         return Forcing(np.zeros(0), np.zeros(0))
-    stepped, t0, t1 = _may_jump(problem), float(problem.t0), float(problem.t1)
-    size = sum(values_in(x.program.jaxpr) for x in snapshots_in(problem.model)) * problem.n_regimes
-    cells = (
-        _CELLS
-        if stepped
-        else 2 ** int(np.log2(np.clip(_MOST_VALUES / size, _FEWEST_CELLS, _CELLS)))
-    )
+    programs, t0, t1 = _programs(problem), float(problem.t0), float(problem.t1)
+    stepped = any(uses(jaxpr, *_STEPPED) for jaxpr in programs)
+    affordable = _MOST_VALUES / (sum(map(values_in, programs)) * problem.n_regimes + 1)
+    cells = _CELLS if stepped else 2 ** int(np.log2(np.clip(affordable, _FEWEST_CELLS, _CELLS)))
     moves, width = np.array(_moves(problem, cells)), (t1 - t0) / cells
     if problem.model.breaks is not None:
         named = np.floor((np.clip(problem.model.breaks, t0, t1) - t0) / width).astype(int)

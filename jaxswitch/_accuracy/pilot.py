@@ -98,8 +98,7 @@ class Pilot:
         room = next(16**k for k in range(2, 9) if 16**k >= len(marks))  # Few sizes, few kernels.
         marks = np.pad(marks, (0, room - len(marks)), constant_values=np.inf).astype(problem.dtype)
         engine = "xla" if problem.engine == "xla" else "auto"
-        problem = problem.but(save_at=times, saves_mesh=False, mesh_room=0)
-        problem = problem.but(landings=(marks, times))
+        problem = problem.but(save_at=times, saves_mesh=False, mesh_room=0, landings=marks)
         problem = problem.but(max_steps=np.asarray(MAX_STEPS, np.int32), engine=engine, throw=False)
         return cls(problem, forcing, seen)
 
@@ -157,10 +156,10 @@ def _begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap) -> Pair:
     """Each finer mesh differs a little, so that paths part if they are chaotic, even without noise.
     Only it is told where the model changes in time."""
     z = draws.normal(draws.seed_of(key), draws.Stream.PILOT, 0, 0, ()).astype(problem.dtype)
-    fine = problem.mesh._scaled(RATIO * (1 + 0.01 * z))
-    both = zip((fine, problem.mesh), problem.landings, strict=True)
+    fine = problem.but(mesh=problem.mesh._scaled(RATIO * (1 + 0.01 * z)))
+    coarse = problem.but(landings=problem.save_at)
     saver = Glances(problem.save_at, problem.t0, problem.t1)
-    return Pair(tuple(begin(problem.but(mesh=m, landings=ts), key, wrap, saver) for m, ts in both))
+    return Pair((begin(fine, key, wrap, saver), begin(coarse, key, wrap, saver)))
 
 
 @eqx.filter_jit

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._meshes import RobustMesh
+from .._meshes.robust import MAX_CHANGE, RobustMesh
 from .._path.problem import Problem
 from .check import SURE, cause_of
 from .pilot import FEWEST_PAIRS, RATIO, Pilot, Sample, cases
@@ -62,7 +62,7 @@ class _Search:
     def run(self, final_pairs: int) -> RobustMesh:
         """Home in with few pairs, and then confirm with more, which also see the rarer errors."""
         span = float(self.pilot.problem.t1) - float(self.pilot.problem.t0)
-        coarsest = RobustMesh(span / _FEWEST_STEPS, change=0.2)
+        coarsest = RobustMesh(span / _FEWEST_STEPS, change=MAX_CHANGE)
         mesh, pairs, steps, earlier, has_coarsened = coarsest, FEWEST_PAIRS, 1.0, None, False
         for _ in range(_MAX_TRIALS):
             count = int(np.clip(pairs * _STEPS_A_PAIR / steps, FEWEST_PAIRS, pairs))

@@ -81,7 +81,6 @@ def script() -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    message_with_flags = str(message).replace("With rtol=", "With --rtol ")
-    lines = [*message_with_flags.splitlines(), *getattr(message, "__notes__", [])]
+    lines = [*str(message).splitlines(), *getattr(message, "__notes__", [])]
     text = "\n".join(printable(line) for line in lines if not line.startswith(_JAX_FOOTER))
     print(f"jaxswitch: {kind}: {text}".rstrip(": "), file=sys.stderr)

@@ -20,10 +20,10 @@ from jax.extend.core import Jaxpr, Literal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .tracing import ClosedJaxpr, uses
+from .tracing import CALLBACKS, ClosedJaxpr, rebind, uses
 from .trees import Arrays, pick, put
 
-_CALLBACKS = "pure_callback", "io_callback", "ffi_call"
+_OPAQUE = *CALLBACKS, "ffi_call"
 _PRODUCTS = "mul", "integer_pow", "square", "reduce_prod", "dot_general"
 _NESTED = "jit", "cond", "scan", "while"
 _ALSO_IN_FLOATS = (
@@ -48,7 +48,7 @@ class _Value(NamedTuple):
 
 def evaluator(jaxpr: Jaxpr) -> Callable[..., list]:
     """`eval_jaxpr`, or one like it with the repairs, if this function needs any."""
-    needy = uses(jaxpr, "custom_vjp_call", "pvary", *_CALLBACKS)
+    needy = uses(jaxpr, "custom_vjp_call", "pvary", *_OPAQUE)
     if needy or any(map(_may_wrap, _equations(jaxpr))):
         return _evaluate
     return jax.core.eval_jaxpr
@@ -56,7 +56,7 @@ def evaluator(jaxpr: Jaxpr) -> Callable[..., list]:
 
 def has_rough_slopes(jaxpr: Jaxpr) -> bool:
     """Whether some slopes are finite differences, which are not fit to return."""
-    return any(eqn.primitive.name in _CALLBACKS for eqn in _equations(jaxpr))
+    return any(eqn.primitive.name in _OPAQUE for eqn in _equations(jaxpr))
 
 
 def _equations(jaxpr: Any) -> list:
@@ -99,7 +99,8 @@ def _repaired(param: Any) -> Any:
 
 
 def _apply(eqn: Any, inputs: list[_Value]) -> list[_Value]:
-    name, args, bind = eqn.primitive.name, [x.exact for x in inputs], functools.partial(_bind, eqn)
+    name, args = eqn.primitive.name, [x.exact for x in inputs]
+    bind = functools.partial(rebind, eqn)
     if name == "pvary":
         return inputs
     if name == "jit":
@@ -110,7 +111,7 @@ def _apply(eqn: Any, inputs: list[_Value]) -> list[_Value]:
         bind = functools.partial(bind, **jax.tree.map(_repaired, bodies))
     elif name == "custom_vjp_call":
         bind = _with_slopes(bind, _from_reverse_mode)
-    elif name in _CALLBACKS:
+    elif name in _OPAQUE:
         unsaid = eqn.params.get("vmap_method", "") is None
         bind = functools.partial(bind, vmap_method="sequential") if unsaid else bind
         bind = _with_slopes(bind, _from_differences)
@@ -125,23 +126,17 @@ def _both_ways(eqn: Any, inputs: list[_Value], outs: list) -> list[_Value]:
     if dtype.kind == "u":
         return [*map(_Value, outs)]
     if not _is_signed(outs[0]):  # A comparison, or the conversion to a float.
-        return [_Value(lax.select(wrapped, _bind(eqn, *wides)[0], outs[0]))]
+        return [_Value(lax.select(wrapped, rebind(eqn, *wides)[0], outs[0]))]
     if name == "select_n":
         wides[0] = inputs[0].exact
         flags = (jnp.broadcast_to(x.wrapped, outs[0].shape) for x in inputs[1:])
         wrapped = lax.select_n(wides[0], *flags)
     if name != "convert_element_type":
-        wides = _bind(
-            eqn, *wides, **{"preferred_element_type": None} if name == "dot_general" else {}
-        )
+        changes = {"preferred_element_type": None} if name == "dot_general" else {}
+        wides = rebind(eqn, *wides, **changes)
     wides = map(jnp.trunc, wides) if name == "div" else wides
     most = float(jnp.iinfo(dtype).max)
     return [_Value(x, w, wrapped | (jnp.abs(w) >= most)) for x, w in zip(outs, wides, strict=True)]
-
-
-def _bind(eqn: Any, *args: Any, **changes: Any) -> list:
-    outs = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params | changes))
-    return list(outs) if eqn.primitive.multiple_results else [outs]
 
 
 def _with_slopes(function: Callable[..., list], rule: Callable) -> Callable[..., list]:
@@ -150,10 +145,8 @@ def _with_slopes(function: Callable[..., list], rule: Callable) -> Callable[...,
     def jvp(args: Arrays, tangents: Arrays) -> tuple[list, list]:
         outs, moving = wrapped(*args), [not isinstance(x, SymbolicZero) for x in tangents]
         real = [jnp.issubdtype(x.dtype, jnp.floating) for x in outs]
-        (x, to_args), (_, to_outs) = (
-            ravel_pytree(pick(args, moving)),
-            ravel_pytree(pick(outs, real)),
-        )
+        x, to_args = ravel_pytree(pick(args, moving))
+        _, to_outs = ravel_pytree(pick(outs, real))
 
         def flat(function: Callable) -> Callable[[Array], Array]:
             return lambda x: ravel_pytree(pick(function(*put(args, moving, to_args(x))), real))[0]

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
 ClosedJaxpr = jex.ClosedJaxpr  # pyright: ignore  # In later versions it is only an alias of Jaxpr.
+CALLBACKS = "pure_callback", "io_callback"
 _POLYNOMIAL = (
     *("add", "sub", "neg", "mul", "integer_pow", "square", "sqrt", "dot_general", "reduce_sum"),
     *("broadcast_in_dim", "concatenate", "convert_element_type", "dynamic_slice", "reshape"),
@@ -104,6 +105,12 @@ def uses(program: Any, *primitives: str) -> bool:
     jaxpr = getattr(program, "jaxpr", program)
     own = any(eqn.primitive.name in primitives for eqn in jaxpr.eqns)
     return own or any(uses(inner, *primitives) for inner in jex.subjaxprs(jaxpr))
+
+
+def rebind(eqn: Any, *args: Any, **changes: Any) -> list:
+    """The results of a jaxpr's equation for these arguments, with some parameters changed."""
+    outs = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params | changes))
+    return list(outs) if eqn.primitive.multiple_results else [outs]
 
 
 def forbid_derivative(x: Array, message: str) -> Array:

@@ -24,7 +24,7 @@ from .base import Mesh, Paces, Trial, check_rho
 STEPS, _TIME_SCALES = 500, 20
 _CHANGE = _TIME_SCALES / STEPS
 # Up to this h·λ an explicit step is far more accurate than the backstop.
-_MAX_CHANGE = 0.2
+MAX_CHANGE = 0.2
 # A lag in phase is never damped, so over many turns the steps are up to this much shorter.
 _MAX_TURNING = 5
 # Errors from the noise's slope are of first order, and those from the drift's of second.
@@ -82,7 +82,7 @@ class RobustMesh(Mesh):
     def _step(self, wanted: Scalar, needed: Scalar) -> Time:
         """The step for the `wanted` rate. Only the `needed` one can call in the backstop."""
         above_h_min = 1.01 * self.h_max / self.rho
-        explicit = needed * above_h_min < _MAX_CHANGE
+        explicit = needed * above_h_min < MAX_CHANGE
         return _faster(self.change / wanted, jnp.where(explicit, above_h_min, 0))
 
     def _heeding(self, paces: Paces, sde: Coefficients, t: Time, y: Y) -> Time:
@@ -97,7 +97,7 @@ class RobustMesh(Mesh):
         h_max = span / STEPS if self.h_max is None else self.h_max
         change = self.change
         if change is None:
-            change = jnp.minimum(_TIME_SCALES * h_max / span, _MAX_CHANGE)
+            change = jnp.minimum(_TIME_SCALES * h_max / span, MAX_CHANGE)
         return dataclasses.replace(self, h_max=h_max, change=change)
 
     def _scaled(self, factor: ArrayLike) -> Self:

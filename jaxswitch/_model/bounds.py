@@ -54,7 +54,7 @@ class Bounds:
                 # jnp.clip multiplies derivatives by a mask, which lets an infinite one through.
                 beyond = y < level if sign > 0 else y > level
                 if margin:
-                    beyond |= y == level
+                    beyond = y <= level if sign > 0 else y >= level
                     level = level + sign * margin * np.nan_to_num(abs(level), posinf=0).clip(1e-5)
                 y = jnp.where(beyond, level.astype(y.dtype), y)
         return y
@@ -67,9 +67,20 @@ class Bounds:
         """
         if y.ndim == 0 and not self.sides("clip") and not self.sides("reflect"):
             return diffusion(self.clip(y))  # On the bound it is absorbed, and this goes unused.
-        touching = ((y <= self.lower) | (y >= self.upper)).any()
-        vanishes = touching & (lax.stop_gradient(diffusion(lax.stop_gradient(self.clip(y)))) == 0)
-        return jnp.where(vanishes, 0, diffusion(self.clip(y, 2 * float(jnp.finfo(y.dtype).eps))))
+        g = diffusion(self.clip(y, 2 * float(jnp.finfo(y.dtype).eps)))
+
+        def vanishes(y: Any) -> Array:
+            return lax.stop_gradient(diffusion(lax.stop_gradient(jnp.asarray(y)))) == 0
+
+        if y.ndim:
+            touching = ((y <= self.lower) | (y >= self.upper)).any()
+            return jnp.where(touching & vanishes(self.clip(y)), 0, g)
+        # A scalar's bounds are points, so an engine can read them once for many steps.
+        for sign, level in zip(_SIGNS, (self.lower, self.upper), strict=True):
+            if np.isfinite(level):
+                edge = jnp.where(vanishes(level), level, np.nan)
+                g = jnp.where(y <= edge if sign > 0 else y >= edge, 0, g)
+        return g
 
 
 def bounds_of(model: SwitchingSDE, shape: tuple[int, ...], dtype: Any) -> Bounds | None:

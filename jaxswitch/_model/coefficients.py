@@ -93,8 +93,9 @@ class Coefficients:
 
         def call(function: Any) -> Array:
             value = function(t, y, self._params)
-            if value is None or jnp.iscomplexobj(value := jnp.asarray(value)):
-                raise ValueError(f"The {name} must return real numbers, but it returned {value}.")
+            if value is None:
+                raise ValueError(f"The {name} must return real numbers, but it returned None.")
+            value = jnp.asarray(value)
             _check_shape(name, value.shape, y.shape, self._model.noise)
             return value.astype(y.dtype)
 

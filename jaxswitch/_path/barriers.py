@@ -54,11 +54,9 @@ class Barriers(Piece):
             crossings = bridge.ending(after.t, y).crossings(before.address)
             return self._land(after, bridge.ending(after.t, y), crossings, before), y, crossings
 
-        y = (
-            jnp.where(after.running, self._clip(after.y), after.y)
-            if walls.sides("clip")
-            else after.y
-        )
+        y = after.y
+        if walls.sides("clip"):
+            y = jnp.where(after.running, self._clip(y), y)
         met = after._replace(y=y), after.y, bridge.no_crossings() if can_end else None
         if can_end or walls.sides("reflect"):
             met = rarely(bridge.within_reach() & after.running, meet, met)

@@ -40,8 +40,6 @@ class Nearness(Piece):
         return [share**2 / trial.h for share in shares]
 
     def _gaps(self, state: State, t: Time, y: Y) -> list[Array]:
-        walls, y = (
-            Walls(self.stops, None, state.regime, None),
-            self.bounds.clip(y) if self.bounds else y,
-        )
+        walls = Walls(self.stops, None, state.regime, None)
+        y = self.bounds.clip(y) if self.bounds else y
         return [walls.stop(i, t, y) for i in range(len(self.stops))]

@@ -118,8 +118,7 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap, saver: Piece | None =
     span = span_of(problem.t0, problem.t1, mesh)
     barriers, times = _barriers(problem, bounds, span, seed, shape), _times(problem, span)
     # A barrier can cut a step short. The clock counts what is left of it, which is then saved.
-    rounding = [Rounding()] if isinstance(mesh, RobustMesh) and y0.dtype == jnp.float32 else []
-    pieces = [*rounding, *watches_of(problem), *barriers, clock, *times]
+    pieces = [*_aids(problem, mesh, bounds), *watches_of(problem), *barriers, clock, *times]
     pieces += savers_of(problem, shape) if saver is None else [saver]
     method = Method(
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, pieces
@@ -149,14 +148,22 @@ def example_result(problem: Problem) -> Result:
     return Result(t, y, count, *saved, count, like((), bool), count, y, count, count, count)
 
 
+def _aids(problem: Problem, mesh: Mesh, bounds: Bounds | None) -> list[Piece]:
+    """What only a `RobustMesh` needs."""
+    if not isinstance(mesh, RobustMesh):
+        return []
+    pieces: list[Piece] = [Rounding()] if problem.dtype == jnp.float32 else []
+    return [*pieces, Nearness(problem.stops, bounds)] if problem.stops or bounds else pieces
+
+
 def _barriers(
     problem: Problem, bounds: Bounds | None, span: Span, seed: Seed, shape: tuple[int, ...]
 ) -> list[Piece]:
     if not problem.stops and bounds is None:
         return []
     clipped = bounds.sides("clip") if bounds else []
-    pieces = [Nearness(problem.stops, bounds), Barriers(problem.stops, bounds, seed, shape)]
-    return [Truncation(clipped, span.h_max), *pieces] if clipped else pieces
+    barriers = Barriers(problem.stops, bounds, seed, shape)
+    return [Truncation(clipped, span.h_max), barriers] if clipped else [barriers]
 
 
 def _times(problem: Problem, span: Span) -> list[Piece]:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._core.snapshots import snapshots_in
-from .._core.tracing import uses
+from .._core.tracing import CALLBACKS, uses
 from .._meshes import Mesh, RobustMesh
 from .._model.sde import SwitchingSDE
 from .._schemes import Scheme
@@ -18,7 +18,6 @@ from .._schemes import Scheme
 Engine = Literal["auto", "native", "xla"]
 
 MAX_STEPS = 2**31 - 1
-_CALLBACKS = "pure_callback", "io_callback"
 
 
 class PerPath(eqx.Module):
@@ -70,7 +69,7 @@ class Problem(eqx.Module):
     @property
     def calls_back(self) -> bool:
         """Whether the model runs Python at every step."""
-        return any(uses(x.program.jaxpr, *_CALLBACKS) for x in snapshots_in(self.model))
+        return any(uses(x.program.jaxpr, *CALLBACKS) for x in snapshots_in(self.model))
 
     @property
     def saved_rows(self) -> int:

@@ -38,9 +38,8 @@ class Truncation(Piece):
         beyond = self.own(before)
         quiet = variances(sde.diffusion(before.t, before.y)) * self.h_max
         # A drift that pushes outwards is the model's own, and no error of the scheme.
-        owed = (quiet <= (_NEGLIGIBLE * beyond) ** 2) & (
-            beyond * sde.drift(before.t, before.y) <= 0
-        )
+        inwards = beyond * sde.drift(before.t, before.y) <= 0
+        owed = (quiet <= (_NEGLIGIBLE * beyond) ** 2) & inwards
         beyond = jnp.where(owed & after.running, beyond, 0)
         y = after.y + beyond
         gaps = [(side.sign, side.gap(y)) for side in self.sides]

@@ -111,9 +111,8 @@ class Backstops(_Watch):
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         sde = in_regime(self.problem.model, state.regime)
         noisy = (lax.stop_gradient(sde.diffusion(state.t, lax.stop_gradient(state.y))) != 0).any()
-        stiff = (
-            noisy & state.sound & (state.num_backstop > jnp.maximum(state.num_steps // 2, _MANY))
-        )
+        mostly = state.num_backstop > jnp.maximum(state.num_steps // 2, _MANY)
+        stiff = noisy & state.sound & mostly
         return outcome._replace(doubts=outcome.doubts._replace(stiff=stiff))
 
 

@@ -57,7 +57,9 @@ def choose_mesh(
     """
     varying = [x.value for x in (y0, t1, *solve_options.values()) if isinstance(x, PerPath)]
     rows = [len(x) if type(x) in (list, tuple) else len(jax.tree.leaves(x)[0]) for x in varying]
-    return _chosen(model, y0, t1, rows[0] if rows else None, key, rtol, atol, solve_options, 1)
+    _check_can_choose(solve_options)
+    problem = prepare(model, y0, t1, rows[0] if rows else None, **solve_options)
+    return _chosen(problem, key, rtol, atol, 1)
 
 
 def prepare_run(
@@ -68,21 +70,13 @@ def prepare_run(
     rtol, atol = options.pop("rtol", None), options.pop("atol", None)
     if rtol is not None or atol is not None:
         rtol, atol = _RTOL if rtol is None else rtol, 0.0 if atol is None else atol
-        options["mesh"] = _chosen(model, y0, t1, n_paths, key, rtol, atol, options, n_paths or 1)
+        _check_can_choose(options)
+        problem = prepare(model, y0, t1, n_paths, **options)
+        options["mesh"] = _chosen(problem, key, rtol, atol, n_paths or 1)
     return prepare(model, y0, t1, n_paths, **options)
 
 
-def _chosen(
-    model: SwitchingSDE,
-    y0: Any,
-    t1: Any,
-    rows: int | None,
-    key: Any,
-    rtol: Any,
-    atol: Any,
-    options: dict[str, Any],
-    n_paths: int,
-) -> RobustMesh:
+def _check_can_choose(options: dict[str, Any]) -> None:
     if options.get("mesh") is not None:
         raise ValueError("rtol and atol choose the mesh, so give either them or mesh, not both.")
     if not is_eager():
@@ -90,7 +84,9 @@ def _chosen(
             "rtol and atol need pilot paths, which cannot run under jit, vmap or grad. Call "
             "mesh = jsw.choose_mesh(...) outside, and pass mesh=mesh."
         )
-    problem = prepare(model, y0, t1, rows, **options)
+
+
+def _chosen(problem: Problem, key: Any, rtol: Any, atol: Any, n_paths: int) -> RobustMesh:
     rtol, atol = as_numbers("rtol", rtol), as_numbers("atol", atol)
     if rtol.ndim or not 0 <= rtol < 1:
         raise ValueError(f"rtol must be one number from 0 to below 1, but it is {rtol}.")

@@ -69,13 +69,13 @@ def report(counts: Tally, throw: bool, checked: bool = False) -> None:
     If pilot paths will have `checked` the run, they tell whether its backstop steps did harm.
     """
     if (known := concrete(counts)) is not None:
-        _speak(np.append(known[:-1], 0) if checked else known, throw)
+        _speak(known, throw, checked)
     elif throw:
         counts = jnp.stack([total(count) for count in counts])  # One report for a whole vmap.
         _speak_later(counts[_FAILURES.start :].any(), counts)
 
 
-def _speak(counts: Any, throw: bool) -> None:
+def _speak(counts: Any, throw: bool, checked: bool = False) -> None:
     paths, failed = count_paths(counts), int(count_failed(counts))
     if throw and failed:
         reasons = [
@@ -86,9 +86,10 @@ def _speak(counts: Any, throw: bool) -> None:
             "Pass throw=False to have them flagged in `status` instead, as a sampler or an "
             "optimiser needs, since some of its proposals will stray."
         )
-    for count, message in zip(counts[len(Status) :], _WARNINGS, strict=True):
-        # A few such paths are a stabilised scheme or the backstop doing its job.
-        if count > (0.01 * paths if message in (_WARNINGS.altered, _WARNINGS.stiff) else 0):
+    # A few such paths are a stabilised scheme or the backstop doing its job.
+    allowed = {"altered": 0.01 * paths, "stiff": paths if checked else 0.01 * paths}
+    for name, message, count in zip(Doubts._fields, _WARNINGS, counts[len(Status) :], strict=True):
+        if count > allowed.get(name, 0):
             warn(f"{count:,} of {paths:,} paths {message}")
 
 

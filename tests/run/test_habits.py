@@ -77,6 +77,16 @@ def test_a_default_run_with_a_callback():
 
 
 @pytest.mark.slow
+def test_a_callback_that_the_default_mesh_misses_is_noticed():
+    def ripple(y):
+        on_the_host = lambda y: 1 - 0.9 * (np.abs(y % 0.002 - 0.0006) < 0.0002).astype(y.dtype)  # noqa: E731
+        return jax.pure_callback(on_the_host, jax.ShapeDtypeStruct(y.shape, y.dtype), y)
+
+    with pytest.warns(jsw.AccuracyWarning, match="too coarse"):
+        jsw.solve(decay(lambda t, y, p: ripple(y)), 0.0, 1, key=KEY)
+
+
+@pytest.mark.slow
 def test_a_custom_rule_gives_a_gradient_and_a_bare_callback_does_not():
     def end(k, function):
         return jsw.solve(decay(lambda t, y, k: -function(k * y), k), 1, 1, key=KEY, mesh=MESH).y

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
-from ..._core.tracing import ClosedJaxpr, uses
+from ..._core.tracing import ClosedJaxpr, rebind, uses
 from ..._core.trees import Arrays, pick, put
 from ..._schemes.base import Stepper
 
@@ -121,8 +121,7 @@ def _firm(eqn: Any, never_level: bool) -> JaxprEqn:
     """An equation that acts on each element alone, with its derivative made by `times`."""
 
     def plain(*args: Array) -> Array:
-        value = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
-        return value[0] if eqn.primitive.multiple_results else value
+        return rebind(eqn, *args)[0]
 
     def rule(args: Arrays, tangents: Arrays) -> tuple[Array, Array]:
         value, total = firm(*args), 0

@@ -153,7 +153,8 @@ def _one_pass(
 
     options = _known(tuple(CPU_OPTIONS.items())) if layout.devices[0].platform == "cpu" else ()
     compiled = _many_paths(layout, frame, jax.random.key_impl(key), options)
-    compiled = compiled.lower(*arguments(paths[:1])).compile()
+    with jax.default_device(addressable(layout.devices)[0]):  # The loop is shaped for its platform.
+        compiled = compiled.lower(*arguments(paths[:1])).compile()
 
     def call(start: int) -> tuple[Piece, int]:
         some = paths[start : start + rows]

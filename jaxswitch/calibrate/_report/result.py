@@ -146,7 +146,7 @@ class Fit(Findings):
         options |= {"t0": series.times[row], "regime0": regime0}
         # The data's times may be far from 0, as Unix times are, where float32 cannot step.
         end, t0 = concrete(t1.value if isinstance(t1, PerPath) else t1), options["t0"]
-        if end is None or uses_x64() or not is_eager() or abs(t0) < 10 * (end.min() - t0):
+        if end is None or uses_x64() or not is_eager() or abs(t0) < 1e3 * (end.min() - t0):
             return simulate(self.model, y0, t1, key=key, n_paths=n_paths, **options)
         with jax.enable_x64(True):
             model, y0 = in_precision(self.model, float), jax.tree.map(np.float64, y0)

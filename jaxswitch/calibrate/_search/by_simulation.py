@@ -49,6 +49,16 @@ class Summary(NamedTuple):
     unstable: Any
 
 
+def _inside(setup: Setup, y0: Array) -> Array:
+    """Measurement error can put a starting value on or beyond a bound."""
+    bounds = bounds_of(setup.model, setup.shape, y0.dtype)
+    return y0 if bounds is None else bounds.clip(y0, 1e-6)
+
+
+def _regime0(setup: Setup) -> Any:
+    return "stationary" if setup.regime0 is None else setup.regime0
+
+
 def _simulate(
     setup: Setup, design: Design, options: Options, n_paths: int, key: PRNGKeyArray
 ) -> tuple[Array, Array, Array]:
@@ -60,9 +70,7 @@ def _simulate(
         draws = jax.random.normal(start_key, y0.shape)
         y0 = setup.initial.mean.reshape(d) + draws @ setup.initial.factor().T
     y0 = y0.reshape(-1, *shape)
-    if (bounds := bounds_of(setup.model, shape, y0.dtype)) is not None and not design.conditional:
-        y0 = bounds.clip(y0, 1e-6)
-    regime0 = "stationary" if setup.regime0 is None else setup.regime0
+    y0 = y0 if design.conditional else _inside(setup, y0)
     stretches = max(visits - 1, 1)
 
     def path(inputs: tuple) -> tuple[Array, Array, Array]:
@@ -71,7 +79,7 @@ def _simulate(
         span = jnp.where(times[-1] > t0, times[-1] - t0, design.typical_gap)
         h_max = span / (_STEPS_PER_GAP * stretches)
         own = RobustMesh(h_max, rho=50, change=0.02, scale=jnp.linalg.norm(design.spread))
-        chosen: dict[str, Any] = dict(options, t0=t0, regime0=regime0, save_at=times)
+        chosen: dict[str, Any] = dict(options, t0=t0, regime0=_regime0(setup), save_at=times)
         chosen["mesh"] = options["mesh"] or own
         problem = prepare(setup.model, y0, times[-1], None, throw=False, **chosen)
         solution, _, chain = one_path(problem.but(scored=setup.n_regimes > 1), key)
@@ -240,11 +248,9 @@ def _mesh_within(
     rtol: float, setup: Setup, design: Design, engine: Any, key: PRNGKeyArray
 ) -> RobustMesh:
     """A mesh for paths from the individuals' first values."""
-    y0 = jnp.asarray(design.values[:, 0]).reshape(-1, *setup.shape)
-    if (bounds := bounds_of(setup.model, setup.shape, y0.dtype)) is not None:
-        y0 = bounds.clip(y0, 1e-6)
+    y0 = _inside(setup, jnp.asarray(design.values[:, 0]).reshape(-1, *setup.shape))
     options: Options = dict(t0=PerPath(design.t0), engine=engine, key=key, rtol=rtol)
-    options["regime0"] = "stationary" if setup.regime0 is None else setup.regime0
+    options["regime0"] = _regime0(setup)
     return choose_mesh(setup.model, PerPath(y0), PerPath(design.times[:, -1]), **options)
 
 
