@@ -222,3 +222,9 @@ def test_areas_are_drawn_only_where_they_matter():
 
 def test_a_step_too_long_for_two_growing_components_has_no_root():
     assert np.isnan(solve_implicit(lambda x: 3 * x, jnp.ones(2), jnp.ones(2))).all()
+
+
+def test_the_default_scheme_never_reads_a_pole_at_the_start():
+    model = jsw.SwitchingSDE(lambda t, y, p: 0 * y, lambda t, y, p: 0.3 * y * t**-0.25, [[0.0]])
+    paths = jsw.simulate(model, 1.0, 1.0, key=KEY, n_paths=10_000, mesh=jsw.RobustMesh(0.002))
+    assert_mean(paths.y**2, np.exp(0.18))

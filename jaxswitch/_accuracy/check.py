@@ -19,8 +19,9 @@ from .._meshes.robust import STEPS
 from .._model.bounds import bounds_of
 from .._path.problem import Problem
 from .._schemes import HeunMilstein
+from .cases import cases
 from .forcing import advice_on, varies_in_time
-from .pilot import FEWEST_PAIRS, PAIR_COST, Pilot, Sample, cases
+from .pilot import FEWEST_PAIRS, PAIR_COST, Pilot, Sample
 
 Scores = Float[np.ndarray, "pairs statistics"]
 
@@ -32,6 +33,8 @@ SURE = 4.5
 _SHARE, _FREE_STEPS = 0.06, 2e6
 _ENOUGH_PAIRS, _MOST_PAIRS, _MOST_VALUES = 64, 4096, 2**23
 _STIFF_STEPS, _STEPS_THAT_ROUND = 1e5, 2e4
+# Rounding at a bound of this share of the state's distance from it biases CIR's mean by 1%.
+_BLUR = 4e-4
 
 
 class _Verdict(NamedTuple):
@@ -100,13 +103,15 @@ def _verdict(problem: Problem, affordable: int) -> _Verdict:
         return _Verdict()
     if pilot.damps_a_wave(mesh, sample):
         return _wrong(pilot, sample, "it damps an oscillation that should last")
+    if advice := _blurred_bound(problem, sample):
+        return _Verdict(advice=advice)
     most = pilot.capped(min(16 * affordable, _MOST_PAIRS, _MOST_VALUES // sample.fine[0].size))
     while True:
         with np.errstate(all="ignore"):
             scores = np.nan_to_num(_scores(pilot, sample))
         gap, error = np.abs(scores.mean(axis=0)), scores.std(axis=0, ddof=1) / len(scores) ** 0.5
         if (wrong := (gap > SURE * error) & (gap - 2 * error > _GAP)).any():
-            size = f"{100 * gap[wrong].max():.3g}%"
+            size = f"{100 * gap[wrong].max():,.1f}%"
             return _wrong(pilot, sample, f"finer steps move a mean or a spread by {size}")
         if (gap + 3 * error < _GAP).all():
             return _Verdict(is_right=True)
@@ -115,6 +120,21 @@ def _verdict(problem: Problem, affordable: int) -> _Verdict:
         if done >= limit:
             return _Verdict()
         sample = sample.and_(pilot.run(mesh, key, range(done, done := min(4 * done, limit))))
+
+
+def _blurred_bound(problem: Problem, sample: Sample) -> str | None:
+    """Steps near a clipped bound are tiny, and both of a pair lose them to rounding alike."""
+    bounds = bounds_of(problem.model, problem.shape, problem.dtype)
+    for side in bounds.sides("clip") if bounds else []:
+        level = side.level.ravel()
+        gaps = sample.fine[..., : level.size] - level
+        blur, size = np.finfo(problem.dtype).eps * np.abs(level), np.sqrt((gaps**2).mean((0, 1)))
+        if (blurred := (gaps == 0).any((0, 1)) & (size > 0) & (_BLUR * size < blur)).any():
+            return (
+                f"{problem.dtype} cannot resolve the steps near the bound at {level[blurred][0]:g}."
+                " Measure the state from that bound, or enable float64."
+            )
+    return None
 
 
 def _scores(pilot: Pilot, sample: Sample) -> Scores:

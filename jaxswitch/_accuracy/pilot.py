@@ -18,7 +18,7 @@ from .._model.bounds import bounds_of
 from .._model.coefficients import in_regime
 from .._path.coupled import Pair
 from .._path.path import begin
-from .._path.problem import MAX_STEPS, Problem, join, split
+from .._path.problem import MAX_STEPS, Problem
 from .._path.status import succeeded
 from .._path.walk import Wrap
 from .._random import draws
@@ -32,7 +32,6 @@ PAIR_COST = 12
 FEWEST_PAIRS, _PAIRS_WITH_CALLBACKS = 16, 4
 # The pairs are compared at this many even times, and at as many of the save times.
 _TIMES = 20
-_MAX_CASES = 5
 
 
 class Sample(NamedTuple):
@@ -138,18 +137,6 @@ class Pilot:
         h, while_ = mesh.h_max / mesh.rho, float(self.problem.t1 - self.problem.t0) / _TIMES
         kept = np.abs(1 - h * modes) ** (-while_ / h)
         return bool((np.exp(np.minimum(modes.real, 0) * while_) - kept > 0.1).any())
-
-
-def cases(problem: Problem) -> list[Problem]:
-    """A few single paths' problems that stand for a batch: with `PerPath`, its extremes."""
-    shared, varying = split(problem.but(brownian=None))
-    varying, rows = jax.device_get(varying), [0]
-    for leaf in jax.tree.leaves(varying.but(chain=None)):
-        sizes = np.abs(leaf).reshape(len(leaf), -1).max(axis=1)
-        rows += [int(sizes.argmax()), int(sizes.argmin())]
-    rows = list(dict.fromkeys(rows[1:] + rows[:1]))[:_MAX_CASES]
-    found = [join(shared, jax.tree.map(lambda x, i=i: x[i, ...], varying)) for i in rows]
-    return [case for case in found if case.t1 > case.t0]
 
 
 def _begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap) -> Pair:

@@ -10,8 +10,9 @@ from jaxtyping import PRNGKeyArray
 
 from .._meshes.robust import MAX_CHANGE, RobustMesh
 from .._path.problem import Problem
+from .cases import cases
 from .check import SURE, cause_of
-from .pilot import FEWEST_PAIRS, RATIO, Pilot, Sample, cases
+from .pilot import FEWEST_PAIRS, RATIO, Pilot, Sample
 
 # A tolerance is refused if a path would need more steps than this, or the whole batch than that.
 MAX_STEPS_A_PATH, MAX_STEPS_IN_ALL = 1e7, 2e11
@@ -94,7 +95,8 @@ class _Search:
             if mesh.change < 1e-3:
                 raise ValueError(
                     "Most pilot paths failed, even on a fine mesh, so no mesh can be chosen. "
-                    "A run without rtol and atol will say why."
+                    "A run without rtol and atol will say why. If that succeeds, the tolerance "
+                    "needs steps too short for the time to resolve: raise it, or enable float64."
                 )
             sample = self.pilot.run(mesh := mesh._scaled(1 / 16), self.key, range(pairs))
         return self._judge(mesh, sample)

@@ -59,6 +59,9 @@ class Bounds:
                 y = jnp.where(beyond, level.astype(y.dtype), y)
         return y
 
+    def just_inside(self, y: Y) -> Y:
+        return self.clip(y, 2 * float(jnp.finfo(y.dtype).eps))
+
     def confine(self, diffusion: Callable[[Y], Array], y: Y) -> Array:
         """The diffusion at the nearest point of the box, with finite derivatives there.
 
@@ -67,7 +70,7 @@ class Bounds:
         """
         if y.ndim == 0 and not self.sides("clip") and not self.sides("reflect"):
             return diffusion(self.clip(y))  # On the bound it is absorbed, and this goes unused.
-        g = diffusion(self.clip(y, 2 * float(jnp.finfo(y.dtype).eps)))
+        g = diffusion(self.just_inside(y))
 
         def vanishes(y: Any) -> Array:
             return lax.stop_gradient(diffusion(lax.stop_gradient(jnp.asarray(y)))) == 0

@@ -114,7 +114,8 @@ def _why_unbalanced(matrix: np.ndarray) -> str:
         return (
             "The generator looks like a transition matrix: it holds probabilities that sum to 1, "
             "but a generator holds rates and its rows sum to 0. For a transition matrix P over a "
-            "time dt, use scipy.linalg.logm(P) / dt."
+            "time dt, use scipy.linalg.logm(P) / dt. If that has negative or complex rates, no "
+            "generator gives P exactly, and (P - I) / dt is near if few steps switch."
         )
     if _balanced(matrix, 0).all():
         return (

@@ -1,6 +1,7 @@
 """The equation within one regime, as schemes and mesh rules see it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -39,15 +40,13 @@ class Coefficients:
         """`f(t, y)`."""
         f = self._evaluate("drift", t, y if self._bounds is None else self._bounds.clip(y))
         if self._model.calculus == "stratonovich":
-            g = self.diffusion(t, y)
-            f = f + self._iterated(t, y, g, jnp.eye(g.shape[1]) if g.ndim == 2 else 1.0) / 2
+            f = f + self._correction(t, y)
         return f if self._absorbed is None else jnp.where(self._absorbed, 0, f)
 
     def diffusion(self, t: Time, y: Y) -> Diffusion:
         """`g(t, y)`: shaped like `y` for scalar and diagonal noise, and d×m otherwise."""
-        if self._bounds is None:
-            return self._evaluate("diffusion", t, y)
-        g = self._bounds.confine(lambda y: self._evaluate("diffusion", t, y), y)
+        read = functools.partial(self._evaluate, "diffusion", t)
+        g = read(y) if self._bounds is None else self._bounds.confine(read, y)
         if self._absorbed is None:
             return g
         return jnp.where(self._absorbed[:, None] if g.ndim == 2 else self._absorbed, 0, g)
@@ -66,6 +65,13 @@ class Coefficients:
             return self._iterated(t, y, g, (dw.w**2 - dw.h) / 2)
         integrals = (jnp.outer(dw.w, dw.w) - dw.h * jnp.eye(len(dw.w), dtype=y.dtype)) / 2
         return self._iterated(t, y, g, integrals if dw.area is None else integrals + dw.area)
+
+    def _correction(self, t: Time, y: Y) -> Y:
+        """Stratonovich's ½ g g′. On a bound it is the limit from inside, which for √y is not 0."""
+        free = dataclasses.replace(self, _bounds=None)
+        y = y if self._bounds is None else self._bounds.just_inside(y)
+        g = free.diffusion(t, y)
+        return free._iterated(t, y, g, jnp.eye(g.shape[1]) if g.ndim == 2 else 1.0) / 2
 
     def _iterated(self, t: Time, y: Y, g: Diffusion, integrals: Any) -> Y:
         def along(direction: Y) -> Diffusion:

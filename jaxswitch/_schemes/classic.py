@@ -38,7 +38,7 @@ class HeunMilstein(Scheme):
     def step(self, sde: Coefficients, t: Time, y: Y, dw: Increment) -> Y:
         middle = t + dw.h / 2
         first = dw.h * sde.drift(middle, y)
-        noise = sde.noise(middle, y + first / 2, dw) + sde.milstein(t, y, dw)
+        noise = sde.noise(middle, y + first / 2, dw) + sde.milstein(middle, y, dw)
         second = dw.h * sde.drift(middle, y + (first + noise))
         return y + ((first + second) / 2 + noise)
 

@@ -6,7 +6,9 @@ from problems import PROBLEMS, lorenz, sde, spring
 from reference import KEY, assert_mean
 
 import jaxswitch as jsw
+from jaxswitch._accuracy.cases import cases
 from jaxswitch._accuracy.pilot import Pilot
+from jaxswitch._run.arguments import prepare
 
 SPRING = sde(spring, lambda y: 0.0)
 
@@ -41,6 +43,38 @@ def test_one_path_an_expectation_and_the_worst_of_a_sweep_are_checked():
         jsw.expectation(lambda path: path.y, SPRING, [1, 0], 2000, key=KEY, n_paths=4)
     with pytest.warns(jsw.AccuracyWarning, match="rtol"):
         jsw.simulate(SPRING, [1, 0], jsw.PerPath([1, 0, 2000, 3, 2]), key=KEY, n_paths=5)
+
+
+def test_a_large_sweep_is_piloted_wherever_it_can_be_hard():
+    def among(n, usual, unusual):
+        return jsw.PerPath(np.insert(np.repeat([usual], n - 1, axis=0), 17, unusual, axis=0))
+
+    def piloted(model, y0=1.0, t1=10.0, **options):
+        return cases(prepare(model, y0, t1, 40, **options))
+
+    three = jsw.SwitchingSDE(lambda t, y, p: -y, lambda t, y, p: 1.0, np.zeros((3, 3)))
+    labels = jsw.PerPath(np.insert(np.arange(39) % 2 * 2, 17, 1))
+    assert {int(x.regime0) for x in piloted(three, regime0=labels)} == {0, 1, 2}
+    starts = jsw.PerPath(np.insert(np.linspace(0, 31, 39), 17, -30))
+    assert {float(x.y0) for x in piloted(three, starts)} >= {-30, 31}
+    chain = jsw.ChainPath(np.tile([0.0, 5.0], (40, 1)), among(40, [0, 0], [0, 2]).value)
+    assert any(x.chain.regimes[1] == 2 for x in piloted(three, chain=jsw.PerPath(chain)))
+
+    pulse = jsw.SwitchingSDE(lambda t, y, p: 1.0 * (abs(t - 50.3) < 0.01), three.diffusion, [[0.0]])
+    t0 = np.insert(np.arange(39) % 2 * 90.0, 17, 45)
+    assert any(x.t0 == 45 for x in piloted(pulse, t1=jsw.PerPath(t0 + 10), t0=jsw.PerPath(t0)))
+
+
+@pytest.mark.slow
+def test_a_bound_that_float32_blurs_is_noticed(float32):
+    def run(level):
+        drift, noise = lambda t, y, p: 0.04 + level - y, lambda t, y, p: 0.6 * jnp.sqrt(y - level)
+        model = jsw.SwitchingSDE(drift, noise, [[0.0]], lower=level, boundary="clip")
+        return jsw.simulate(model, level + 0.04, 5, key=KEY, n_paths=20_000).y - level
+
+    assert_mean(run(100.0), 0.04)
+    with pytest.warns(jsw.AccuracyWarning, match="float32 cannot resolve.*1000"):
+        run(1000.0)
 
 
 def test_an_oscillation_that_both_meshes_would_kill_is_noticed():

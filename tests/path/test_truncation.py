@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import KEY, ONE_REGIME, assert_near
+from reference import KEY, ONE_REGIME, assert_mean, assert_near
 
 import jaxswitch as jsw
 
@@ -31,6 +31,19 @@ def test_a_drift_that_pushes_outwards_runs_up_no_debt():
         lambda t, y, p: t - 1, lambda t, y, p: 0, ONE_REGIME, lower=0, boundary="clip"
     )
     assert jsw.solve(model, 0, 2, key=KEY, mesh=jsw.RobustMesh(0.01)).y == pytest.approx(0.5, 1e-3)
+
+
+def test_the_stratonovich_correction_holds_on_the_bound():
+    model = jsw.SwitchingSDE(
+        lambda t, y, p: 0.01 - y,
+        lambda t, y, p: jnp.sqrt(y),
+        ONE_REGIME,
+        calculus="stratonovich",
+        lower=0,
+        boundary="clip",
+    )
+    paths = jsw.simulate(model, 0.0, 2, key=KEY, n_paths=10_000, mesh=jsw.RobustMesh(0.004))
+    assert_mean(paths.y, 0.26 * (1 - np.exp(-2)))
 
 
 @pytest.mark.parametrize("engine", ["native", pytest.param("xla", marks=pytest.mark.slow)])
