@@ -89,17 +89,18 @@ def time_to_error() -> None:
     make = partial(jsw.BrownianPath, 0, 1, tol=2.0**-18, levy_area="space-time")
     noises = jax.vmap(lambda key: make(key=key))(keys[:MEASURED])
 
-    def ours(scheme: jsw.Scheme, k: float, steps: int, n: int = TIMED, **options: Any) -> jax.Array:
-        mesh = jsw.AdaptiveMesh(1 / steps, k=k, rho=1e4)
-        return jsw.simulate(MODEL, 1, 1, key=KEY, n_paths=n, mesh=mesh, scheme=scheme, **options).y
+    def ours(scheme: jsw.Scheme, k: float | None, steps: int, **options: Any) -> jax.Array:
+        mesh = jsw.AdaptiveMesh(1 / steps, k=k, rho=1e4) if k else jsw.FixedMesh(1 / steps)
+        return jsw.simulate(MODEL, 1, 1, mesh=mesh, scheme=scheme, **options).y
 
     # The error is measured on one shared Brownian path. Each is then timed on its fastest noise.
-    shared = dict(n=MEASURED, chain=jsw.PerPath(some), brownian=jsw.PerPath(noises))
+    shared = dict(key=KEY, n_paths=MEASURED, chain=jsw.PerPath(some), brownian=jsw.PerPath(noises))
     truth, runs = ours(jsw.Taylor15(), 1, 2048, **shared), {}
-    for scheme, k in ((jsw.Taylor15(), 1), (jsw.Taylor15(), 2), (jsw.Milstein(), 4)):
+    for scheme, k in ((jsw.Taylor15(), 1), (jsw.Taylor15(), None), (jsw.Milstein(), 4)):
         steps = steps_needed(partial(ours, scheme, k, **shared), truth)
-        name = f"jaxswitch {type(scheme).__name__}, k = {k}, h_max = 1/{steps}"
-        runs[name] = partial(ours, scheme, k, steps)
+        mesh = f"k = {k}, h_max" if k else "h"
+        name = f"jaxswitch {type(scheme).__name__}, {mesh} = 1/{steps}"
+        runs[name] = partial(jax.jit(partial(ours, scheme, k, steps, n_paths=TIMED)), key=KEY)
     for solver in (diffrax.SlowRK(), diffrax.Heun(), diffrax.ItoMilstein()):
         measured = jax.jit(
             jax.vmap(lambda n, c, w, s=solver: by_diffrax(s, n, c, SameNoise(w)), (None, 0, 0))
@@ -114,7 +115,7 @@ def time_to_error() -> None:
             return by_diffrax(s, n, chain, diffrax.UnsafeBrownianPath((), key, a))
 
         runs |= layouts(f"Diffrax {type(solver).__name__}, h = 1/{steps}", path, chains, keys)
-    timings = race(runs, rounds=2)
+    timings = race(runs, rounds=4)
     check_agreement({name: timing.value for name, timing in timings.items()})
     for layout in ("one batch", "threads"):
         if theirs := {name: timing for name, timing in timings.items() if name.endswith(layout)}:
