@@ -136,7 +136,7 @@ class Pilot:
         modes = np.linalg.eigvals(np.nan_to_num(_jacobians(self.problem, y), posinf=0, neginf=0))
         h, while_ = mesh.h_max / mesh.rho, float(self.problem.t1 - self.problem.t0) / _TIMES
         kept = np.abs(1 - h * modes) ** (-while_ / h)
-        return bool((np.exp(np.minimum(modes.real, 0) * while_) - kept > 0.1).any())
+        return bool((np.exp(np.minimum(np.real(modes), 0) * while_) - kept > 0.1).any())
 
 
 def _begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap) -> Pair:

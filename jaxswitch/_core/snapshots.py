@@ -80,7 +80,7 @@ def snapshot(name: str, function: Callable, *examples: PyTree) -> Snapshot:
     if anew is from_scratch:
         with anew():
             closed, tree = _trace(function, examples)
-    if any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in closed.out_avals):
+    if any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in closed.out_avals):  # pyright: ignore
         raise ValueError(
             f"{name} must return real numbers, but it returned complex ones. Make the real and the "
             "imaginary part two components."

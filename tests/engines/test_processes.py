@@ -10,7 +10,8 @@ import pytest
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("engine", ["native", "xla"])]
 
 START = """
-import sys, jax, jaxswitch as jsw
+import signal, sys, jax, jaxswitch as jsw
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 jax.config.update("jax_enable_x64", True)
 options = dict(key=jax.random.key(0), engine=sys.argv[1])
 """
