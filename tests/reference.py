@@ -34,6 +34,15 @@ def assert_near(mean, stderr, exact, errors=4):
     assert (distance <= errors * np.asarray(stderr) + 1e-12).all(), (mean, stderr, exact)
 
 
+def assert_slopes(mean, x, exact, derivative=jax.jacrev, share=0.05):
+    """The derivatives of `mean(x, key)` are within four standard errors of `exact`, and those
+    are within this share of each derivative that is not 0."""
+    x, exact = jnp.asarray(x, float), np.asarray(exact)
+    slopes, stderr = jsw.replicate(lambda key: derivative(mean)(x, key), key=KEY)
+    assert_near(slopes, stderr, exact)
+    assert ((4 * stderr <= share * np.abs(exact)) | (exact == 0)).all(), (stderr, exact)
+
+
 def with_diagonal(generator):
     rates = generator * (1 - jnp.eye(len(generator)))
     return rates - jnp.diag(rates.sum(1))

@@ -87,7 +87,7 @@ class Checkpoints:
                 try:
                     solution, notes = storage.load(path)
                 except (FileNotFoundError, ValueError):
-                    result, doubts, _ = gather(problem, key, paths, None, progress=False)
+                    result, doubts, *_ = gather(problem, key, paths, None, progress=False)
                     solution = as_solution(result)
                     notes = {"counts": tally(solution.status, doubts)}
                     if problem.throw and not solution.ok.all():

@@ -107,6 +107,14 @@ def uses(program: Any, *primitives: str) -> bool:
     return own or any(uses(inner, *primitives) for inner in jex.subjaxprs(jaxpr))
 
 
+def counts_of_scan(params: dict[str, Any], count: int) -> tuple[int, int]:
+    """How many of a scan's arguments are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    consts, carry, _ = params["ft_in"].update(range(count)).unpack()
+    return len(consts), len(carry)
+
+
 def rebind(eqn: Any, *args: Any, **changes: Any) -> list:
     """The results of a jaxpr's equation for these arguments, with some parameters changed."""
     outs = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params | changes))

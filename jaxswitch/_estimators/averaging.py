@@ -9,19 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.contexts import unvarying
+from .._core.snapshots import Snapshot
+from .._core.trees import Mask
 from .._engines.pieces import Piece
 from .._engines.xla.devices import Devices
 from .._path.outcome import Result
 from .._path.problem import Problem
 from .._run.report import Tally, tally
-from .._run.solution import Solution, as_solution
 from .._run.traced import Batch, RunChunk
+from .jumps import terms_for
 from .moments import Moments, merge, summarise
-
-Functional = Callable[[Solution], PyTree]
+from .values import real_values
 
 
 class Totals(NamedTuple):
@@ -44,26 +45,11 @@ def add(xp: Any, a: Totals | None, b: Totals) -> Totals:
     return Totals(moments, a.counts + b.counts, a.steps + b.steps)
 
 
-def real_values(fn: Functional, result: Result) -> PyTree:
-    """`fn(solution)` as floats, so that the mean of a flag is a probability."""
-    solution = as_solution(result)
-
-    def convert(x: Any) -> Array:
-        if jnp.iscomplexobj(x):
-            raise ValueError("fn returned complex values. Return their real and imaginary parts.")
-        return jnp.asarray(x).astype(jnp.promote_types(jnp.result_type(x), solution.t.dtype))
-
-    values = jax.tree.map(convert, fn(solution))
-    if not jax.tree.leaves(values):
-        raise ValueError("fn returned nothing to average. `ys` is None unless save_at is given.")
-    return values
-
-
 def from_host(values_of: Callable[[Result], PyTree], pieces: Iterable[Piece]) -> Totals:
     """Average, in float64, what `values_of` makes of each piece's solutions."""
     totals = None
     for piece in pieces:
-        (result, doubts, _), rows = piece.outcome, piece.finished()
+        (result, doubts, *_), rows = piece.outcome, piece.finished()
         kept = values_of(result), result.status, doubts, result.num_steps
         values, status, doubts, steps = jax.tree.map(lambda x, i=rows: np.asarray(x)[i], kept)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -78,17 +64,24 @@ def from_host(values_of: Callable[[Result], PyTree], pieces: Iterable[Piece]) ->
 @eqx.filter_jit
 @unvarying
 def in_scan(
-    fn: Functional, problem: Problem, key: PRNGKeyArray, n_paths: int, devices: Devices | None
+    fn: Snapshot,
+    moving: Mask,
+    problem: Problem,
+    key: PRNGKeyArray,
+    n_paths: int,
+    devices: Devices | None,
 ) -> Totals:
     """The same under a transformation. The weights are 0 in value, and their derivative is that
-    of the chain's likelihood ratio."""
+    of the path's likelihood ratio."""
+    mended = terms_for(fn, moving, problem, n_paths)
 
     def on_device(run: RunChunk, chunks: PyTree) -> Totals:
         def one(chunk: PyTree) -> Totals:
-            (solution, doubts, log_likelihood), own = run(chunk)
+            (solution, doubts, log_likelihood, _), own = run(chunk)
             assert log_likelihood is not None
             weights = jnp.expm1(log_likelihood - lax.stop_gradient(log_likelihood))
             values = jax.vmap(functools.partial(real_values, fn))(solution)
+            values = mended(values, solution, chunk[0] + jnp.arange(len(own), dtype=jnp.uint32))
             moments = jax.tree.map(lambda x: summarise(jnp, x, own, weights), values)
             steps = jnp.sum(solution.num_steps * own, dtype=float)
             return Totals(moments, tally(solution.status, doubts, own), steps)
@@ -102,7 +95,7 @@ def in_scan(
         )
         return jax.tree.map(lambda x: x[None], totals)
 
-    batch = Batch(problem.but(scored=True), key, n_paths, devices, keeps_all=False)
+    batch = Batch(problem, key, n_paths, devices, keeps_all=False)
     stacked = batch.over_devices(on_device)
     first, rest = jax.tree.map(lambda x: x[0], stacked), jax.tree.map(lambda x: x[1:], stacked)
     return lax.scan(lambda sum_, part: (add(jnp, sum_, part), None), first, rest)[0]

@@ -21,14 +21,17 @@ from .._path.outcome import Result
 from .._path.problem import PerPath
 from .._random.draws import as_key
 from .._run.accuracy import prepare_run, report_run
+from .._run.derivatives import for_a_mean
 from .._run.functions import of_a_path
 from .._run.report import count_failed
 from .._run.solve import check_output
 from . import averaging
-from .averaging import Functional, Totals, each_leaf
+from .averaging import Totals, each_leaf
 from .estimate import Estimate
+from .jumps import moving_inputs
 from .moments import Moments
 from .multilevel import multilevel
+from .values import Functional, real_values
 
 
 @entry_point
@@ -48,8 +51,8 @@ def expectation(
 ) -> Estimate:
     """Estimate `E[fn(path)]` and its standard error, in memory that does not grow with the paths.
 
-    With `n_paths`, the derivative of `mean` is unbiased in the parameters, in `y0`, in the
-    generator and in `regime0`'s probabilities, provided that `fn` is continuous in the state.
+    With `n_paths`, `mean` can be differentiated in the parameters, in `y0`, in the
+    generator, in `regime0`'s probabilities and in the times. `fn` may jump, and paths may stop.
 
     Args:
         fn: A function from one path's `Solution` to an array or a pytree of arrays.
@@ -87,14 +90,15 @@ def expectation(
         pieces = stream(problem, key, range(n_paths), chosen, progress)
         totals = averaging.from_host(functools.partial(_values, fn), pieces)
     else:
-        totals = averaging.in_scan(fn, problem, key, n_paths, chosen)
+        problem = for_a_mean(problem)
+        totals = averaging.in_scan(fn, moving_inputs(fn, problem), problem, key, n_paths, chosen)
     report_run(problem, totals.counts, totals.steps)
     return _estimate(totals, n_paths)
 
 
 @eqx.filter_jit
 def _values(fn: Functional, solutions: Result) -> PyTree:
-    return jax.vmap(functools.partial(averaging.real_values, fn))(solutions)
+    return jax.vmap(functools.partial(real_values, fn))(solutions)
 
 
 def _estimate(totals: Totals, n: int) -> Estimate:

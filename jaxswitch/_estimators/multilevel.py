@@ -27,8 +27,9 @@ from .._run.arguments import prepare
 from .._run.functions import of_a_path
 from .._run.report import count_failed, report, warn
 from . import averaging
-from .averaging import Functional, Totals, each_leaf
+from .averaging import Totals, each_leaf
 from .estimate import Estimate, Levels
+from .values import Functional, real_values
 
 _FIRST_LEVELS, _MAX_LEVELS = 3, 20
 _PILOT = 1792
@@ -116,7 +117,7 @@ def _is_real(x: Any) -> bool:
 
 @eqx.filter_jit
 def _correction(fn: Functional, solutions: Result) -> PyTree:
-    values = jax.vmap(functools.partial(averaging.real_values, fn))
+    values = jax.vmap(functools.partial(real_values, fn))
     if solutions.status.ndim == 1:
         return values(solutions)
     return jax.tree.map(lambda x: x[:, 0] - x[:, 1], jax.vmap(values)(solutions))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -18,11 +18,14 @@ from .state import Point, State, Stride
 from .status import Status
 from .walk import Rarely
 
+T = TypeVar("T")
+
 
 class _Met(NamedTuple):
     stop_index: Index
     absorbed_at: Y
     absorbed_on: Y  # The face that each absorbed component lies on.
+    noiseless: Flag | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,26 +36,37 @@ class Barriers(Piece):
     bounds: Bounds | None
     seed: Seed
     noise_shape: tuple[int, ...]
+    steered: bool  # Whether to keep the derivatives of a crossing.
+
+    @property
+    def can_end(self) -> bool:
+        return bool(self.stops or self.bounds and self.bounds.sides("absorb"))
 
     def start(self, state: State) -> State:
         never = jnp.full_like(state.y, jnp.inf)
-        return self.keep(state, _Met(jnp.int32(-1), never, jnp.zeros_like(never)))
+        noiseless = jnp.bool(False) if self.steered else None
+        return self.keep(state, _Met(jnp.int32(-1), never, jnp.zeros_like(never), noiseless))
+
+    def live(self, marks: State) -> State:
+        return self.keep(marks, self.own(marks)._replace(absorbed_at=marks.t))
 
     def restrict(self, state: State, sde: Coefficients) -> Coefficients:
-        return dataclasses.replace(sde, _absorbed=self._walls(state).absorbed)
+        return dataclasses.replace(sde, _absorbed=self.walls(state).absorbed)
 
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
-        before, after, walls = stride.before, stride.after, self._walls(stride.before)
+        before, after, walls = stride.before, stride.after, self.walls(stride.before)
         g = stride.step.sde.diffusion(before.t, before.y)
         bridge = Bridge(walls, self.seed, self.noise_shape, g, before.t, before.y, after.t, after.y)
-        can_end = bool(self.stops or walls.sides("absorb"))
+        can_end = self.can_end
 
         def meet() -> tuple[State, Y, Crossings | None]:
             y = bridge.reflected(Stream.REFLECT, before.address)
             if not can_end:
                 return after._replace(y=self._clip(y)), y, None
-            crossings = bridge.ending(after.t, y).crossings(before.address)
-            return self._land(after, bridge.ending(after.t, y), crossings, before), y, crossings
+            whole = bridge.ending(after.t, y)
+            crossings = self._kept(whole.crossings(before.address))
+            state = self._scored(after, whole, crossings) if self.steered else after
+            return self._land(state, whole, crossings, before), y, crossings
 
         y = after.y
         if walls.sides("clip"):
@@ -69,7 +83,8 @@ class Barriers(Piece):
                 return point._replace(y=self._clip(y))
 
             def conditioned(crossings: Crossings = crossings) -> Y:
-                free = bridge.ending(after.t, end).conditioned(crossings, since, t, y)
+                moved = bridge.ending(after.t, end).conditioned(crossings, since, t, y)
+                free = y + self._kept(moved - y)
                 return self._absorb(before._replace(t=t, y=free), crossings.times).y
 
             near = (crossings.sigmas > 0).any() | (crossings.times <= t).any()
@@ -79,7 +94,7 @@ class Barriers(Piece):
 
     def settle(self, state: State) -> State:
         """Stop or absorb a path that is on or beyond a barrier. A jump frees no component."""
-        walls, y = self._walls(state), self._clip(state.y)
+        walls, y = self.walls(state), self._clip(state.y)
         if walls.absorbed is not None:
             y = jnp.where(walls.absorbed, self.own(state).absorbed_on, y)
         elif not self.stops:
@@ -93,7 +108,16 @@ class Barriers(Piece):
 
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         met = self.own(state)
+        outcome = outcome._replace(noiseless=met.noiseless)
         return outcome.but(stop_index=met.stop_index, absorbed_at=met.absorbed_at)
+
+    def _kept(self, value: T) -> T:
+        return value if self.steered else lax.stop_gradient(value)
+
+    def _scored(self, state: State, bridge: Bridge, crossings: Crossings) -> State:
+        met = self.own(state)
+        met = met._replace(noiseless=met.noiseless | bridge.is_noiseless(crossings))
+        return self.keep(state, met).scored(bridge.log_likelihood(crossings))
 
     def _land(self, state: State, bridge: Bridge, crossings: Crossings, before: State) -> State:
         """The state at the end of the step, or where the first stop condition was met."""
@@ -102,7 +126,8 @@ class Barriers(Piece):
             first = jnp.argmin(crossings.times[: len(self.stops)])
             stopped = crossings.times[first] < jnp.inf
             t = jnp.where(stopped, crossings.times[first], t)
-            y = jnp.where(stopped, bridge.on_barrier(crossings, first, t, before.address), y)
+            there = self._kept(bridge.on_barrier(crossings, first, t, before.address))
+            y = jnp.where(stopped, there, y)
             state = self._stop(state, stopped, first)
         return self.settle(self._absorb(state._replace(t=t, y=y), crossings.times))
 
@@ -113,18 +138,21 @@ class Barriers(Piece):
 
     def _absorb(self, state: State, times: Each) -> State:
         """Freeze each component that has met an absorbing face by now, given when each did."""
-        y, (stop_index, at, on) = state.y, self.own(state)
+        y, met = state.y, self.own(state)
+        at, on = met.absorbed_at, met.absorbed_on
         faces = times[len(self.stops) :].reshape(-1, *y.shape)
-        for side, time in zip(self._walls(state).sides("absorb"), faces, strict=True):
+        for side, time in zip(self.walls(state).sides("absorb"), faces, strict=True):
             hit, level = (time <= state.t) & (time < at), side.level.astype(y.dtype)
             y, at, on = (
                 jnp.where(hit, level, y),
                 jnp.where(hit, time, at),
                 jnp.where(hit, level, on),
             )
-        return self.keep(state._replace(y=self._clip(y)), _Met(stop_index, at, on))
+        return self.keep(
+            state._replace(y=self._clip(y)), met._replace(absorbed_at=at, absorbed_on=on)
+        )
 
-    def _walls(self, state: State) -> Walls:
+    def walls(self, state: State) -> Walls:
         absorbs = self.bounds is not None and self.bounds.sides("absorb")
         absorbed = self.own(state).absorbed_at < jnp.inf if absorbs else None
         return Walls(self.stops, self.bounds, state.regime, absorbed)

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import dot, safe_sqrt
+from .._core.changes import change, moving_as
 from .._core.types import Flag, Index, Scalar, Seed, Time, Y
 from .._model.bounds import Bounds, Side
 from .._model.coefficients import Diffusion, apply, columns, variances
@@ -28,15 +29,22 @@ Address = tuple[Index, Index | int]
 # A bridge crosses with probability exp(−2·gap₀·gap₁ / variance). No draw is rare enough to cross
 # when gap₀·gap₁ exceeds this many variances.
 _OUT_OF_REACH = 11.5
+# A gap that closes by this many standard deviations in one step has too little noise to steer by.
+_NOISELESS = 300
+# From a start this near, in standard deviations, the score of the time of a hit is only noise.
+_TOUCHING = 0.01
 
 
 class Crossings(NamedTuple):
     """For each stop condition and then each absorbing face: how a step met it."""
 
     times: Each  # Infinite if it did not.
-    ends: Each  # The gap at the end of the step.
+    shares: Each  # The same, as a share of the step.
+    starts: Each  # The gap at the start of the step.
+    ends: Each
     sigmas: Each  # The gap's volatility.
     pushes: Float[Array, "barriers *state"]  # How the noise that closes the gap moves the state.
+    foremost: Bool[Array, " barriers"]  # Whether no nearer barrier shares its draw.
 
 
 class Walls(NamedTuple):
@@ -77,10 +85,14 @@ class Walls(NamedTuple):
 
         def newton(_: Index, y: Y) -> Y:
             gap, slope = jax.jvp(lambda y: self.gaps(t, y)[k], (y,), (direction,))
-            moved = y - (gap - target) / slope * direction
+            moved = lax.stop_gradient(y - (gap - target) / slope * direction)
             return jnp.where(jnp.isfinite(moved).all(), moved, y)
 
-        return lax.fori_loop(0, 4, newton, lax.stop_gradient(y))
+        moved = lax.fori_loop(0, 4, newton, lax.stop_gradient(y))
+        length = lax.stop_gradient(dot(moved - y, direction) / dot(direction, direction))
+        guess = moving_as(moved, y + jnp.where(jnp.isfinite(length), length, 0) * direction)
+        gap, slope = jax.jvp(lambda y: self.gaps(t, y)[k], (guess,), (direction,))
+        return guess - change(change(gap - target) / jnp.where(slope == 0, 1, slope) * direction)
 
     def can_shield(self, t: Time, y: Y) -> Bool[Array, "barriers barriers"]:
         """Whether meeting one barrier keeps the path from another that lies behind it. A stop
@@ -143,42 +155,71 @@ class Bridge:
     def no_crossings(self) -> Crossings:
         y = self.y0
         zeros = jnp.zeros(len(self.walls.active()), y.dtype)
-        return Crossings(zeros + jnp.inf, zeros, zeros, jnp.zeros((len(zeros), *y.shape), y.dtype))
+        pushes = jnp.zeros((len(zeros), *y.shape), y.dtype)
+        return Crossings(zeros + jnp.inf, zeros, zeros, zeros, zeros, pushes, zeros > 0)
 
     def crossings(self, address: Address) -> Crossings:
         """Draw which barriers the step touched, and when."""
-        walls, (g, y0, y1) = self.walls, lax.stop_gradient((self.g, self.y0, self.y1))
-        starts, slopes = jax.linearize(lambda y: walls.gaps(self.t0, y), y0)
-        ends, directions = walls.gaps(self.t1, y1), columns(g, self.noise_shape)
-        loads = jax.vmap(slopes, out_axes=1)(directions)
-        sigmas = jnp.linalg.norm(loads, axis=1)
+        walls, directions = self.walls, columns(self.g, self.noise_shape)
+        starts, slopes = jax.linearize(lambda y: walls.gaps(self.t0, y), self.y0)
+        ends, loads = walls.gaps(self.t1, self.y1), jax.vmap(slopes, out_axes=1)(directions)
+        sigmas = safe_sqrt((loads**2).sum(axis=1))
         units = loads / jnp.where(sigmas > 0, sigmas, 1)[:, None]
+        hit, shares, foremost = self._draw(
+            address, *lax.stop_gradient((starts, ends, sigmas, units))
+        )
+        times = self.t0 + shares * self.h
+        times = jnp.where(hit, jnp.where(times > self.t1, self.t1, times), jnp.inf)
+        pushes = jnp.tensordot(units, directions, 1, precision="highest")
+        return Crossings(times, shares, starts, ends, sigmas, pushes, foremost)
+
+    def _draw(
+        self, address: Address, starts: Each, ends: Each, sigmas: Each, units: Array
+    ) -> tuple[Array, Each, Array]:
         # Drawing along each barrier's own direction of noise makes parallel barriers agree,
         # opposite ones exclude each other, and orthogonal ones independent.
-        z = draws.normal(self.seed, Stream.BARRIER, *address, (3, len(directions)))
+        z = draws.normal(self.seed, Stream.BARRIER, *address, (3, units.shape[1]))
         # float32 is ample for a probability, and compiles to far less.
         whether, when, which = ((units * z[i]).sum(axis=1).astype(z.dtype) for i in range(3))
-        variance = sigmas**2 * self.h
-        hit = (ends <= 0) | (2 * starts * ends < variance * _exponential(whether))
-        hit &= walls.active()
+        variance, active = sigmas**2 * lax.stop_gradient(self.h), self.walls.active()
+        hit = active & ((ends <= 0) | (2 * starts * ends < variance * _exponential(whether)))
 
-        if walls.stops:
-            a, c = starts / sigmas, ends / sigmas
-            parallel = (units[:, None] * units).sum(-1) > 0.999
+        a, c = starts / sigmas, ends / sigmas
+        parallel = (units[:, None] * units).sum(-1) > 0.999
+        if self.walls.stops:
             shields = parallel & (a[:, None] < a) & (c[:, None] <= c)
-            hit &= ~(shields & walls.can_shield(self.t0, y0) & hit[:, None]).any(axis=0)
-        share = _hitting_share(starts, jnp.abs(ends), variance * when**2, _uniform(which))
-        times = jnp.where(hit, jnp.minimum(self.t0 + share * self.h, self.t1), jnp.inf)
-        pushes = jnp.tensordot(units, directions, 1, precision="highest")
-        return lax.stop_gradient(Crossings(times, ends, sigmas, pushes))
+            hit &= ~(shields & self.walls.can_shield(self.t0, self.y0) & hit[:, None]).any(axis=0)
+        nearer = jnp.where(np.tri(len(a), dtype=bool), a[:, None] < a, a[:, None] <= a)
+        foremost = active & ~(parallel & nearer & active[:, None]).any(axis=0)
+        shares = _hitting_share(starts, jnp.abs(ends), variance * when**2, _uniform(which))
+        return hit, jnp.where(hit, shares, 1), foremost
+
+    def is_noiseless(self, crossings: Crossings) -> Flag:
+        moves = crossings.starts - crossings.ends
+        steep = moves**2 >= (_NOISELESS * crossings.sigmas) ** 2 * self.h
+        return (steep & (crossings.times < jnp.inf)).any()
+
+    def log_likelihood(self, crossings: Crossings) -> Scalar:
+        """Of missing each barrier or first touching it when the step did, given the step's ends."""
+        hit, variance = crossings.times < jnp.inf, crossings.sigmas**2 * self.h
+        counts = crossings.foremost & (variance > 0) & (crossings.starts > 0)
+        counts &= hit | (crossings.ends > 0)
+        scale = lax.rsqrt(jnp.where(counts, variance, 1))
+        a, c = (jnp.where(counts, gap, 1) * scale for gap in (crossings.starts, crossings.ends))
+        least = float(jnp.finfo(a.dtype).eps)
+        u = jnp.clip(crossings.shares, least, 1 - least)
+        touched = jnp.log(a) - (a**2 / u + c**2 / (1 - u) - (c - a) ** 2) / 2
+        touched = jnp.where(a > _TOUCHING, touched, -2 * a * jnp.where(c > 0, c, 0))
+        missed = jnp.log(-jnp.expm1(-2 * jnp.where(hit, 1, a * c)))
+        return jnp.where(counts, jnp.where(hit, touched, missed), 0).sum()
 
     def on_barrier(self, crossings: Crossings, k: Index, t: Time, address: Address) -> Y:
         """The state at the time `t` when the step met barrier `k`."""
-        chord, u = self.y1 - self.y0, jnp.where(self.h > 0, (t - self.t0) / self.h, 1)
+        chord, u = self.y1 - self.y0, jnp.minimum(crossings.shares[k], 1)
         z = draws.normal(self.seed, Stream.STOP, *address, self.noise_shape)
         y = self.y0 + u * chord + apply(self.g, safe_sqrt(self.h * u * (1 - u)) * z)
         direction = jnp.where(crossings.sigmas[k] > 0, crossings.pushes[k], chord)
-        return lax.stop_gradient(self.walls.move(k, t, y, direction, jnp.zeros_like(t)))
+        return self.walls.move(k, t, y, direction, jnp.zeros_like(t))
 
     def conditioned(self, crossings: Crossings, since: Point, t: Time, y: Y) -> Y:
         """Adjust a value `y` at `t` for what is known: the nearest barrier was not yet touched.
@@ -191,16 +232,23 @@ class Bridge:
         score = jnp.where(hit, 0, starts * jnp.abs(crossings.ends) / (variances * self.h))
         relevant = self.walls.active() & (variances > 0) & (crossings.times > t) & (t > since.t)
         k = jnp.argmin(jnp.where(relevant, score, jnp.inf))
-        a, c = starts[k], jnp.where(hit, 0, jnp.abs(crossings.ends))[k]
-        span = jnp.minimum(crossings.times[k], self.t1) - since.t
-        u, kappa = (t - since.t) / span, jnp.maximum(a * c / (variances[k] * span), 1e-6)
+        matters, end = relevant[k] & (score[k] < _OUT_OF_REACH), crossings.times[k]
+        a, c, variance, span, part = (
+            jnp.where(matters, x, 1)
+            for x in (
+                starts[k],
+                jnp.where(hit, 0, jnp.abs(crossings.ends))[k],
+                variances[k],
+                jnp.where(hit[k], end, self.t1) - since.t,
+                t - since.t,
+            )
+        )
+        u, kappa = part / span, jnp.maximum(a * c / (variance * span), 1e-6)
         z = draws.normal(self.seed, Stream.SAVE_BARRIER, since.number, 0, (4,)).astype(y.dtype)
         cosine = jnp.maximum(1 + jnp.log1p(_uniform(z[3]) * jnp.expm1(-2 * kappa)) / kappa, -1)
-        centre = jnp.stack([a * (1 - u) + u * c * cosine, u * c * jnp.sqrt(1 - cosine**2), 0 * a])
-        gap = jnp.linalg.norm(centre + jnp.sqrt(variances[k] * span * u * (1 - u)) * z[:3])
-        moved = self.walls.move(k, t, y, crossings.pushes[k], gap)
-        matters = relevant[k] & (score[k] < _OUT_OF_REACH)
-        return y + lax.stop_gradient(jnp.where(matters, moved - y, 0))
+        centre = jnp.stack([a * (1 - u) + u * c * cosine, u * c * safe_sqrt(1 - cosine**2), 0 * a])
+        gap = jnp.linalg.norm(centre + safe_sqrt(variance * span * u * (1 - u)) * z[:3])
+        return jnp.where(matters, self.walls.move(k, t, y, crossings.pushes[k], gap), y)
 
 
 def _uniform(z: Array) -> Array:

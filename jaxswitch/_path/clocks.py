@@ -63,7 +63,7 @@ class Clock(Piece, abc.ABC):
         regime, after = self._leave(state, alarm)
         if self.problem.model.on_switch is not None:
             # Unlike a select, a cond keeps the NaN of a jump not made out of the gradient.
-            y = lax.cond(happens, lambda: self._jump(state, regime), lambda: state.y)
+            y = lax.cond(happens, lambda: self.jump(state, regime), lambda: state.y)
             after = after._replace(y=y)
         after = after._replace(
             regime=regime,
@@ -79,9 +79,10 @@ class Clock(Piece, abc.ABC):
         if not self.problem.scored:
             return regime, state
         rate = alarm.rates.at[regime].get(mode="clip")
-        return regime, _scored(state, jnp.log(jnp.where(rate > 0, rate, 1)))
+        return regime, state.scored(jnp.log(jnp.where(rate > 0, rate, 1)))
 
-    def _jump(self, state: State, new: Index) -> Y:
+    def jump(self, state: State, new: Index) -> Y:
+        """The state after `on_switch`, were the next switch to come now."""
         model, key = (
             self.problem.model,
             draws.key_of(self.seed, draws.Stream.JUMP, state.num_switches),
@@ -136,11 +137,14 @@ class Sampled(Clock):
             return outcome
         return outcome._replace(log_likelihood=self._stayed(state).log_likelihood)
 
+    def live(self, marks: State) -> State:
+        return self.keep(marks, self.own(marks)._replace(start=marks.t))
+
     def _leave(self, state: State, alarm: Alarm) -> tuple[Index, State]:
         return super()._leave(self._stayed(state) if self.problem.scored else state, alarm)
 
     def _stayed(self, state: State) -> State:
-        return _scored(state, -self._rate(state) * (state.t - self.own(state).start))
+        return state.scored(-self._rate(state) * (state.t - self.own(state).start))
 
     def _rate(self, state: State) -> Scalar:
         return self.rates.sum(axis=1).at[state.regime].get(mode="clip")
@@ -194,7 +198,7 @@ class Varying(Clock):
         before, after, rate = stride.before, stride.after, _total(stride.step.alarm.rates)
         hazard = rate * (after.t - before.t)
         after = self.keep(after, self.own(before) - lax.stop_gradient(hazard))
-        after = _scored(after, -hazard) if self.problem.scored else after
+        after = after.scored(-hazard) if self.problem.scored else after
         faults = self._faults(before, rate)
 
         def refuse() -> State:
@@ -222,10 +226,6 @@ class Varying(Clock):
 
 def _total(rates: Row) -> Scalar:
     return dot(rates, jnp.ones_like(rates))
-
-
-def _scored(state: State, term: Scalar) -> State:
-    return state._replace(log_likelihood=state.log_likelihood + term)
 
 
 def clock_of(problem: Problem, seed: Seed, bounds: Bounds | None) -> Clock:

@@ -8,7 +8,7 @@ from jax import lax
 from .._core.types import Flag, Index, Time, Y
 from .._meshes import FixedMesh, Mesh
 from .._model.coefficients import Coefficients
-from .._random.increments import Increment, only
+from .._random.increments import Increment, only, pushed
 from .._schemes.base import Stepper
 from .clocks import Clock
 from .noise import Noise
@@ -45,11 +45,14 @@ class Method:
         alarm = self.clock.alarm(state, jnp.minimum(h, horizon - state.t))
         t, lag, lands = self.span.towards(jnp.minimum(alarm.time, horizon), state, h)
         backstop = (h <= h_min) | lands & (t - state.t <= h_min)
-        return Step(sde, state, t, lag, t > state.t, lands, backstop & (h_min > 0), alarm)
+        step = Step(sde, state, t, lag, t > state.t, lands, backstop & (h_min > 0), alarm)
+        for piece in self.pieces:
+            step = piece.revise(step)
+        return step
 
     def advance(self, step: Step, dw: Increment, rarely: Rarely) -> Stride:
         """Take the step, let the pieces react to it, and switch if it ends on a switch."""
-        before = step.before
+        before, dw = step.before, dw if step.push is None else pushed(dw, step.push)
         y, count = self._integrate(step, dw, rarely)
         after = before._replace(t=step.t, y=y, step=before.step + step.moves, lag=step.lag)
         after = after._replace(num_backstop=count)

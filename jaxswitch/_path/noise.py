@@ -7,6 +7,7 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 
+from .._core.arrays import safe_sqrt
 from .._core.types import Index, Scalar, Seed, Time
 from .._random import draws, increments
 from .._random.increments import Increment, LevyArea
@@ -35,19 +36,20 @@ class Fresh:
     shape: tuple[int, ...]
     levy_area: LevyArea
     terms: Scalar
+    stretched: bool  # Whether even an empty step has a derivative in its length.
 
     def draw(self, address: tuple[Index, Index]) -> Increment:
         return increments.unit(self.seed, address, self.shape, self.levy_area, self.terms)
 
     def over(self, drawn: Increment | None, t: Time, t_next: Time) -> Increment:
         assert drawn is not None
-        return increments.stretch(drawn, t_next - t)
+        return increments.stretch(drawn, t_next - t, safe_sqrt if self.stretched else jnp.sqrt)
 
     def within(self, start: Time, whole: Increment, since: Point, t: Time) -> Increment:
         h, rest = t - start, whole.h - (since.t - start)
         u = jnp.clip((t - since.t) / jnp.where(rest > 0, rest, 1), 0, 1)
         z = draws.normal(self.seed, draws.Stream.SAVE, since.number, 0, self.shape)
-        w = since.w + u * (whole.w - since.w) + jnp.sqrt(jnp.abs(rest) * u * (1 - u)) * z
+        w = since.w + u * (whole.w - since.w) + safe_sqrt(jnp.abs(rest) * u * (1 - u)) * z
         # The areas take their mean given w. That error is of the scheme's order and is not carried.
         integral = None if whole.integral is None else h * w / 2
         return Increment(h, w, integral, None if whole.area is None else 0 * whole.area)

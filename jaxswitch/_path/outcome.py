@@ -43,7 +43,8 @@ class Outcome(NamedTuple):
 
     result: Result
     doubts: Doubts
-    log_likelihood: Scalar | None  # Of the chain, for derivatives in the rates.
+    log_likelihood: Scalar | None  # Only its derivatives mean anything.
+    noiseless: Any = None  # Whether a steered path met a barrier that had no noise to steer by.
 
     def but(self, **changes: Any) -> "Outcome":
         """This outcome with some fields of its result changed."""

@@ -28,6 +28,8 @@ from .saving import Saved, room_for, savers_of
 from .span import Span, span_of
 from .state import State, Step
 from .status import RUNNING, Status
+from .steering import Steering
+from .stretching import apart_from_its_stretch
 from .truncation import Truncation
 from .walk import Rarely, Record, Wrap
 from .watches import watches_of
@@ -52,9 +54,11 @@ class Path:
     def live(self) -> tuple[State, Saved]:
         """Which leaves of the state and of the saved rows have derivatives."""
         state, rows = jax.tree.map(lambda _: False, (self.first, room_for(self.problem)))
-        state = state._replace(y=True, log_likelihood=self.problem.scored)
+        stretched = self.problem.stretched
+        state = state._replace(t=stretched, y=True, log_likelihood=self.problem.scored)
         for piece in self.method.pieces:
             state = piece.live(state)
+        rows = rows._replace(ts=None if rows.ts is None else stretched)
         return state, rows._replace(ys=None if rows.ys is None else True)
 
     def equation(self, state: State) -> Coefficients:
@@ -106,6 +110,7 @@ class Path:
 
 def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap, saver: Piece | None = None) -> Path:
     """Choose the pieces that this problem needs, and the state that it starts in."""
+    problem, stretch = apart_from_its_stretch(problem)
     model, seed, y0 = problem.model, draws.seed_of(key), problem.y0
     if callable(y0):
         y0 = y0(draws.key_of(seed, draws.Stream.INITIAL, 0))
@@ -119,6 +124,9 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap, saver: Piece | None =
     barriers, times = _barriers(problem, bounds, span, seed, shape), _times(problem, span)
     # A barrier can cut a step short. The clock counts what is left of it, which is then saved.
     pieces = [*_aids(problem, mesh, bounds), *watches_of(problem), *barriers, clock, *times]
+    pieces += stretch
+    if problem.steered and barriers and (last := barriers[-1]).can_end:
+        pieces.append(Steering(last, clock, problem.t1))
     pieces += savers_of(problem, shape) if saver is None else [saver]
     method = Method(
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, pieces
@@ -158,11 +166,11 @@ def _aids(problem: Problem, mesh: Mesh, bounds: Bounds | None) -> list[Piece]:
 
 def _barriers(
     problem: Problem, bounds: Bounds | None, span: Span, seed: Seed, shape: tuple[int, ...]
-) -> list[Piece]:
+) -> list[Any]:
     if not problem.stops and bounds is None:
         return []
     clipped = bounds.sides("clip") if bounds else []
-    barriers = Barriers(problem.stops, bounds, seed, shape)
+    barriers = Barriers(problem.stops, bounds, seed, shape, problem.steered)
     return [Truncation(clipped, span.h_max), barriers] if clipped else [barriers]
 
 
@@ -184,7 +192,8 @@ def _noise(
         relative_step = mesh.h_max / (problem.t1 - problem.t0)
         terms = jnp.nan_to_num(increments.area_terms(shape[0], relative_step))
     most = increments.MAX_AREA_TERMS
-    return noise.Fresh(seed, shape, levy_area, jnp.minimum(terms, most)), terms > most
+    fresh = noise.Fresh(seed, shape, levy_area, jnp.minimum(terms, most), problem.stretched)
+    return fresh, terms > most
 
 
 def _first_regime(problem: Problem, clock: Clock, seed: Seed) -> tuple[Index, Flag, Scalar]:

@@ -8,7 +8,7 @@ from .._core.types import Time
 from .._meshes import Trial
 from .._model.coefficients import Coefficients
 from .outcome import Outcome
-from .state import State, Stride
+from .state import State, Step, Stride
 from .walk import Rarely
 
 
@@ -33,6 +33,10 @@ class Piece:
     def deadline(self, state: State, horizon: Time) -> Time:
         """Bring forward the next time that must be a mesh point."""
         return horizon
+
+    def revise(self, step: Step) -> Step:
+        """Change the derivatives of the step that was chosen."""
+        return step
 
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
         """React to a step."""

@@ -56,6 +56,10 @@ class Problem(eqx.Module):
     saves_mesh: bool = eqx.field(static=True)
     mesh_room: int = eqx.field(static=True)  # Points kept for a saved mesh; 0 until it is sized.
     scored: bool = eqx.field(static=True, default=False)  # Carry the chain's log-likelihood.
+    # Make the path differentiable across barriers, and in its times. Both need it `scored`.
+    steered: bool = eqx.field(static=True, default=False)
+    stretched: bool = eqx.field(static=True, default=False)
+    knots: Any = None  # The save times and the breaks of a stretched path, sorted.
     landings: Any = None  # Sorted times that must be mesh points.
 
     def but(self, **changes: Any) -> "Problem":

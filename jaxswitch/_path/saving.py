@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.changes import moving_as
 from .._core.lanes import select
 from .._core.types import Index, Time
 from .outcome import Outcome
@@ -51,11 +52,11 @@ class AtTimes(Piece):
 
         def save() -> tuple[State, Record]:
             start = last._replace(t=before.t, w=jnp.zeros_like(last.w), y=before.y)
-            since = select(last.t > before.t, last, lax.stop_gradient(start))
+            since = select(last.t > before.t, last, start)
             point = stride.between(since, jnp.where(due, t, since.t))
             # A time that is listed twice has one value.
-            y = jnp.where(t > since.t, point.y, since.y + (point.y - lax.stop_gradient(point.y)))
-            point = point._replace(number=last.number + 1, y=lax.stop_gradient(y))
+            y = jnp.where(t > since.t, point.y, since.y)
+            point = point._replace(number=last.number + 1, y=y)
             # A step with several save times is taken again, the same, until all are recorded.
             state = select(self._time(point.number) < after.t, before, after)
             return self._marked(state, point), (last.number, Saved(ys=y, regimes=before.regime))
@@ -69,6 +70,9 @@ class AtTimes(Piece):
         ys = fill(result.ys, done, jnp.where(state.sound, state.y, jnp.nan))
         regimes = fill(result.regimes, done, jnp.where(state.sound, state.regime, -1))
         return outcome.but(ts=self.ts, ys=ys[:n], regimes=regimes[:n])
+
+    def live(self, marks: State) -> State:
+        return self.keep(marks, _Bookmark(Point(False, marks.t, True, True), marks.t))  # pyright: ignore
 
     def _marked(self, state: State, last: Point) -> State:
         return self.keep(state, _Bookmark(last, self._time(last.number)))
@@ -99,7 +103,9 @@ class EveryStep(Piece):
 def savers_of(problem: Problem, noise_shape: tuple[int, ...]) -> list[Piece]:
     if problem.save_at is None:
         return [EveryStep()] if problem.mesh_room else []
-    return [AtTimes(jnp.clip(problem.save_at, problem.t0, problem.t1), noise_shape)]
+    ts = jnp.asarray(problem.save_at)
+    inside = jnp.clip(ts, problem.t0, problem.t1)
+    return [AtTimes(moving_as(inside, ts) if problem.stretched else inside, noise_shape)]
 
 
 def room_for(problem: Problem) -> Saved:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._core.changes import change
 from .._core.types import Flag, Index, Scalar, Time, Y
 from .._model.coefficients import Coefficients
 from .._random.increments import Increment
@@ -25,7 +26,7 @@ class State(NamedTuple):
     num_switches: Index
     num_backstop: Index
     lag: Time  # What rounding has kept out of a float32 t, to go into the next step.
-    log_likelihood: Scalar  # Of the path's discrete choices, in a problem that is `scored`.
+    log_likelihood: Scalar  # Of the path's draws, in a problem that is `scored`.
     own: dict[str, PyTree]  # Each piece's own state.
 
     @property
@@ -51,6 +52,10 @@ class State(NamedTuple):
         """This state, ended with `status` if `when` holds and it has not ended already."""
         return self._replace(status=jnp.where(self.running & when, jnp.int32(status), self.status))
 
+    def scored(self, term: Scalar) -> "State":
+        """This state, with a term added to its log-likelihood. Only its derivatives are kept."""
+        return self._replace(log_likelihood=self.log_likelihood + change(term))
+
 
 class Alarm(NamedTuple):
     """When the next switch is due, as seen from the start of a step."""
@@ -70,6 +75,7 @@ class Step(NamedTuple):
     lands: Flag  # On a switch, on t1, or on a piece's deadline.
     backstop: Flag
     alarm: Alarm
+    push: Float[Array, "*m"] | None = None  # A drift of W, which is 0 but has derivatives.
 
     @property
     def is_plain(self) -> Flag:

@@ -1,6 +1,7 @@
 """What a Brownian motion does over one step."""
 
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.changes import change
 from .._core.types import Flag, Scalar, Seed, Time
 from . import draws
 from .draws import Stream
@@ -37,6 +39,13 @@ class Increment(eqx.Module):
 def only(chosen: Flag, dw: Increment) -> Increment:
     """`dw` if it is `chosen`, and otherwise the increment over no time."""
     return jax.tree.map(lambda x: jnp.where(chosen, x, 0), dw)
+
+
+def pushed(dw: Increment, drift: Float[Array, "*m"]) -> Increment:
+    """The increment of `W + drift × t`, for a drift that is 0 but has derivatives."""
+    shift = change(drift * dw.h)
+    integral = None if dw.integral is None else dw.integral + change(shift * dw.h / 2)
+    return Increment(dw.h, dw.w + shift, integral, dw.area)
 
 
 def wedge(a: Float[Array, " m"], b: Float[Array, " m"]) -> Float[Array, "m m"]:
@@ -86,9 +95,9 @@ def unit(
     return Increment(h, z, area=_unit_area(seed, address, z, terms) if levy_area else None)
 
 
-def stretch(unit: Increment, h: Time) -> Increment:
+def stretch(unit: Increment, h: Time, sqrt: Callable = jnp.sqrt) -> Increment:
     """An increment over unit time, scaled to a step of length `h`."""
-    root = jnp.sqrt(h)
+    root = sqrt(h)
     integral = None if unit.integral is None else h * root * unit.integral
     return Increment(h, root * unit.w, integral, None if unit.area is None else h * unit.area)
 

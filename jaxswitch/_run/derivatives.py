@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
@@ -24,15 +25,26 @@ from .._path.problem import Problem
 from .._path.status import Status
 
 _NO_TIME_DERIVATIVE = (
-    "There is no derivative in {name}, because the mesh is held fixed. To differentiate in a "
-    "horizon T, solve on [0, 1] with the drift and the rates times T and the diffusion times √T. "
-    "Otherwise pass it through jax.lax.stop_gradient."
+    "There is no derivative in {name} here. jsw.expectation has one in t0, t1, save_at and breaks, "
+    "unless it is given chain= or brownian=. Otherwise pass it through jax.lax.stop_gradient."
 )
 _NO_START_DERIVATIVE = NO_PATHWISE_DERIVATIVE.format(what="regime0's probabilities", other="")
 _NO_RULE = (
     "The model makes a callback, which JAX cannot differentiate. Wrap it in jax.custom_jvp or "
     "jax.custom_vjp, with a rule for its derivative."
 )
+
+
+def for_a_mean(problem: Problem) -> Problem:
+    """The problem, with paths whose likelihood makes up for what their own derivatives miss."""
+    steered = problem.brownian is None
+    times = problem.t0, problem.t1, problem.save_at, problem.model.breaks
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times))
+    problem = problem.but(scored=True, steered=steered)
+    if not (traced and steered and problem.chain is None):
+        return problem
+    knots = [x for x in times[2:] if x is not None and len(x)]
+    return problem.but(stretched=True, knots=jnp.sort(jnp.concatenate(knots)) if knots else None)
 
 
 def restricted(problem: Problem) -> Problem:
@@ -44,9 +56,11 @@ def restricted(problem: Problem) -> Problem:
     if any(has_rough_slopes(x.program.jaxpr) for x in snapshots_in(problem.model)):
         problem = problem.but(**forbid({"model": problem.model, "y0": problem.y0}, _NO_RULE))
     names = {"t0": "t0", "t1": "t1", "save_at": "save_at", "chain": "the chain's times"}
-    times = {
-        k: forbid(getattr(problem, k), _NO_TIME_DERIVATIVE.format(name=names[k])) for k in names
-    }
+
+    def time(value: PyTree, name: str) -> PyTree:
+        return value if problem.stretched else forbid(value, _NO_TIME_DERIVATIVE.format(name=name))
+
+    times = {field: time(getattr(problem, field), name) for field, name in names.items()}
     model, regime0, rates = problem.model, problem.regime0, problem.model.generator
     if problem.chain is not None or problem.n_regimes == 1:
         regime0, rates = held((regime0, rates))
@@ -56,17 +70,16 @@ def restricted(problem: Problem) -> Problem:
         rates = held(rates)
     elif not (problem.scored or callable(rates)):
         rates = forbid(rates, NO_RATE_DERIVATIVE)
-    breaks = forbid(model.breaks, _NO_TIME_DERIVATIVE.format(name="breaks"))
-    model = replaced(model, generator=rates, breaks=breaks)
+    model = replaced(model, generator=rates, breaks=time(model.breaks, "breaks"))
     return problem.but(**times, model=model, regime0=regime0, mesh=held(problem.mesh))
 
 
 def guarded(problem: Problem, outcome: Outcome) -> Outcome:
-    """One path's outcome. If it met a barrier, its derivatives raise, or are NaN."""
+    """One path's outcome. If it met a barrier unsteered, its derivatives raise, or are NaN."""
     bounds, result = bounds_of(problem.model, problem.shape, problem.dtype), outcome.result
     if not problem.stops and not (bounds and bounds.sides("absorb")):
         return outcome
-    throw = problem.throw
+    throw, refuse = problem.throw, _refuse_noiseless if problem.steered else _refuse
 
     @jax.custom_jvp
     def identity(values: PyTree, inputs: list[Array], met: Flag) -> PyTree:
@@ -76,9 +89,11 @@ def guarded(problem: Problem, outcome: Outcome) -> Outcome:
     @lenient()
     def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         met, moving = primals[2], [x for x in tangents[1] if not isinstance(x, SymbolicZero)]
-        if throw:
-            _refuse(total(met) > 0, total(met)[None])
+        if throw and moving:
+            refuse(total(met) > 0, total(met)[None])
         # Tying every tangent to the inputs' makes even the stopping time's NaN, not a silent 0.
+        if not moving:
+            return identity(*primals), tangents[0]
         poison = jnp.where(met, jnp.nan, 0) * sum(x.sum() for x in moving)
 
         def poisoned(x: Any) -> Array:
@@ -90,6 +105,10 @@ def guarded(problem: Problem, outcome: Outcome) -> Outcome:
 
     identity.defjvp(rule, symbolic_zeros=True)
     met = (result.status == Status.STOPPED.value) | (result.absorbed_at < jnp.inf).any()
+    if problem.steered:  # Constant rates move no gap.
+        met, rates = outcome.noiseless, problem.model.generator
+        model = replaced(problem.model, generator=rates if callable(rates) else None)
+        problem = problem.but(model=model, regime0=None)
     # Through the likelihood, the guard also reaches the expectation of a flag.
     floats, rest = eqx.partition(outcome, eqx.is_inexact_array)
     inputs = list(filter(eqx.is_inexact_array, jax.tree.leaves(problem)))
@@ -100,6 +119,15 @@ def guarded(problem: Problem, outcome: Outcome) -> Outcome:
 def _refuse(counts: np.ndarray) -> None:
     raise RuntimeError(
         f"There is no pathwise derivative once a path is absorbed or stopped, and {counts[0]} "
-        "were: it would leave out how the chance of reaching the barrier changes. Use finite "
-        "differences with a common key, or boundary='reflect' or 'clip' if that suits you."
+        "were: it would leave out how the chance of reaching the barrier changes. Differentiate "
+        "jsw.expectation without brownian=, which accounts for that."
+    )
+
+
+@reporter
+def _refuse_noiseless(counts: np.ndarray) -> None:
+    raise RuntimeError(
+        "There is no derivative across a barrier that has no noise in its direction, and "
+        f"{counts[0]} paths met one. Put the barrier where there is noise, or use finite "
+        "differences with a common key."
     )

@@ -94,7 +94,7 @@ def conclude(problem: Problem, n_paths: int, run: Callable[[Problem], Outcome]) 
         points = int(np.max(run(problem.but(mesh_room=0)).result.num_steps)) + 1
         problem = _with_room_for(problem, points)
     check_output(problem, n_paths)
-    result, doubts, _ = run(problem)
+    result, doubts, *_ = run(problem)
     solution = as_solution(result)
     report_run(problem, tally(solution.status, doubts), solution.num_steps)
     if points is None:

@@ -177,11 +177,11 @@ def test_frozen_rates_one_regime_and_a_given_chain_are_exempt(model, chain):
 
 
 @pytest.mark.slow
-def test_absorption_blocks_a_gradient_only_when_it_happens():
+def test_absorption_blocks_a_pathwise_gradient_only_when_it_happens():
     def means(y0, throw):
         options = dict(key=KEY, n_paths=64, mesh=MESH, save_at=[0.52, 0.52], throw=throw)
-        fn = lambda path: jnp.append(path.ys, path.absorbed_at < 1)  # noqa: E731
-        return jsw.expectation(fn, brownian_motion(lower=0.0), y0, 1, **options).mean
+        paths = jsw.simulate(brownian_motion(lower=0.0), y0, 1, **options)
+        return jnp.append(paths.ys.mean(axis=0), jnp.minimum(paths.absorbed_at, 1).mean())
 
     flagged = jax.jit(jax.jacrev(lambda y0: means(y0, False)))
     np.testing.assert_allclose(flagged(50.0), [1, 1, 0], atol=1e-12)

@@ -28,6 +28,8 @@ def run_path(problem: Problem, key: PRNGKeyArray) -> Outcome:
     shapes = job.traced().out_info
     outputs, tree = jax.tree.flatten(shapes)
     moving = shapes.result.y, shapes.result.ys, shapes.log_likelihood
+    if problem.stretched:
+        moving += shapes.result.t, shapes.result.ts, shapes.result.absorbed_at
     live = tuple(any(x is y for y in moving) for x in outputs)
     task = Task(job, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in outputs), live)
     program = reversible.Program(task, functools.partial(_pull_back, task), live)

@@ -17,6 +17,7 @@ from jax.extend.random import threefry_2x32
 from natively import natively, source_of
 from reference import slow_if
 
+from jaxswitch._core.changes import change
 from jaxswitch._engines.native import translate
 from jaxswitch._engines.native.graph import Unsupported
 
@@ -191,7 +192,7 @@ doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
 def calls(x):
     batched = jax.custom_batching.sequential_vmap(jnp.sin)
     marked = (
-        lax.stop_gradient(x),
+        lax.stop_gradient(x) + change(x),
         jnp.array(x),
         checkpoint_name(x, "x"),
         lax.optimization_barrier(x),

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from ...._core.tracing import length_of
+from ...._core.tracing import counts_of_scan, length_of
 from ..graph import BOOL, Graph, Unsupported
 from ..memory import Buffer, Variable, counting
 from ..scalars import Value, clamp, in_any_lane, where
@@ -51,6 +51,11 @@ def _call(op: Call, *args: Tensor, **params: Any) -> list[Tensor]:
 def _expand(op: Call, *args: Tensor, _prim: Any) -> list[Tensor]:
     """JAX defines some operations, such as `searchsorted`, by an expansion into others."""
     return by_tracing(op, lambda *args: _prim.expand(*_prim.in_tree.unflatten(args)), *args)
+
+
+@rule("jaxswitch_change")
+def _change(op: Call, x: Tensor) -> Tensor:
+    return constant(op.graph, np.full(op.shape, -0.0), op.dtype)
 
 
 @rule("platform_index")
@@ -212,19 +217,11 @@ def _while(
     return [x.get() for x in carried]
 
 
-def _groups(params: dict[str, Any], count: int) -> tuple[int, int]:
-    """How many of a scan's arguments are constants, and how many are carried."""
-    if "num_consts" in params:
-        return params["num_consts"], params["num_carry"]
-    consts, carry, _ = params["ft_in"].update(range(count)).unpack()
-    return len(consts), len(carry)
-
-
 @rule("scan")
 def _scan(
     op: Call, *args: Tensor, jaxpr: Any, length: int, reverse: bool, **params: Any
 ) -> list[Tensor]:
-    graph, (n_consts, n_carry) = op.graph, _groups(params, len(args))
+    graph, (n_consts, n_carry) = op.graph, counts_of_scan(params, len(args))
     consts, xs = at_hand(args[:n_consts]), at_hand(args[n_consts + n_carry :])
     carry, avals = args[n_consts : n_consts + n_carry], op.avals[n_carry:]
 

@@ -1,0 +1,197 @@
+"""Where a function may jump or have a kink, read off its jaxpr.
+
+Each comparison, rounding or ranking is a seam. Its gap is a number that changes sign there.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+from jaxtyping import Array, Float
+
+from .changes import change
+from .tracing import counts_of_scan, held, rebind, uses
+from .trees import Arrays, pick, put
+
+Gaps = Float[Array, " seams"]
+
+
+def _neighbours(x: Array, axes: Sequence[int], which: slice = slice(None)) -> Array:
+    """The differences between entries that are next in size, each from its first to its second."""
+    x = jnp.moveaxis(x, axes, range(len(axes)))
+    x = x.reshape(-1, *x.shape[len(axes) :])
+    order = jnp.argsort(lax.stop_gradient(x), axis=0)
+    steps = jnp.diff(jnp.take_along_axis(x, order, axis=0), axis=0)
+    return jnp.where(jnp.diff(order, axis=0) > 0, steps, -steps)[which]
+
+
+def _from_a_whole_number(x: Array, **_: Any) -> Array:
+    return x - jnp.round(x)
+
+
+def _from_the_record(running: Callable) -> Callable[..., Array]:
+    def gaps(x: Array, *, axis: int, reverse: bool) -> Array:
+        x = jnp.moveaxis(x, axis, 0)[:: -1 if reverse else 1]
+        return x[1:] - running(x)[:-1]
+
+    return gaps
+
+
+_LEAST, _LARGEST = slice(1), slice(-1, None)
+_JUMPS: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(("lt", "le", "gt", "ge", "lt_to", "le_to"), lambda a, b: a - b),
+    **dict.fromkeys(("floor", "ceil", "convert_element_type"), _from_a_whole_number),
+    "round": lambda x, **_: _from_a_whole_number(x + 0.5),
+    "rem": lambda a, b: _from_a_whole_number(a / b),
+    "sign": lambda x: x,
+    "argmin": lambda x, *, axes, **_: _neighbours(x, axes, _LEAST),
+    "argmax": lambda x, *, axes, **_: _neighbours(x, axes, _LARGEST),
+    "sort": lambda x, *_, dimension, **__: _neighbours(x, [dimension]),
+    "top_k": lambda x, *, k, axis=-1, **_: _neighbours(x, [axis], slice(-k, None)),
+}
+_KINKS: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(("min", "max"), lambda a, b: a - b),
+    "abs": lambda x: x,
+    "clamp": lambda low, x, high: jnp.stack([x - low, x - high]),
+    "reduce_min": lambda x, *, axes, **_: _neighbours(x, axes, _LEAST),
+    "reduce_max": lambda x, *, axes, **_: _neighbours(x, axes, _LARGEST),
+    "cummin": _from_the_record(lax.cummin),
+    "cummax": _from_the_record(lax.cummax),
+}
+_CALLS = "jit", "closed_call", "remat2"
+_RULED = "custom_jvp_call", "custom_vjp_call"
+_HIGH_LEVEL = "call_hi_primitive"
+
+
+def gaps_of(jaxpr: Any, inputs: Arrays, moving: Sequence[bool], kinks: bool) -> Gaps:
+    """The gaps that depend on the `moving` inputs, of the jumps and perhaps of the `kinks`.
+
+    The inputs are the constants and then the arguments. Whatever is behind `stop_gradient` is left
+    out, and so are the jumps in a function that has its own derivative.
+    """
+    return _joined(_Reader(kinks).read(jaxpr, inputs, moving)[1])
+
+
+def has_seams(jaxpr: Any, moving: Sequence[bool], kinks: bool) -> bool:
+    if not uses(jaxpr, *_JUMPS, *_KINKS, _HIGH_LEVEL):
+        return False
+    shapes = [x.aval for x in (*jaxpr.constvars, *jaxpr.invars)]
+    return (
+        jax.make_jaxpr(lambda *x: gaps_of(jaxpr, x, moving, kinks))(*shapes).out_avals[0].size > 0
+    )
+
+
+def _joined(gaps: list[Array]) -> Gaps:
+    return jnp.concatenate([jnp.zeros(0, jnp.float32), *map(jnp.ravel, gaps)])
+
+
+def _is_real(x: Any) -> bool:
+    return hasattr(x.aval, "dtype") and jnp.issubdtype(x.aval.dtype, jnp.floating)
+
+
+def _felt(jaxpr: Any) -> set:
+    """The variables that reach a result other than through `stop_gradient`."""
+    felt = {x for x in jaxpr.outvars if not isinstance(x, Literal)}
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.primitive.name != "stop_gradient" and not felt.isdisjoint(eqn.outvars):
+            felt.update(x for x in eqn.invars if not isinstance(x, Literal))
+    return felt
+
+
+class _Reader:
+    """Runs a jaxpr, and collects its gaps."""
+
+    def __init__(self, kinks: bool) -> None:
+        self.kinks, self.rules = kinks, _JUMPS | _KINKS if kinks else _JUMPS
+
+    def read(self, jaxpr: Any, inputs: Arrays, moving: Sequence[bool]) -> tuple[list, list[Array]]:
+        names, felt, gaps = (*jaxpr.constvars, *jaxpr.invars), _felt(jaxpr), []
+        known, moves = dict(zip(names, inputs, strict=True)), set(itertools.compress(names, moving))
+
+        def value(x: Any) -> Any:
+            return x.val if isinstance(x, Literal) else known[x]
+
+        for eqn in jaxpr.eqns:
+            args = [*map(value, eqn.invars)]
+            flags = [not isinstance(x, Literal) and x in moves and _is_real(x) for x in eqn.invars]
+            if any(flags) and not felt.isdisjoint(eqn.outvars):
+                outs, found = self._equation(eqn, args, flags)
+                gaps += found
+                moves.update(eqn.outvars if eqn.primitive.name != "stop_gradient" else ())
+            else:
+                outs = rebind(eqn, *args)
+            known.update(zip(eqn.outvars, outs, strict=True))
+        return [*map(value, jaxpr.outvars)], gaps
+
+    def _call(self, closed: Any, args: Arrays, flags: Sequence[bool]) -> tuple[list, list[Array]]:
+        consts = getattr(closed, "consts", [])
+        inner = getattr(closed, "jaxpr", closed)
+        return self.read(inner, [*consts, *args], [False] * len(consts) + list(flags))
+
+    def _equation(self, eqn: Any, args: list, flags: list[bool]) -> tuple[list, list[Array]]:
+        name, params = eqn.primitive.name, eqn.params
+        if name in _CALLS or name in _RULED and self.kinks:
+            outs, gaps = self._call(params.get("jaxpr", params.get("call_jaxpr")), args, flags)
+            return outs if name in _CALLS else rebind(eqn, *args), gaps
+        if name == _HIGH_LEVEL:  # JAX defines some operations, such as searchsorted, by others.
+            expand = lambda *x: params["_prim"].expand(*params["_prim"].in_tree.unflatten(x))  # noqa: E731
+            return rebind(eqn, *args), self._call(jax.make_jaxpr(expand)(*args), args, flags)[1]
+        if name in ("cond", "scan", "while"):
+            return rebind(eqn, *args), getattr(self, f"_{name}")(args, flags, **params)
+        smooth = name == "convert_element_type" and eqn.outvars[0].aval.dtype.kind not in "iu"
+        smooth |= name == "sort" and len(args) == 1 and not self.kinks
+        found = name in self.rules and not smooth
+        return rebind(eqn, *args), [self.rules[name](*args, **params)] if found else []
+
+    def _cond(self, args: list, flags: list[bool], *, branches: Sequence, **_: Any) -> list[Array]:
+        each = [_joined(self._call(branch, args[1:], flags[1:])[1]) for branch in branches]
+        return [jnp.where(args[0] == i, gaps, jnp.inf) for i, gaps in enumerate(each)]
+
+    def _scan(self, args: list, flags: list[bool], *, jaxpr: Any, **params: Any) -> list[Array]:
+        fixed, carried = counts_of_scan(params, len(args))
+        consts, start, rows = args[:fixed], args[fixed : fixed + carried], args[fixed + carried :]
+        flags = [*flags[:fixed], *[True] * carried, *flags[fixed + carried :]]
+
+        def body(carry: list, row: list) -> tuple[list, Gaps]:
+            outs, gaps = self._call(jaxpr, [*consts, *carry, *row], flags)
+            return outs[:carried], _joined(gaps)
+
+        return [lax.scan(body, start, rows, params["length"], params["reverse"])[1]]
+
+    def _while(self, args: list, flags: list[bool], **params: Any) -> list[Array]:
+        """JAX cannot reverse this loop, so its gaps are linearised forwards."""
+
+        def nearest(*some: Array) -> Gaps:
+            return self._nearest(put(held(args), flags, some), flags, **params)
+
+        some = held(pick(args, flags))
+        if not (gaps := nearest(*some)).size:
+            return []
+        slopes = jax.jacfwd(nearest, tuple(range(len(some))))(*some)
+        for slope, x in zip(slopes, pick(args, flags), strict=True):
+            gaps += jnp.tensordot(slope, change(jnp.asarray(x)), jnp.ndim(x))
+        return [gaps]
+
+    def _nearest(self, args: list, flags: list[bool], **params: Any) -> Gaps:
+        """Of each seam in a loop's body, the nearest that any turn comes to it."""
+        first, both = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        flags = flags[first:both] + [True] * (len(args) - both)
+
+        def turn(carry: list) -> tuple[list, Gaps]:
+            outs, gaps = self._call(params["body_jaxpr"], [*args[first:both], *carry], flags)
+            return outs, _joined(gaps)
+
+        def body(loop: tuple[list, Gaps]) -> tuple[list, Gaps]:
+            carry, gaps = turn(loop[0])
+            return carry, jnp.where(jnp.abs(gaps) < jnp.abs(loop[1]), gaps, loop[1])
+
+        def goes_on(loop: tuple[list, Gaps]) -> Array:
+            inputs = [*args[:first], *loop[0]]
+            return self._call(params["cond_jaxpr"], inputs, [False] * len(inputs))[0][0]
+
+        far = jnp.full_like(jax.eval_shape(turn, args[both:])[1], jnp.inf)
+        return lax.while_loop(goes_on, body, (args[both:], far))[1]

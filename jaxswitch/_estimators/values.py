@@ -1,0 +1,28 @@
+"""A user's function of a path, as numbers to average."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._path.outcome import Result
+from .._run.solution import Solution, as_solution
+
+Functional = Callable[[Solution], PyTree]
+
+
+def real_values(fn: Functional, result: Result) -> PyTree:
+    """`fn(solution)` as floats, so that the mean of a flag is a probability."""
+    solution = as_solution(result)
+
+    def convert(x: Any) -> Array:
+        if jnp.iscomplexobj(x):
+            raise ValueError("fn returned complex values. Return their real and imaginary parts.")
+        return jnp.asarray(x).astype(jnp.promote_types(jnp.result_type(x), solution.t.dtype))
+
+    values = jax.tree.map(convert, fn(solution))
+    if not jax.tree.leaves(values):
+        raise ValueError("fn returned nothing to average. `ys` is None unless save_at is given.")
+    return values
