@@ -26,7 +26,7 @@ from .._core.trees import Arrays, put
 from .._core.types import Index, Scalar
 from .._path.outcome import Result
 from .._path.path import example_result
-from .._path.problem import PerPath, Problem, is_per_path
+from .._path.problem import Problem, some_paths
 from .._run.traced import collect
 from .values import real_values
 from .widths import kernel, smooth_step, widths_of
@@ -73,10 +73,7 @@ class Seams:
     def survey(self, problem: Problem, n_paths: int) -> Survey:
         """The pilot has a key of its own, so the widths do not depend on the paths they weigh."""
         rows = jnp.linspace(0, n_paths - 1, _PILOT).round().astype(int)
-        some = lambda x: PerPath(jax.tree.map(lambda x: jnp.asarray(x)[rows], x.value))  # noqa: E731
-        problem = jax.tree.map(
-            lambda x: some(x) if is_per_path(x) else x, held(problem), is_leaf=is_per_path
-        )
+        problem = some_paths(held(problem), rows)
         results = collect(problem, jax.random.key(0, impl="threefry2x32"), _PILOT, None).result
         variances = [jnp.var(x, axis=0, where=jnp.isfinite(x)) for x in _reals(results)]
         gaps = jax.vmap(self._held.gaps)(results)

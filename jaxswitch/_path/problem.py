@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._core.snapshots import snapshots_in
@@ -88,6 +89,15 @@ class Problem(eqx.Module):
 
 def is_per_path(value: Any) -> bool:
     return isinstance(value, PerPath)
+
+
+def some_paths(problem: Problem, rows: Any) -> Problem:
+    """The problem of a batch that has only these paths."""
+
+    def some(x: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.asarray(x)[rows], x) if is_per_path(x) else x
+
+    return jax.tree.map(some, problem, is_leaf=is_per_path)
 
 
 def split(problem: Problem) -> tuple[Problem, Problem]:

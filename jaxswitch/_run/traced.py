@@ -15,12 +15,14 @@ from .._core.contexts import unvarying
 from .._engines.choice import Traced
 from .._engines.xla import chunks
 from .._engines.xla.devices import AXIS, Devices, on_devices
-from .._path.outcome import Outcome
-from .._path.problem import Problem, join, split
+from .._path.outcome import Outcome, Result
+from .._path.problem import Problem, join, some_paths, split
 from .._random import draws
 from .derivatives import guarded, restricted
+from .roughness import checked
 
 T = TypeVar("T")
+_FEW = 128  # The paths that are checked for crossing a jump in the model.
 # Runs a chunk. It also tells which lanes hold paths of their own, and not repeats that fill it up.
 RunChunk = Callable[[PyTree], tuple[Outcome, Bool[Array, " lanes"]]]
 
@@ -28,7 +30,7 @@ RunChunk = Callable[[PyTree], tuple[Outcome, Bool[Array, " lanes"]]]
 @eqx.filter_jit
 @unvarying
 def one_path(problem: Problem, key: PRNGKeyArray) -> Outcome:
-    problem = restricted(problem)
+    problem = restricted(checked(problem, key, lambda *path: one_path(*path).result))
     return guarded(problem, Traced(problem, key, None, many=False).one(problem, key))
 
 
@@ -44,7 +46,13 @@ class Batch:
 
     def over_devices(self, work: Callable[[RunChunk, PyTree], T]) -> T:
         """Call `work(run, a device's chunks)` on each device, and concatenate the results."""
-        n, problem = self.n_paths, restricted(self.problem)
+        n, few = self.n_paths, min(self.n_paths, _FEW)
+
+        def run_a_few(problem: Problem, key: PRNGKeyArray) -> Result:
+            rows = jnp.linspace(0, n - 1, few).round().astype(int)
+            return collect(some_paths(problem, rows), key, few, None).result
+
+        problem = restricted(checked(self.problem, self.key, run_a_few))
         engine = Traced(problem, self.key, self.devices, many=True)
         shared, varying = split(problem)
         widest = engine.widest_chunk(self.keeps_all)

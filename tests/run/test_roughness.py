@@ -1,0 +1,84 @@
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import KEY, ONE_REGIME, slow_if, two_regimes
+
+import jaxswitch as jsw
+
+
+def model(drift=lambda t, y: 0.0, noise=lambda t, y: 0.5, generator=ONE_REGIME, **options):
+    return jsw.SwitchingSDE(
+        lambda t, y, p: drift(t, y), lambda t, y, p: noise(t, y), generator, **options
+    )
+
+
+def mean(make, **options):
+    def at(b):
+        given = dict(key=KEY, n_paths=64, mesh=jsw.FixedMesh(0.05), **options)
+        return jsw.expectation(lambda path: path.y, make(b), 0.1, 2, **given).mean
+
+    return at
+
+
+def said(function):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jax.block_until_ready(jax.jit(function)(0.5))
+        jax.effects_barrier()
+    return " ".join(str(x.message) for x in caught if x.category is jsw.AccuracyWarning)
+
+
+def by_chance(b):
+    return lambda t, y, old, new, params, key: y + jax.random.bernoulli(key, b)
+
+
+JUMPING = {
+    "drift": lambda b: model(lambda t, y: jnp.where(y > b, -1, 1)),
+    "diffusion": lambda b: model(lambda t, y: b, lambda t, y: 1 + jnp.sign(y) / 2),
+    "time": lambda b: model(lambda t, y: 1.0 * (t > b)),
+    "rates": lambda b: model(generator=lambda t, y, p: two_regimes() * (1 + (y > b))),
+    "on_switch": lambda b: model(generator=two_regimes(), on_switch=by_chance(b)),
+}
+SMOOTH_ENOUGH = {
+    "joined": lambda b: model(lambda t, y: jnp.where(y > b, b - y, 0) - jnp.abs(y)),
+    "out of reach": lambda b: model(lambda t, y: jnp.where(y > 100, 0, b)),
+    "at a fixed time": lambda b: model(lambda t, y: b * (t > 1)),
+    "table": lambda b: model(
+        lambda t, y: jnp.interp(y, jnp.arange(3.0) - b, jnp.array([1.0, 0, 2]))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", slow_if(JUMPING, *list(JUMPING)[1:]))
+def test_a_jump_in_the_model_gets_a_warning(name):
+    assert "cross a jump" in said(jax.grad(mean(JUMPING[name])))
+
+
+@pytest.mark.parametrize("name", slow_if(SMOOTH_ENOUGH, *list(SMOOTH_ENOUGH)[1:]))
+def test_a_first_derivative_needs_only_continuity(name):
+    assert not said(jax.grad(mean(SMOOTH_ENOUGH[name])))
+
+
+@pytest.mark.slow
+def test_one_path_is_checked_and_without_throw_its_derivative_is_nan():
+    def final(b, throw=True):
+        options = dict(key=KEY, mesh=jsw.FixedMesh(0.05), throw=throw)
+        return jsw.solve(JUMPING["drift"](b), 0.1, 2, **options).y
+
+    assert not said(final) and "cross a jump" in said(jax.jacfwd(final))
+    assert np.isnan(jax.grad(final)(0.5, False))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "warns"),
+    [
+        (lambda b: model(lambda t, y: -jax.nn.relu(y - b)), True),
+        (lambda b: model(lambda t, y: b, lower=0, boundary="reflect"), True),
+        (lambda b: model(lambda t, y: -jax.nn.softplus(y - b), lower=-50, boundary="clip"), False),
+    ],
+)
+def test_a_second_derivative_across_a_kink_gets_a_warning(make, warns):
+    assert ("cross a kink" in said(jax.hessian(mean(make)))) == warns
