@@ -11,12 +11,13 @@ from .._core.types import Flag, Index, Seed, Time, Y
 from .._model.bounds import Bounds
 from .._model.coefficients import Coefficients
 from .._random.draws import Stream
-from .bridges import Bridge, Crossings, Each, Walls
+from .bridges import Bridge, Crossings
 from .outcome import Outcome
 from .piece import Piece
 from .state import Point, State, Stride
 from .status import Status
 from .walk import Rarely
+from .walls import Each, Walls
 
 T = TypeVar("T")
 
@@ -64,9 +65,11 @@ class Barriers(Piece):
             if not can_end:
                 return after._replace(y=self._clip(y)), y, None
             whole = bridge.ending(after.t, y)
-            crossings = self._kept(whole.crossings(before.address))
-            state = self._scored(after, whole, crossings) if self.steered else after
-            return self._land(state, whole, crossings, before), y, crossings
+            crossings = self._kept(whole.crossings(before.address, stride.step.depths, rarely))
+            state = after.scored(whole.log_chance_of_misses(crossings)) if self.steered else after
+            land = lambda: self._land(state, whole, crossings, before)  # noqa: E731
+            ends = ((crossings.times < jnp.inf) | jnp.isnan(crossings.ends)).any()
+            return rarely(ends, land, state._replace(y=self._clip(y))), y, crossings
 
         y = after.y
         if walls.sides("clip"):
@@ -114,14 +117,13 @@ class Barriers(Piece):
     def _kept(self, value: T) -> T:
         return value if self.steered else lax.stop_gradient(value)
 
-    def _scored(self, state: State, bridge: Bridge, crossings: Crossings) -> State:
-        met = self.own(state)
-        met = met._replace(noiseless=met.noiseless | bridge.is_noiseless(crossings))
-        return self.keep(state, met).scored(bridge.log_likelihood(crossings))
-
     def _land(self, state: State, bridge: Bridge, crossings: Crossings, before: State) -> State:
         """The state at the end of the step, or where the first stop condition was met."""
         t, y = bridge.t1, bridge.y1
+        if self.steered:
+            met = self.own(state)
+            met = met._replace(noiseless=met.noiseless | bridge.is_noiseless(crossings))
+            state = self.keep(state, met).scored(bridge.log_density_of_hits(crossings))
         if self.stops:
             first = jnp.argmin(crossings.times[: len(self.stops)])
             stopped = crossings.times[first] < jnp.inf

@@ -5,7 +5,7 @@ with the variance that the diffusion gives it at the start.
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,15 +15,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import dot, safe_sqrt
-from .._core.changes import change, moving_as
 from .._core.types import Flag, Index, Scalar, Seed, Time, Y
-from .._model.bounds import Bounds, Side
 from .._model.coefficients import Diffusion, apply, columns, variances
 from .._random import draws
 from .._random.draws import Stream
 from .state import Point
+from .walk import Rarely
+from .walls import Each, Walls, approach
 
-Each = Float[Array, " barriers"]
 Address = tuple[Index, Index | int]
 
 # A bridge crosses with probability exp(−2·gap₀·gap₁ / variance). No draw is rare enough to cross
@@ -45,63 +44,6 @@ class Crossings(NamedTuple):
     sigmas: Each  # The gap's volatility.
     pushes: Float[Array, "barriers *state"]  # How the noise that closes the gap moves the state.
     foremost: Bool[Array, " barriers"]  # Whether no nearer barrier shares its draw.
-
-
-class Walls(NamedTuple):
-    """The stop conditions and the bounds, as a path in one regime sees them."""
-
-    stops: list[Callable]
-    bounds: Bounds | None
-    regime: Index
-    absorbed: Bool[Array, "*state"] | None
-
-    def sides(self, word: str) -> list[Side]:
-        return [] if self.bounds is None else self.bounds.sides(word)
-
-    def stop(self, i: int, t: Time, y: Y) -> Scalar:
-        gap = jnp.asarray(self.stops[i](t, y, self.regime))
-        if gap.shape or gap.dtype == bool:
-            raise ValueError(
-                f"A stop condition must return one number that falls to 0, such as `y - 3.0`, but "
-                f"it returned {gap.dtype} of shape {gap.shape}. For several, pass a list."
-            )
-        return gap.astype(y.dtype)
-
-    def gaps(self, t: Time, y: Y) -> Each:
-        stops = [self.stop(i, t, y)[None] for i in range(len(self.stops))]
-        return jnp.concatenate(stops + [side.gap(y).ravel() for side in self.sides("absorb")])
-
-    def free(self, side: Side) -> Bool[Array, "*state"]:
-        """The components that can still meet this side."""
-        present = jnp.asarray(np.isfinite(side.level))
-        return present if self.absorbed is None else present & ~self.absorbed
-
-    def active(self) -> Bool[Array, " barriers"]:
-        faces = [self.free(side).ravel() for side in self.sides("absorb")]
-        return jnp.concatenate([jnp.ones(len(self.stops), bool), *faces])
-
-    def move(self, k: Index, t: Time, y: Y, direction: Y, target: Scalar) -> Y:
-        """Move `y` along `direction` until its gap to barrier `k` is `target`."""
-
-        def newton(_: Index, y: Y) -> Y:
-            gap, slope = jax.jvp(lambda y: self.gaps(t, y)[k], (y,), (direction,))
-            moved = lax.stop_gradient(y - (gap - target) / slope * direction)
-            return jnp.where(jnp.isfinite(moved).all(), moved, y)
-
-        moved = lax.fori_loop(0, 4, newton, lax.stop_gradient(y))
-        length = lax.stop_gradient(dot(moved - y, direction) / dot(direction, direction))
-        guess = moving_as(moved, y + jnp.where(jnp.isfinite(length), length, 0) * direction)
-        gap, slope = jax.jvp(lambda y: self.gaps(t, y)[k], (guess,), (direction,))
-        return guess - change(change(gap - target) / jnp.where(slope == 0, 1, slope) * direction)
-
-    def can_shield(self, t: Time, y: Y) -> Bool[Array, "barriers barriers"]:
-        """Whether meeting one barrier keeps the path from another that lies behind it. A stop
-        does. A face freezes one component, so it shields only the stops that read that one."""
-        n = len(self.stops)
-        reads = [jnp.ravel(jax.grad(self.stop, 2)(i, t, y) != 0) for i in range(n)]
-        by_faces = jnp.tile(jnp.stack(reads, axis=1), (len(self.sides("absorb")), 1))
-        by_faces = jnp.pad(by_faces, ((0, 0), (0, len(by_faces))))
-        return jnp.concatenate([jnp.ones((n, by_faces.shape[1]), bool), by_faces])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +88,7 @@ class Bridge:
             # Components that share their noise share their extremes.
             z = apply(g, draws.normal(self.seed, stream, *address, self.noise_shape))
             z = jnp.nan_to_num(side.sign * z / jnp.sqrt(variances(g))).astype(jnp.float32)
-            spread = 2 * self.h * variances(self.g) * _exponential(z.clip(-9, 9))
+            spread = 2 * self.h * variances(self.g) * exponential(z.clip(-9, 9))
             before, after = side.gap(self.y0), side.gap(self.y1)
             least = (before + after - safe_sqrt((after - before) ** 2 + spread)) / 2
             y = y - side.sign * jnp.where(np.isfinite(side.level) & (least < 0), least, 0)
@@ -158,31 +100,32 @@ class Bridge:
         pushes = jnp.zeros((len(zeros), *y.shape), y.dtype)
         return Crossings(zeros + jnp.inf, zeros, zeros, zeros, zeros, pushes, zeros > 0)
 
-    def crossings(self, address: Address) -> Crossings:
-        """Draw which barriers the step touched, and when."""
-        walls, directions = self.walls, columns(self.g, self.noise_shape)
-        starts, slopes = jax.linearize(lambda y: walls.gaps(self.t0, y), self.y0)
-        ends, loads = walls.gaps(self.t1, self.y1), jax.vmap(slopes, out_axes=1)(directions)
-        sigmas = safe_sqrt((loads**2).sum(axis=1))
-        units = loads / jnp.where(sigmas > 0, sigmas, 1)[:, None]
+    def crossings(self, address: Address, depths: Each | None, rarely: Rarely) -> Crossings:
+        """Draw which barriers the step touched, and when. `depths` may give the Exp(1) draws that
+        say how far each gap dipped."""
+        walls = self.walls
+        start = approach(functools.partial(walls.gaps, self.t0), self.y0, self.g, self.noise_shape)
+        ends, sigmas, units = walls.gaps(self.t1, self.y1), start.sigmas, start.units
         hit, shares, foremost = self._draw(
-            address, *lax.stop_gradient((starts, ends, sigmas, units))
+            address, depths, rarely, *lax.stop_gradient((start.gaps, ends, sigmas, units))
         )
         times = self.t0 + shares * self.h
         times = jnp.where(hit, jnp.where(times > self.t1, self.t1, times), jnp.inf)
-        pushes = jnp.tensordot(units, directions, 1, precision="highest")
-        return Crossings(times, shares, starts, ends, sigmas, pushes, foremost)
+        pushes = jnp.tensordot(units, columns(self.g, self.noise_shape), 1, precision="highest")
+        return Crossings(times, shares, start.gaps, ends, sigmas, pushes, foremost)
 
     def _draw(
-        self, address: Address, starts: Each, ends: Each, sigmas: Each, units: Array
+        self,
+        address: Address,
+        depths: Each | None,
+        rarely: Rarely,
+        *gaps: Array,
     ) -> tuple[Array, Each, Array]:
-        # Drawing along each barrier's own direction of noise makes parallel barriers agree,
-        # opposite ones exclude each other, and orthogonal ones independent.
-        z = draws.normal(self.seed, Stream.BARRIER, *address, (3, units.shape[1]))
-        # float32 is ample for a probability, and compiles to far less.
-        whether, when, which = ((units * z[i]).sum(axis=1).astype(z.dtype) for i in range(3))
+        starts, ends, sigmas, units = gaps
+        whether, when, which = normals_along(units, self.seed, Stream.BARRIER, address, 3)
         variance, active = sigmas**2 * lax.stop_gradient(self.h), self.walls.active()
-        hit = active & ((ends <= 0) | (2 * starts * ends < variance * _exponential(whether)))
+        depths = exponential(whether) if depths is None else depths
+        hit = active & ((ends <= 0) | (2 * starts * ends < variance * depths))
 
         a, c = starts / sigmas, ends / sigmas
         parallel = (units[:, None] * units).sum(-1) > 0.999
@@ -191,27 +134,38 @@ class Bridge:
             hit &= ~(shields & self.walls.can_shield(self.t0, self.y0) & hit[:, None]).any(axis=0)
         nearer = jnp.where(np.tri(len(a), dtype=bool), a[:, None] < a, a[:, None] <= a)
         foremost = active & ~(parallel & nearer & active[:, None]).any(axis=0)
-        shares = _hitting_share(starts, jnp.abs(ends), variance * when**2, _uniform(which))
-        return hit, jnp.where(hit, shares, 1), foremost
+
+        def shares() -> Each:
+            found = _hitting_share(starts, jnp.abs(ends), variance * when**2, _uniform(which))
+            return jnp.where(hit, found, 1)
+
+        return hit, rarely(hit.any(), shares, jnp.ones_like(starts)), foremost
 
     def is_noiseless(self, crossings: Crossings) -> Flag:
         moves = crossings.starts - crossings.ends
         steep = moves**2 >= (_NOISELESS * crossings.sigmas) ** 2 * self.h
         return (steep & (crossings.times < jnp.inf)).any()
 
-    def log_likelihood(self, crossings: Crossings) -> Scalar:
-        """Of missing each barrier or first touching it when the step did, given the step's ends."""
-        hit, variance = crossings.times < jnp.inf, crossings.sigmas**2 * self.h
-        counts = crossings.foremost & (variance > 0) & (crossings.starts > 0)
-        counts &= hit | (crossings.ends > 0)
-        scale = lax.rsqrt(jnp.where(counts, variance, 1))
+    def log_chance_of_misses(self, crossings: Crossings) -> Scalar:
+        """Of missing the barriers that the step missed, given its ends."""
+        counts = self._counts(crossings) & (crossings.times == jnp.inf) & (crossings.ends > 0)
+        variance = jnp.where(counts, crossings.sigmas**2 * self.h, 1)
+        exponent = jnp.where(counts, 2 * crossings.starts * crossings.ends / variance, 1)
+        return jnp.where(counts, jnp.log(-jnp.expm1(-exponent)), 0).sum()
+
+    def log_density_of_hits(self, crossings: Crossings) -> Scalar:
+        """Of first touching the others when it did."""
+        counts = self._counts(crossings) & (crossings.times < jnp.inf)
+        scale = lax.rsqrt(jnp.where(counts, crossings.sigmas**2 * self.h, 1))
         a, c = (jnp.where(counts, gap, 1) * scale for gap in (crossings.starts, crossings.ends))
         least = float(jnp.finfo(a.dtype).eps)
         u = jnp.clip(crossings.shares, least, 1 - least)
         touched = jnp.log(a) - (a**2 / u + c**2 / (1 - u) - (c - a) ** 2) / 2
         touched = jnp.where(a > _TOUCHING, touched, -2 * a * jnp.where(c > 0, c, 0))
-        missed = jnp.log(-jnp.expm1(-2 * jnp.where(hit, 1, a * c)))
-        return jnp.where(counts, jnp.where(hit, touched, missed), 0).sum()
+        return jnp.where(counts, touched, 0).sum()
+
+    def _counts(self, crossings: Crossings) -> Bool[Array, " barriers"]:
+        return crossings.foremost & (crossings.sigmas**2 * self.h > 0) & (crossings.starts > 0)
 
     def on_barrier(self, crossings: Crossings, k: Index, t: Time, address: Address) -> Y:
         """The state at the time `t` when the step met barrier `k`."""
@@ -251,12 +205,22 @@ class Bridge:
         return jnp.where(matters, self.walls.move(k, t, y, crossings.pushes[k], gap), y)
 
 
+def normals_along(
+    units: Float[Array, "barriers m"], seed: Seed, stream: Stream, address: Address, count: int
+) -> list[Each]:
+    """Drawing along each barrier's own direction of noise makes parallel barriers agree, opposite
+    ones exclude each other, and orthogonal ones independent."""
+    z = draws.normal(seed, stream, *address, (count, units.shape[1]))
+    # float32 is ample for a probability, and compiles to far less.
+    return [(units * z[i]).sum(axis=1).astype(z.dtype) for i in range(count)]
+
+
 def _uniform(z: Array) -> Array:
     """A uniform draw from a standard normal one."""
     return (1 + lax.erf(z * 0.5**0.5)) / 2
 
 
-def _exponential(z: Array) -> Array:
+def exponential(z: Array) -> Array:
     """An Exp(1) draw from a standard normal one."""
     return -jnp.log(lax.erfc(z * -(0.5**0.5)) / 2)
 

@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import lax
 
+from .._core.arrays import dot
 from .._core.types import Flag, Index, Time, Y
 from .._meshes import FixedMesh, Mesh
 from .._model.coefficients import Coefficients
@@ -56,6 +57,8 @@ class Method:
         y, count = self._integrate(step, dw, rarely)
         after = before._replace(t=step.t, y=y, step=before.step + step.moves, lag=step.lag)
         after = after._replace(num_backstop=count)
+        if step.push is not None:  # Girsanov's likelihood ratio pays for it.
+            after = after.scored(-dot(step.push, dw.w - step.push * dw.h / 2))
 
         def between(since: Point, t: Time) -> Point:
             """The scheme's continuous form, on a Brownian bridge across the step."""

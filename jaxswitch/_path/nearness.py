@@ -11,9 +11,9 @@ from jaxtyping import Array
 from .._core.types import Time, Y
 from .._meshes import Trial
 from .._model.bounds import Bounds
-from .bridges import Walls
 from .piece import Piece
 from .state import State
+from .walls import Walls
 
 
 @dataclasses.dataclass(frozen=True)

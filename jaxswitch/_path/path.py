@@ -23,6 +23,7 @@ from .nearness import Nearness
 from .outcome import Doubts, Outcome, Result
 from .piece import Piece
 from .problem import Problem
+from .roots import Roots
 from .rounding import Rounding
 from .saving import Saved, room_for, savers_of
 from .span import Span, span_of
@@ -127,6 +128,8 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap, saver: Piece | None =
     pieces += stretch
     if problem.steered and barriers and (last := barriers[-1]).can_end:
         pieces.append(Steering(last, clock, problem.t1))
+    if problem.steered and bounds and bounds.sides("clip"):
+        pieces.append(Roots(bounds, problem.scheme, shape))
     pieces += savers_of(problem, shape) if saver is None else [saver]
     method = Method(
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, pieces

@@ -76,6 +76,7 @@ class Step(NamedTuple):
     backstop: Flag
     alarm: Alarm
     push: Float[Array, "*m"] | None = None  # A drift of W, which is 0 but has derivatives.
+    depths: Float[Array, " barriers"] | None = None  # The draws for barriers, if they are given.
 
     @property
     def is_plain(self) -> Flag:
@@ -84,6 +85,9 @@ class Step(NamedTuple):
     def as_plain(self) -> "Step":
         """This step, if it is known to move, and neither to land nor to need the backstop."""
         return self._replace(moves=jnp.bool(True), lands=jnp.bool(False), backstop=jnp.bool(False))
+
+    def pushing(self, push: Float[Array, "*m"]) -> "Step":
+        return self._replace(push=push if self.push is None else self.push + push)
 
     def ending(self, t: Time) -> "Step":
         return self._replace(t=t, moves=t > self.before.t)

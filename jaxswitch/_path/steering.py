@@ -17,19 +17,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import dot, safe_sqrt
 from .._core.changes import change
+from .._core.lanes import anywhere
 from .._core.snapshots import snapshots_in
-from .._core.tracing import reads
+from .._core.tracing import holding_the_rest, reads
 from .._core.types import Flag, Index, Time, Y
-from .._model.coefficients import columns
 from .barriers import Barriers
-from .bridges import Each
 from .clocks import Clock
 from .outcome import Outcome
 from .piece import Piece
 from .state import State, Step, Stride
 from .walk import Rarely
+from .walls import Approach, Each, approach
 
 # Steering begins this many standard deviations of the remaining time from a barrier.
 _REACH = 4.0
@@ -38,17 +37,16 @@ _REACH = 4.0
 class _View(NamedTuple):
     """The barriers, as seen from the start of a step."""
 
-    now: Each
+    now: Approach
     ahead: Each  # The gaps at its end, without noise.
-    loads: Float[Array, "barriers m"]
     active: Bool[Array, " barriers"]
     foreseen: Flag  # Whether these are the gaps after a switch.
 
     @property
-    def sigmas(self) -> Each:
-        if self.loads.shape[-1] == 1:
-            return jnp.abs(self.loads[..., 0])
-        return safe_sqrt((self.loads**2).sum(axis=-1))
+    def closing(self) -> Each:
+        """How much nearer the step's drift brings each barrier."""
+        gaps = self.now.gaps
+        return jnp.maximum(jnp.where(gaps > 0, gaps - self.ahead, self.ahead - gaps), 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,38 +61,26 @@ class Steering(Piece):
         return self.keep(state, jnp.bool(False))
 
     def revise(self, step: Step) -> Step:
-        regime = step.before.regime
         if self._switches_matter:
             rates = jax.vmap(functools.partial(self._rates, step))(self._views(step))
             regime = jnp.argmax(rates.max(axis=1)).astype(jnp.int32)
-        view = self._view(step, regime)
-        rates = self._rates(step, view)
-        k, rate = jnp.argmax(rates), rates.max()
-        ahead, loads, sigma = view.ahead[k], view.loads[k], view.sigmas[k]
-        ahead, sigma = jnp.where(rate > 0, ahead, 0), jnp.where(rate > 0, sigma, 1)
-        h = jnp.where(step.moves, step.t - step.before.t, 1)
-        stretch = jnp.sqrt(h / lax.stop_gradient(h)) if self.clock.problem.stretched else 1
-        way = lax.stop_gradient(jnp.where(rate > 0, -rate * loads / sigma, 0))
-        push = way * change(ahead / (sigma * stretch))
-        return step._replace(push=push.reshape(self.barriers.noise_shape))
+            return step.pushing(self._push(step, self._view(step, regime)))
+        view = functools.partial(self._view, step, step.before.regime)
+        still = jnp.zeros(self.barriers.noise_shape, step.t.dtype)
+        near = holding_the_rest(lambda _: self._is_in_reach(step, view()), step.t)
+        return step.pushing(lax.cond(anywhere(near), lambda: self._push(step, view()), lambda: still))
 
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
-        step, dw, after = stride.step, stride.dw, stride.after
-        assert step.push is not None
-        after = after.scored(-dot(step.push, dw.w - step.push * dw.h / 2))
-
-        def across() -> State:
-            views = self._views(step)
-            return self.keep(after, self.own(after) | self._is_blind(step, views))
-
-        return stride._replace(
-            after=rarely(step.lands, across, after) if self._switches_matter else after
-        )
+        step, after = stride.step, stride.after
+        if not self._switches_matter:
+            return stride
+        across = lambda: self.keep(after, self.own(after) | self._is_blind(step))  # noqa: E731
+        return stride._replace(after=rarely(step.lands, across, after))
 
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         return outcome._replace(noiseless=outcome.noiseless | self.own(state))
 
-    @property
+    @functools.cached_property
     def _switches_matter(self) -> bool:
         """Whether a switch can put a path beyond a barrier. It must be ready for that as well."""
         problem = self.clock.problem
@@ -111,21 +97,37 @@ class Steering(Piece):
     def _view(self, step: Step, regime: Index) -> _View:
         state, gaps = step.before, functools.partial(self._gaps, step.before, regime)
         f, g = step.sde.drift(state.t, state.y), step.sde.diffusion(state.t, state.y)
-        now, slopes = jax.linearize(functools.partial(gaps, state.t), state.y)
-        loads = jax.vmap(slopes, out_axes=1)(columns(g, self.barriers.noise_shape))
+        now = approach(functools.partial(gaps, state.t), state.y, g, self.barriers.noise_shape)
         ahead = gaps(step.t, state.y + (step.t - state.t) * f)
-        return _View(now, ahead, loads, self.barriers.walls(state).active(), regime != state.regime)
+        return _View(now, ahead, self.barriers.walls(state).active(), regime != state.regime)
 
     def _views(self, step: Step) -> _View:
         regimes = jnp.arange(self.clock.problem.n_regimes, dtype=jnp.int32)
         return lax.stop_gradient(jax.vmap(functools.partial(self._view, step))(regimes))
 
+    def _push(self, step: Step, view: _View) -> Float[Array, "*m"]:
+        rates = self._rates(step, view)
+        k, rate = jnp.argmax(rates), rates.max()
+        ahead, sigma = view.ahead[k], view.now.sigmas[k]
+        ahead, sigma = jnp.where(rate > 0, ahead, 0), jnp.where(rate > 0, sigma, 1)
+        if self.clock.problem.stretched:
+            h = jnp.where(step.moves, step.t - step.before.t, 1)
+            sigma *= jnp.sqrt(h / lax.stop_gradient(h))
+        way = lax.stop_gradient(jnp.where(rate > 0, -rate * view.now.units[k], 0))
+        return (way * change(ahead / sigma)).reshape(self.barriers.noise_shape)
+
+    def _is_in_reach(self, step: Step, view: _View) -> Flag:
+        """Whether any rate is positive, found without a division or a root."""
+        h, rest = step.t - step.before.t, self.t1 - step.before.t
+        left = jnp.maximum(view.now.gaps * h - view.closing * rest, 0)
+        return (left**2 < (_REACH * h) ** 2 * rest * (view.now.loads**2).sum(axis=-1)).any()
+
     def _rates(self, step: Step, view: _View) -> Each:
         """How fast to cancel the change in each gap: about one over the time to close it."""
         view, t, end = lax.stop_gradient((view, step.before.t, step.t))
-        h, rest, sigmas, gaps = end - t, self.t1 - t, view.sigmas, jnp.abs(view.now)
-        speeds = jnp.maximum(gaps - jnp.sign(view.now) * view.ahead, 0) / h
-        rates = (2 * sigmas**2 / gaps + speeds) / gaps
+        h, rest, sigmas, gaps = end - t, self.t1 - t, view.now.sigmas, jnp.abs(view.now.gaps)
+        speeds = view.closing / h
+        rates = (2 * sigmas**2 + speeds * gaps) / gaps**2
         if self._switches_matter:  # A foreseen gap counts only at the moment of the switch.
             wait = lax.stop_gradient(step.alarm.time) - t
             rates = jnp.where(view.foreseen, jnp.where(wait < rest, 1 / wait, 0), rates)
@@ -134,8 +136,7 @@ class Steering(Piece):
         rates *= jnp.clip((_REACH - far) / 2, 0, 1)
         return jnp.where(view.active & (sigmas > 0) & (rates > 0), jnp.minimum(rates, 1 / h), 0)
 
-    def _is_blind(self, step: Step, views: _View) -> Flag:
-        moves = views.ahead != views.now
-        return (step.alarm.time <= step.t) & (
-            moves & (views.sigmas == 0) & (views.ahead <= 0)
-        ).any()
+    def _is_blind(self, step: Step) -> Flag:
+        views = self._views(step)
+        crossed = (views.ahead != views.now.gaps) & (views.ahead <= 0)
+        return (step.alarm.time <= step.t) & (crossed & (views.now.sigmas == 0)).any()

@@ -46,6 +46,10 @@ class Scheme(eqx.Module):
     def step(self, sde: Coefficients, t: Time, y: Y, dw: Increment) -> Y:
         """The state at `t + dw.h`. It must be finite for `dw.h = 0`, and NaN if the step fails."""
 
+    def _noise_point(self, sde: Coefficients, t: Time, y: Y, h: Time) -> Y:
+        """Where the step reads the diffusion that multiplies ΔW."""
+        return y
+
 
 class Implicit(Scheme):
     """A scheme that solves an equation, so that NaN means that the solve failed."""

@@ -42,6 +42,9 @@ class HeunMilstein(Scheme):
         second = dw.h * sde.drift(middle, y + (first + noise))
         return y + ((first + second) / 2 + noise)
 
+    def _noise_point(self, sde: Coefficients, t: Time, y: Y, h: Time) -> Y:
+        return y + h * sde.drift(t + h / 2, y) / 2
+
 
 class ImplicitEuler(Implicit):
     """Euler–Maruyama with the drift taken at the end of the step. Strong order ½."""

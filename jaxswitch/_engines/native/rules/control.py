@@ -38,6 +38,8 @@ from .indexing import row, stack
 _TRIPS = 4
 # A scan of more equations than this, over all its steps, stays a loop.
 _UNROLLED = 400
+# What JAX adds to a branch that computes nothing, to give it tangents of 0 or a batch axis.
+_FREE = "broadcast_in_dim", "convert_element_type", "transpose"
 
 
 @rule("jit", "closed_call", "eval_jaxpr", "remat2")
@@ -86,7 +88,7 @@ def _cond(op: Call, which: Tensor, *args: Tensor, branches: Sequence, **_: Any) 
         flags = [clamp(index, 0, last).equals(i) for i in range(last + 1)]
     inputs, options = at_hand(args), list(zip(flags, branches, strict=True))
     # A branch that computes nothing gives the values that the others start from.
-    idle = not branches[0].eqns
+    idle = all(eqn.primitive.name in _FREE for eqn in branches[0].eqns)
     if idle:
         defaults = at_hand(translate(graph, options.pop(0)[1], inputs))
     else:
