@@ -1,5 +1,7 @@
 """Exact answers and shared models. Tests reuse these models so as to reuse their compiled loops."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,6 +43,14 @@ def assert_slopes(mean, x, exact, derivative=jax.jacrev, share=0.05):
     slopes, stderr = jsw.replicate(lambda key: derivative(mean)(x, key), key=KEY)
     assert_near(slopes, stderr, exact)
     assert ((4 * stderr <= share * np.abs(exact)) | (exact == 0)).all(), (stderr, exact)
+
+
+def warnings_of(function, *args):
+    """The text of the accuracy warnings that a jitted call gives."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jax.block_until_ready(jax.jit(function)(*args))
+        jax.effects_barrier()
+    return " ".join(str(x.message) for x in caught if x.category is jsw.AccuracyWarning)
 
 
 def with_diagonal(generator):

@@ -16,7 +16,6 @@ from .._core.snapshots import snapshots_in, spelled_out
 from .._core.tracing import is_polynomial, reads
 from .._core.trees import take_apart
 from .._meshes.robust import STEPS
-from .._model.bounds import bounds_of
 from .._path.problem import Problem
 from .._schemes import HeunMilstein
 from .cases import cases
@@ -72,15 +71,10 @@ def _is_plainly_easy(problem: Problem, steps: float) -> bool:
     model = problem.model
     if steps > 1.1 * STEPS or problem.stops or callable(model.generator):
         return False
-    if _pushes_back(problem) or not isinstance(problem.scheme, HeunMilstein):
+    if problem.pushing_back or not isinstance(problem.scheme, HeunMilstein):
         return False
     programs = [x.program.jaxpr for x in snapshots_in((model.drift, model.diffusion))]
     return all(is_polynomial(x, [False, True]) for x in programs) and not varies_in_time(problem)
-
-
-def _pushes_back(problem: Problem) -> bool:
-    bounds = bounds_of(problem.model, problem.shape, problem.dtype)
-    return bounds is not None and bool(bounds.sides("clip") or bounds.sides("reflect"))
 
 
 def _remembered(problem: Problem, pairs: int) -> _Verdict:
@@ -124,7 +118,7 @@ def _verdict(problem: Problem, affordable: int) -> _Verdict:
 
 def _blurred_bound(problem: Problem, sample: Sample) -> str | None:
     """Steps near a clipped bound are tiny, and both of a pair lose them to rounding alike."""
-    bounds = bounds_of(problem.model, problem.shape, problem.dtype)
+    bounds = problem.bounds
     for side in bounds.sides("clip") if bounds else []:
         level = side.level.ravel()
         gaps = sample.fine[..., : level.size] - level
@@ -173,7 +167,7 @@ def _parted(gaps: Float[np.ndarray, "pairs times components"], is_random: bool) 
 
 def _wrong(pilot: Pilot, sample: Sample, symptom: str) -> _Verdict:
     cause = cause_of(pilot, sample) or "Small errors build up over the span."
-    if _pushes_back(pilot.problem):
+    if pilot.problem.pushing_back:
         cause += " A bound needs boundary='reflect' if there is noise on it, and else 'clip'."
     if pilot.problem.dtype == np.float32 and sample.steps.mean() > _STEPS_THAT_ROUND:
         cause += " Rounding in float32 adds to this: enable float64."

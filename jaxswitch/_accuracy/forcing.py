@@ -16,7 +16,6 @@ from .._core.arrays import irregular
 from .._core.snapshots import snapshots_in
 from .._core.tracing import CALLBACKS, reads, uses, values_in
 from .._core.types import Time, Y
-from .._model.bounds import bounds_of
 from .._model.coefficients import in_regime, variances
 from .._model.sde import all_params, replaced
 from .._path.problem import Problem
@@ -84,7 +83,7 @@ def _moves(problem: Problem, cells: int) -> Float[Array, " cells"]:
     y = problem.y0(jax.random.key(0, impl="threefry2x32")) if callable(problem.y0) else problem.y0
     y = jnp.asarray(y, problem.dtype)
     y = jnp.where(y == 0, 0.01, y) * irregular(y.size, 0, y.dtype).reshape(y.shape)
-    bounds = bounds_of(problem.model, problem.shape, problem.dtype)
+    bounds = problem.bounds
     ys = [y, 30 * y]  # A treatment may act only above some level.
     ys = ys if bounds is None else [bounds.clip(y, 0.01) for y in ys]
 

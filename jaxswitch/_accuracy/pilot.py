@@ -14,7 +14,6 @@ from .._core.types import Y
 from .._engines import choice
 from .._engines.xla.devices import default_devices
 from .._meshes import Mesh
-from .._model.bounds import bounds_of
 from .._model.coefficients import in_regime
 from .._path.coupled import Pair
 from .._path.path import begin
@@ -151,7 +150,7 @@ def _begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap) -> Pair:
 
 @eqx.filter_jit
 def _jacobians(problem: Problem, y: Y) -> Float[Array, "regimes d d"]:
-    bounds = bounds_of(problem.model, problem.shape, problem.dtype)
+    bounds = problem.bounds
 
     def in_one(regime: Array) -> Array:
         sde = in_regime(problem.model, regime, bounds)

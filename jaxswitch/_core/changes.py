@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .reversible import Program, batched_alike, run
+from .reversible import Program, along, batched_alike, run
 from .trees import Arrays, Mask, pick, put, take_apart
 
 T = TypeVar("T")
@@ -30,6 +30,17 @@ def change(x: Array) -> Array:
 def moving_as(value: Array, smooth: Array) -> Array:
     """`value`, with the derivatives of `smooth`."""
     return lax.stop_gradient(value) + change(smooth)
+
+
+def only_for_derivatives(function: Callable[..., T], like: T, *args: PyTree) -> T:
+    """`function(which arrays move, *args)`, which must be 0. It is traced only if some do."""
+    (arrays, frame), (shapes, tree) = take_apart(args), jax.tree.flatten(like)
+
+    def slopes(arrays: Arrays, moving: Mask, tangents: Arrays) -> list[Array]:
+        real = lambda x: jax.tree.leaves(function(frame.fill(moving), *frame.fill(x)))  # noqa: E731
+        return _tangents(real, arrays, moving, tangents)
+
+    return tree.unflatten(_zeros(shapes, [*map(jnp.asarray, arrays)], slopes))
 
 
 def beyond_first_order(function: Callable[..., T], like: T, *args: PyTree) -> T:
@@ -58,8 +69,7 @@ def beyond_first_order(function: Callable[..., T], like: T, *args: PyTree) -> T:
 
 
 def _tangents(function: Callable, arrays: Arrays, moving: Mask, tangents: Arrays) -> list[Array]:
-    some = lambda *some: function(put(arrays, moving, some))  # noqa: E731
-    return jax.jvp(some, pick(arrays, moving), list(tangents))[1]
+    return along(function, arrays, moving, tangents)[1]
 
 
 def _zeros(like: Sequence, arrays: Arrays, slopes: Callable[[Arrays, Mask, Arrays], list]) -> list:

@@ -91,7 +91,8 @@ def _differentiate(
     return list(outs), put(zeros, program.live, slopes)
 
 
-def _along(fn: Callable, args: Arrays, moving: Mask, tangents: Arrays) -> tuple[list, list]:
+def along(fn: Callable, args: Arrays, moving: Mask, tangents: Arrays) -> tuple[list, list]:
+    """`jax.jvp` in the arguments that are `moving`."""
     return jax.jvp(lambda *some: list(fn(put(args, moving, some))), pick(args, moving), [*tangents])
 
 
@@ -100,14 +101,14 @@ def _pushforward(program: Program, moving: Mask, with_value: bool) -> Program:
     n, n_live = len(moving), sum(program.live)
 
     def forward(inputs: Arrays) -> Arrays:
-        outs, slopes = _along(program.forward, inputs[:n], moving, inputs[n:])
+        outs, slopes = along(program.forward, inputs[:n], moving, inputs[n:])
         return (outs if with_value else []) + pick(slopes, program.live)
 
     def pullback(inputs: Arrays, cotangents: Arrays, wanted: Mask) -> Arrays:
         args, of_slopes = inputs[:n], cotangents[len(cotangents) - n_live :]
         of_outs = cotangents[:n_live] if with_value else [jnp.zeros_like(c) for c in of_slopes]
         either = tuple(a or b for a, b in zip(wanted[:n], moving, strict=True))
-        first, second = _along(
+        first, second = along(
             lambda both: program.pullback(both[:n], both[n:], either),
             [*args, *of_slopes],
             moving + (True,) * n_live,
@@ -127,9 +128,9 @@ def _pullback(program: Program, moving: Mask) -> Program:
         args, cotangents, result = inputs[:n], inputs[n:], []
         if any(wanted[:n]):
             gradients = lambda args: program.pullback(args, cotangents, wanted[:n])  # noqa: E731
-            result += _along(gradients, args, moving, directions)[1]
+            result += along(gradients, args, moving, directions)[1]
         if any(wanted[n:]):
-            slopes = _along(program.forward, args, moving, directions)[1]
+            slopes = along(program.forward, args, moving, directions)[1]
             result += pick(pick(slopes, program.live), wanted[n:])
         return result
 

@@ -16,8 +16,11 @@ from jaxtyping import Array, Float
 from .changes import change
 from .tracing import counts_of_scan, held, rebind, uses
 from .trees import Arrays, pick, put
+from .types import Scalar
 
 Gaps = Float[Array, " seams"]
+
+_NEWTON_STEPS = 6
 
 
 def _neighbours(x: Array, axes: Sequence[int], which: slice = slice(None)) -> Array:
@@ -76,13 +79,27 @@ def gaps_of(jaxpr: Any, inputs: Arrays, moving: Sequence[bool], kinks: bool) -> 
     return _joined(_Reader(kinks).read(jaxpr, inputs, moving)[1])
 
 
+def may_have_seams(jaxpr: Any) -> bool:
+    return uses(jaxpr, *_JUMPS, *_KINKS, _HIGH_LEVEL)
+
+
 def has_seams(jaxpr: Any, moving: Sequence[bool], kinks: bool) -> bool:
-    if not uses(jaxpr, *_JUMPS, *_KINKS, _HIGH_LEVEL):
+    if not may_have_seams(jaxpr):
         return False
     shapes = [x.aval for x in (*jaxpr.constvars, *jaxpr.invars)]
     return (
         jax.make_jaxpr(lambda *x: gaps_of(jaxpr, x, moving, kinks))(*shapes).out_avals[0].size > 0
     )
+
+
+def onto_seam(gap: Callable[[Scalar], Scalar], dtype: Any) -> tuple[Scalar, Scalar]:
+    """The length of a move that takes a gap to 0, by Newton's method, and the gap's slope there."""
+
+    def newton(_: Array, found: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        value, slope = jax.jvp(gap, found[:1], (jnp.ones((), dtype),))
+        return found[0] - (value / slope).astype(dtype), slope.astype(dtype)
+
+    return lax.fori_loop(0, _NEWTON_STEPS, newton, (jnp.zeros((), dtype),) * 2)
 
 
 def _joined(gaps: list[Array]) -> Gaps:

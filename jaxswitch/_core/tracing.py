@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 T = TypeVar("T")
 ClosedJaxpr = jex.ClosedJaxpr  # pyright: ignore  # In later versions it is only an alias of Jaxpr.
 CALLBACKS = "pure_callback", "io_callback"
+ROOTS = "sqrt", "cbrt", "pow", "asin", "acos", "acosh"
 _POLYNOMIAL = (
     *("add", "sub", "neg", "mul", "integer_pow", "square", "sqrt", "dot_general", "reduce_sum"),
     *("broadcast_in_dim", "concatenate", "convert_element_type", "dynamic_slice", "reshape"),
@@ -98,6 +99,24 @@ def is_polynomial(jaxpr: Any, varying: Sequence[bool]) -> bool:
         if not tame:
             return False
     return True
+
+
+def has_steep_root(jaxpr: Any, varying: Sequence[bool]) -> bool:
+    """Whether a jaxpr takes a root of what is `varying`, other than √ of a multiple of a square."""
+    moving, squares = set(itertools.compress(jaxpr.invars, varying)), set()
+    for eqn in jaxpr.eqns:
+        args, name = [x for x in eqn.invars if not isinstance(x, jex.Literal)], eqn.primitive.name
+        if not (args := [x for x in args if x in moving]):
+            continue
+        moving.update(eqn.outvars)
+        scales = name == "mul" or name == "div" and args == eqn.invars[:1]
+        is_power = name == "square" or name == "integer_pow" and eqn.params["y"] > 1
+        if is_power or scales and squares.issuperset(args):
+            squares.update(eqn.outvars)
+        steep = name in ROOTS and not (name == "sqrt" and args[0] in squares)
+        if steep or any(uses(inner, *ROOTS) for inner in jex.jaxprs_in_params(eqn.params)):
+            return True
+    return False
 
 
 def uses(program: Any, *primitives: str) -> bool:

@@ -30,9 +30,9 @@ def _jvp(arrays: Arrays, tangents: Arrays, *, check: Check, frame: Frame, order:
         poison = jnp.where(wrong, jnp.nan, 1)
         pairs = zip(tangents, moves, strict=True)
         tangents = [x * poison.astype(x.dtype) if moving else x for x, moving in pairs]
-    return _watch.bind(
-        *arrays, check=check, frame=frame, order=2
-    ) if order == 1 else arrays, tangents
+    if order == 1:
+        arrays = _watch.bind(*arrays, check=check, frame=frame, order=2)
+    return arrays, tangents
 
 
 _watch = Primitive("jaxswitch_watch")

@@ -23,7 +23,7 @@ _EFFECT = jax.debug.DebugEffect()
 
 def reporter(function: Report) -> Callable[[Flag, Int[Array, " counts"]], None]:
     """From a function that warns or raises, one that has the host call it if a flag is set."""
-    _REPORTS[name := function.__name__] = function
+    _REPORTS[name := f"{function.__module__}.{function.__name__}"] = function
 
     def report(flag: Flag, counts: Array) -> None:
         lax.cond(flag, lambda: _report.bind(counts.astype(jnp.int32), name=name), lambda: [])

@@ -31,6 +31,7 @@ class Totals(NamedTuple):
     moments: PyTree  # A `Moments` for each leaf of the function's value.
     counts: Tally
     steps: Any
+    barred: Any = False  # Whether a path met a varying rate that was 0.
 
 
 def each_leaf(function: Callable, *trees: PyTree) -> PyTree:
@@ -42,7 +43,7 @@ def add(xp: Any, a: Totals | None, b: Totals) -> Totals:
     if a is None:
         return b
     moments = each_leaf(functools.partial(merge, xp), a.moments, b.moments)
-    return Totals(moments, a.counts + b.counts, a.steps + b.steps)
+    return Totals(moments, a.counts + b.counts, a.steps + b.steps, a.barred | b.barred)
 
 
 def from_host(values_of: Callable[[Result], PyTree], pieces: Iterable[Piece]) -> Totals:
@@ -77,14 +78,16 @@ def in_scan(
 
     def on_device(run: RunChunk, chunks: PyTree) -> Totals:
         def one(chunk: PyTree) -> Totals:
-            (solution, doubts, log_likelihood, _), own = run(chunk)
+            outcome, own = run(chunk)
+            solution, doubts, log_likelihood, *_ = outcome
             assert log_likelihood is not None
             weights = jnp.expm1(log_likelihood - lax.stop_gradient(log_likelihood))
             values = jax.vmap(functools.partial(real_values, fn))(solution)
             values = mended(values, solution, chunk[0] + jnp.arange(len(own), dtype=jnp.uint32))
             moments = jax.tree.map(lambda x: summarise(jnp, x, own, weights), values)
             steps = jnp.sum(solution.num_steps * own, dtype=float)
-            return Totals(moments, tally(solution.status, doubts, own), steps)
+            barred = jnp.any(False if outcome.barred is None else outcome.barred)
+            return Totals(moments, tally(solution.status, doubts, own), steps, barred)
 
         if len(chunks[0]) > 1:  # Recomputing each for its gradient keeps the memory flat.
             one = jax.checkpoint(one)  # pyright: ignore[reportPrivateImportUsage]

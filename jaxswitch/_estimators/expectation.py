@@ -27,6 +27,7 @@ from .._run.report import count_failed
 from .._run.solve import check_output
 from . import averaging
 from .averaging import Totals, each_leaf
+from .detours import with_detours
 from .estimate import Estimate
 from .jumps import moving_inputs
 from .moments import Moments
@@ -86,14 +87,17 @@ def expectation(
     problem = prepare_run(model, y0, t1, n_paths, key, solve_options)
     check_output(problem, 1)
     fn = of_a_path("fn", fn, problem)
-    if is_eager():
+    if eager := is_eager():
         pieces = stream(problem, key, range(n_paths), chosen, progress)
         totals = averaging.from_host(functools.partial(_values, fn), pieces)
     else:
         problem = for_a_mean(problem)
         totals = averaging.in_scan(fn, moving_inputs(fn, problem), problem, key, n_paths, chosen)
     report_run(problem, totals.counts, totals.steps)
-    return _estimate(totals, n_paths)
+    means = each_leaf(functools.partial(_mean, n_paths), totals.moments)
+    if not eager:
+        means = with_detours(means, fn, problem, key, n_paths, totals.barred)
+    return _estimate(means, totals, n_paths)
 
 
 @eqx.filter_jit
@@ -101,22 +105,23 @@ def _values(fn: Functional, solutions: Result) -> PyTree:
     return jax.vmap(functools.partial(real_values, fn))(solutions)
 
 
-def _estimate(totals: Totals, n: int) -> Estimate:
+def _mean(n: int, m: Moments) -> Array:
+    """The weights' covariance with the value is 0, and its derivative is the likelihood-ratio term
+    with the mean of the other paths as each path's baseline."""
+    ratio = m.cross / (n - 1) if n > 1 else m.mean * m.weight
+    return m.mean + jnp.where(jnp.isfinite(m.mean), ratio, 0)
+
+
+def _estimate(means: PyTree, totals: Totals, n: int) -> Estimate:
     failed = count_failed(totals.counts)
     unless_failed = jnp.where(failed > 0, jnp.nan, 1)  # A product, so that derivatives are NaN too.
-
-    def mean(m: Moments) -> Array:
-        # The weights' covariance with the value is 0, and its derivative is the likelihood-ratio
-        # term with the mean of the other paths as each path's baseline.
-        ratio = m.cross / (n - 1) if n > 1 else m.mean * m.weight
-        return unless_failed * (m.mean + jnp.where(jnp.isfinite(m.mean), ratio, 0))
 
     def stderr(m: Moments) -> Array:
         spread = m.squares / (n * (n - 1.0)) if n > 1 else m.squares * np.nan
         return lax.stop_gradient(unless_failed * jnp.sqrt(spread))
 
     return Estimate(
-        each_leaf(mean, totals.moments),
+        jax.tree.map(lambda mean: unless_failed * mean, means),
         each_leaf(stderr, totals.moments),
         n,
         jnp.asarray(totals.steps),

@@ -16,25 +16,24 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._core.changes import beyond_first_order, change, moving_as
-from .._core.seams import Gaps, gaps_of, has_seams
+from .._core.seams import Gaps, gaps_of, has_seams, onto_seam
 from .._core.snapshots import Snapshot
 from .._core.tracing import held
 from .._core.trees import Arrays, put
 from .._core.types import Index, Scalar
 from .._path.outcome import Result
 from .._path.path import example_result
-from .._path.problem import Problem, some_paths
+from .._path.problem import Problem, some_paths, spread
 from .._run.traced import collect
-from .values import real_values
+from .values import real_values, weighted
 from .widths import kernel, smooth_step, widths_of
 
 _PILOT = 256
 # The most seams that are read for one path. Of more within reach, a fair sample is taken.
 _MOST = 8
-_NEWTON_STEPS = 4
 _NARROWER = 0.2 ** np.arange(4)
 
 
@@ -61,7 +60,7 @@ class Seams:
     moving: tuple[bool, ...]
     kinks: bool
 
-    @property
+    @functools.cached_property
     def exist(self) -> bool:
         return has_seams(self.fn.program.jaxpr, self.moving, self.kinks)
 
@@ -72,8 +71,7 @@ class Seams:
 
     def survey(self, problem: Problem, n_paths: int) -> Survey:
         """The pilot has a key of its own, so the widths do not depend on the paths they weigh."""
-        rows = jnp.linspace(0, n_paths - 1, _PILOT).round().astype(int)
-        problem = some_paths(held(problem), rows)
+        problem = some_paths(held(problem), spread(_PILOT, n_paths))
         results = collect(problem, jax.random.key(0, impl="threefry2x32"), _PILOT, None).result
         variances = [jnp.var(x, axis=0, where=jnp.isfinite(x)) for x in _reals(results)]
         gaps = jax.vmap(self._held.gaps)(results)
@@ -82,14 +80,14 @@ class Seams:
     def first_order(self, survey: Survey, result: Result, number: Index) -> PyTree:
         """Zeros shaped like the function's value, whose derivatives are those of the jumps."""
         gaps, weights, (jumps, _, widths) = self._readings(survey, result, number, held)
-        return _weighted(weights * change(smooth_step(gaps / widths)), jumps)
+        return weighted(weights * change(smooth_step(gaps / widths)), jumps)
 
     def second_order(self, survey: Survey, result: Result, number: Index) -> PyTree:
         """The same for the kinks, and for how the jumps' sizes change."""
         gaps, weights, (jumps, kinks, widths) = self._readings(survey, result, number, lambda x: x)
         density = lax.stop_gradient(weights * kernel(gaps / widths) / widths)
-        of_jumps = _weighted(density * change(gaps), jax.tree.map(change, jumps))
-        of_kinks = _weighted(density * change(gaps) ** 2 / 2, held(kinks))
+        of_jumps = weighted(density * change(gaps), jax.tree.map(change, jumps))
+        of_kinks = weighted(density * change(gaps) ** 2 / 2, held(kinks))
         return jax.tree.map(jnp.add, of_jumps, of_kinks)
 
     def _readings(
@@ -146,13 +144,7 @@ class Seams:
             pairs = zip(_reals(start), way, strict=True)
             return _with_reals(start, [x + length * v for x, v in pairs])
 
-        def newton(_: Index, found: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-            gap = lambda length: self._held.gaps(along(held(result), length))[k]  # noqa: E731
-            value, slope = jax.jvp(gap, found[:1], (jnp.ones_like(found[0]),))
-            return found[0] - value / slope, slope
-
-        zero = jnp.zeros((), gaps.dtype)
-        length, slope = lax.fori_loop(0, _NEWTON_STEPS, newton, (zero, zero))
+        length, slope = onto_seam(lambda x: self._held.gaps(along(held(result), x))[k], gaps.dtype)
         found = jnp.isfinite(length) & (jnp.abs(gaps[k]) < survey.widths[k])
         length, per_gap = jnp.where(found, length, 0), jnp.where(found, 1 / slope, 0)
         length = moving_as(length, -per_gap * self.gaps(along(result, length))[k])
@@ -195,10 +187,6 @@ def _with_reals(result: Result, reals: Arrays) -> Result:
     return tree.unflatten(
         put(leaves, [jnp.issubdtype(x.dtype, jnp.floating) for x in leaves], reals)
     )
-
-
-def _weighted(weights: Float[Array, " seams"], rows: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: (weights.reshape(-1, *[1] * (x.ndim - 1)) * x).sum(axis=0), rows)
 
 
 def terms_for(fn: Snapshot, moving: tuple[bool, ...], problem: Problem, n_paths: int) -> Any:

@@ -84,7 +84,8 @@ def _coarsest(model: SwitchingSDE, y0: Any, t1: Any, options: dict[str, Any]) ->
     if not is_eager():
         raise ValueError(
             "rmse= chooses its sample sizes as it goes, so it cannot run under jit, vmap or grad. "
-            "Use n_paths there."
+            "Run it once outside them, and fix what it chose: pass n_paths, and a mesh with "
+            "h_max=estimate.levels.h_max[-1], the finest level's step."
         )
     options = dict(options)
     unwanted = [options.pop(name, None) for name in ("brownian", "rtol", "atol")]

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._path.outcome import Result
 from .._run.solution import Solution, as_solution
@@ -26,3 +26,8 @@ def real_values(fn: Functional, result: Result) -> PyTree:
     if not jax.tree.leaves(values):
         raise ValueError("fn returned nothing to average. `ys` is None unless save_at is given.")
     return values
+
+
+def weighted(weights: Float[Array, " rows"], rows: PyTree) -> PyTree:
+    """The weighted sum of each leaf's rows."""
+    return jax.tree.map(lambda x: (weights.reshape(-1, *[1] * (x.ndim - 1)) * x).sum(axis=0), rows)

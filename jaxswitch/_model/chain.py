@@ -226,7 +226,7 @@ def first_regime(start: Index | Law, count: int, seed: Seed) -> tuple[Index, Fla
     """The regime that a path starts in, and whether `start` was valid."""
     if start.ndim == 0:
         return jnp.clip(start, 0, count - 1), (start >= 0) & (start < count)
-    return _choose(start, draws.switch_draws(seed, 0)[0]), _is_law(start)
+    return choose(start, draws.switch_draws(seed, 0)[0]), _is_law(start)
 
 
 def holding_hazard(seed: Seed, switches: Index, dtype: Any) -> Scalar:
@@ -246,10 +246,11 @@ def is_too_brief(t: Any, rate: Any) -> Any:
 
 def next_regime(seed: Seed, switches: Index, rates: Law) -> Index:
     """Where the chain goes, given the rates out of its regime."""
-    return _choose(rates, draws.switch_draws(seed, switches + 1)[0])
+    return choose(rates, draws.switch_draws(seed, switches + 1)[0])
 
 
-def _choose(weights: Law, u: Scalar) -> Index:
+def choose(weights: Law, u: Scalar) -> Index:
+    """An index in proportion to the weights, from a uniform draw."""
     weights = lax.stop_gradient(weights)
     if len(weights) > 16:
         sums = jnp.cumsum(weights)

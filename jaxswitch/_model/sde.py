@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.arrays import as_numbers, check_type
 from .._core.tracing import concrete
-from .._core.types import Index, Y
-from .chain import as_generator
+from .._core.types import Index, Rates, Time, Y
+from .chain import as_generator, off_diagonal
 
 Noise = Literal["scalar", "diagonal", "commutative", "general"]
 Function = Callable[..., Any]
@@ -153,6 +153,14 @@ def example_params(model: SwitchingSDE) -> PyTree:
 def all_params(model: SwitchingSDE) -> PyTree:
     """What `on_switch` and a generator function receive: `params`, with `Shared` unwrapped."""
     return _rows(model, lambda x: x)
+
+
+def rates_at(model: SwitchingSDE, t: Time, y: Y) -> Rates:
+    """The switching rates, with zeros on the diagonal."""
+    matrix: Any = model.generator
+    if callable(matrix):
+        matrix = as_generator(jnp.asarray(matrix(t, y, all_params(model))))
+    return off_diagonal(matrix).astype(y.dtype)
 
 
 def regime_arrays(model: SwitchingSDE) -> list[Array]:

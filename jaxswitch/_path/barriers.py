@@ -58,24 +58,24 @@ class Barriers(Piece):
         before, after, walls = stride.before, stride.after, self.walls(stride.before)
         g = stride.step.sde.diffusion(before.t, before.y)
         bridge = Bridge(walls, self.seed, self.noise_shape, g, before.t, before.y, after.t, after.y)
-        can_end = self.can_end
+        ends = self.can_end
 
         def meet() -> tuple[State, Y, Crossings | None]:
             y = bridge.reflected(Stream.REFLECT, before.address)
-            if not can_end:
+            if not ends:
                 return after._replace(y=self._clip(y)), y, None
             whole = bridge.ending(after.t, y)
-            crossings = self._kept(whole.crossings(before.address, stride.step.depths, rarely))
+            crossings = self._kept(whole.crossings(before.address, stride.step.dip, rarely))
             state = after.scored(whole.log_chance_of_misses(crossings)) if self.steered else after
             land = lambda: self._land(state, whole, crossings, before)  # noqa: E731
-            ends = ((crossings.times < jnp.inf) | jnp.isnan(crossings.ends)).any()
-            return rarely(ends, land, state._replace(y=self._clip(y))), y, crossings
+            lands = ((crossings.times < jnp.inf) | jnp.isnan(crossings.ends)).any()
+            return rarely(lands, land, state._replace(y=self._clip(y))), y, crossings
 
         y = after.y
         if walls.sides("clip"):
             y = jnp.where(after.running, self._clip(y), y)
-        met = after._replace(y=y), after.y, bridge.no_crossings() if can_end else None
-        if can_end or walls.sides("reflect"):
+        met = after._replace(y=y), after.y, bridge.no_crossings() if ends else None
+        if ends or walls.sides("reflect"):
             met = rarely(bridge.within_reach() & after.running, meet, met)
         landed, end, crossings = met
 
@@ -161,3 +161,8 @@ class Barriers(Piece):
 
     def _clip(self, y: Y) -> Y:
         return y if self.bounds is None else self.bounds.clip(y)
+
+
+def can_end(pieces: list[Piece]) -> list[Barriers]:
+    """The piece with stops or absorbing faces, if there is one."""
+    return [piece for piece in pieces if isinstance(piece, Barriers) and piece.can_end]

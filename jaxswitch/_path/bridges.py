@@ -19,7 +19,7 @@ from .._core.types import Flag, Index, Scalar, Seed, Time, Y
 from .._model.coefficients import Diffusion, apply, columns, variances
 from .._random import draws
 from .._random.draws import Stream
-from .state import Point
+from .state import Dip, Point
 from .walk import Rarely
 from .walls import Each, Walls, approach
 
@@ -100,14 +100,13 @@ class Bridge:
         pushes = jnp.zeros((len(zeros), *y.shape), y.dtype)
         return Crossings(zeros + jnp.inf, zeros, zeros, zeros, zeros, pushes, zeros > 0)
 
-    def crossings(self, address: Address, depths: Each | None, rarely: Rarely) -> Crossings:
-        """Draw which barriers the step touched, and when. `depths` may give the Exp(1) draws that
-        say how far each gap dipped."""
+    def crossings(self, address: Address, dip: Dip | None, rarely: Rarely) -> Crossings:
+        """Draw which barriers the step touched, and when."""
         walls = self.walls
         start = approach(functools.partial(walls.gaps, self.t0), self.y0, self.g, self.noise_shape)
         ends, sigmas, units = walls.gaps(self.t1, self.y1), start.sigmas, start.units
         hit, shares, foremost = self._draw(
-            address, depths, rarely, *lax.stop_gradient((start.gaps, ends, sigmas, units))
+            address, dip, rarely, *lax.stop_gradient((start.gaps, ends, sigmas, units))
         )
         times = self.t0 + shares * self.h
         times = jnp.where(hit, jnp.where(times > self.t1, self.t1, times), jnp.inf)
@@ -117,15 +116,20 @@ class Bridge:
     def _draw(
         self,
         address: Address,
-        depths: Each | None,
+        dip: Dip | None,
         rarely: Rarely,
         *gaps: Array,
     ) -> tuple[Array, Each, Array]:
         starts, ends, sigmas, units = gaps
-        whether, when, which = normals_along(units, self.seed, Stream.BARRIER, address, 3)
+        # Drawing along each barrier's own direction of noise makes parallel barriers agree,
+        # opposite ones exclude each other, and orthogonal ones independent.
+        z = [*draws.normal(self.seed, Stream.BARRIER, *address, (3, units.shape[1]))]
+        if dip is not None:
+            z[0] += (dip.normal - dot(dip.unit, z[0])) * dip.unit
+        # float32 is ample for a probability, and compiles to far less.
+        whether, when, which = ((units * x).sum(axis=1).astype(jnp.float32) for x in z)
         variance, active = sigmas**2 * lax.stop_gradient(self.h), self.walls.active()
-        depths = exponential(whether) if depths is None else depths
-        hit = active & ((ends <= 0) | (2 * starts * ends < variance * depths))
+        hit = active & ((ends <= 0) | (2 * starts * ends < variance * exponential(whether)))
 
         a, c = starts / sigmas, ends / sigmas
         parallel = (units[:, None] * units).sum(-1) > 0.999
@@ -203,16 +207,6 @@ class Bridge:
         centre = jnp.stack([a * (1 - u) + u * c * cosine, u * c * safe_sqrt(1 - cosine**2), 0 * a])
         gap = jnp.linalg.norm(centre + safe_sqrt(variance * span * u * (1 - u)) * z[:3])
         return jnp.where(matters, self.walls.move(k, t, y, crossings.pushes[k], gap), y)
-
-
-def normals_along(
-    units: Float[Array, "barriers m"], seed: Seed, stream: Stream, address: Address, count: int
-) -> list[Each]:
-    """Drawing along each barrier's own direction of noise makes parallel barriers agree, opposite
-    ones exclude each other, and orthogonal ones independent."""
-    z = draws.normal(seed, stream, *address, (count, units.shape[1]))
-    # float32 is ample for a probability, and compiles to far less.
-    return [(units * z[i]).sum(axis=1).astype(z.dtype) for i in range(count)]
 
 
 def _uniform(z: Array) -> Array:

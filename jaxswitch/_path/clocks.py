@@ -17,7 +17,7 @@ from .._core.types import Flag, Index, Rates, Scalar, Seed, Time, Y
 from .._meshes import Trial
 from .._model import chain
 from .._model.bounds import Bounds
-from .._model.sde import all_params
+from .._model.sde import all_params, rates_at
 from .._random import draws
 from .outcome import Outcome
 from .piece import Piece
@@ -166,6 +166,11 @@ class Replayed(Clock):
         return self.problem.chain.regimes.at[state.num_switches + 1].get(mode="clip"), state
 
 
+class _Wait(NamedTuple):
+    hazard: Scalar  # What is left of the Exp(1).
+    barred: Flag | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Varying(Clock):
     """Rates that depend on time or state. The switch comes when their integral reaches an Exp(1).
@@ -177,10 +182,12 @@ class Varying(Clock):
     bounds: Bounds | None
 
     def start(self, state: State) -> State:
-        return self.keep(state, self._hazard(state))
+        barred = jnp.bool(False) if self.problem.scored else None
+        own = state.own.get(type(self).__name__, _Wait(state.t, barred))
+        return self.keep(state, own._replace(hazard=self._hazard(state)))
 
     def alarm(self, state: State, h: Time) -> Alarm:
-        rates, left = self._rates(state, state.t + h / 2), jnp.maximum(self.own(state), 0)
+        rates, left = self._rates(state, state.t + h / 2), jnp.maximum(self.own(state).hazard, 0)
         return Alarm(chain.time_of_switch(state.t, left, _total(rates)), rates)
 
     def paces(self, state: State, trial: Trial) -> list[Array]:
@@ -196,9 +203,11 @@ class Varying(Clock):
 
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
         before, after, rate = stride.before, stride.after, _total(stride.step.alarm.rates)
-        hazard = rate * (after.t - before.t)
-        after = self.keep(after, self.own(before) - lax.stop_gradient(hazard))
-        after = after.scored(-hazard) if self.problem.scored else after
+        hazard, (left, barred) = rate * (after.t - before.t), self.own(before)
+        if self.problem.scored:
+            zeros = _total((stride.step.alarm.rates == 0).astype(rate.dtype))
+            after, barred = after.scored(-hazard), barred | (zeros > 1)  # One is the diagonal's.
+        after = self.keep(after, _Wait(left - lax.stop_gradient(hazard), barred))
         faults = self._faults(before, rate)
 
         def refuse() -> State:
@@ -207,25 +216,29 @@ class Varying(Clock):
         failed = functools.reduce(jnp.logical_or, faults.values())
         return stride._replace(after=rarely(failed, refuse, after))
 
+    def finish(self, state: State, outcome: Outcome) -> Outcome:
+        return outcome._replace(barred=self.own(state).barred)
+
     def _rates(self, state: State, t: Time) -> Row:
         """The rates out of the regime, or NaN if one is negative."""
         model, scored = self.problem.model, self.problem.scored
-
-        def generator(y: Y) -> Array:
-            return jnp.asarray(model.generator(t, y, all_params(model)))
-
+        generator = functools.partial(rates_at, model, t)
         y = state.y if self.bounds is None else self.bounds.clip(state.y)
-        if not scored and depends_on(generator, y):
+        if not scored and depends_on(lambda y: model.generator(t, y, all_params(model)), y):
             y = forbid_derivative(y, _NO_STATE_DERIVATIVE)
-        matrix = holding_the_rest(generator, y) if model.generator_is_frozen else generator(y)
-        rates = chain.off_diagonal(chain.as_generator(matrix)).astype(y.dtype)
+        rates = holding_the_rest(generator, y) if model.generator_is_frozen else generator(y)
         row = sum(jnp.where(state.regime == i, row, 0) for i, row in enumerate(rates))
         row = jnp.where(row >= 0, row, jnp.nan)
-        return row if scored else forbid_derivative(row, NO_RATE_DERIVATIVE)
+        return _possible(row) if scored else forbid_derivative(row, NO_RATE_DERIVATIVE)
 
 
 def _total(rates: Row) -> Scalar:
     return dot(rates, jnp.ones_like(rates))
+
+
+def _possible(chances: Array) -> Array:
+    """No path takes a chance of 0, so the likelihood has no derivative in it. A `Detour` has."""
+    return jnp.where(chances == 0, 0, chances)
 
 
 def clock_of(problem: Problem, seed: Seed, bounds: Bounds | None) -> Clock:
@@ -234,5 +247,22 @@ def clock_of(problem: Problem, seed: Seed, bounds: Bounds | None) -> Clock:
     if callable(generator := problem.model.generator):
         return Varying(problem, seed, bounds)
     rates = chain.off_diagonal(jnp.asarray(generator, problem.dtype))
-    # No path makes a switch whose rate is 0, so none can tell its effect.
-    return Sampled(problem, seed, jnp.where(rates == 0, 0, rates) if problem.scored else rates)
+    return Sampled(problem, seed, _possible(rates) if problem.scored else rates)
+
+
+def start_of(problem: Problem) -> Array:
+    """The starting regime, or its law."""
+    if problem.regime0 is not None:
+        return problem.regime0
+    return chain.stationary_law(jnp.asarray(problem.model.generator, problem.dtype))
+
+
+def first_regime(problem: Problem, seed: Seed) -> tuple[Index, Flag, Scalar]:
+    """The starting regime, whether `regime0` was valid, and the log-probability of that start."""
+    certain = jnp.zeros((), problem.dtype)
+    if problem.chain is not None:
+        return problem.chain.regimes[0], jnp.bool(True), certain
+    start = start_of(problem)
+    regime, valid = chain.first_regime(start, problem.n_regimes, seed)
+    scored = start.ndim and problem.scored
+    return regime, valid, jnp.log(start[regime] / _possible(start).sum()) if scored else certain

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.lanes import select
-from .._core.types import Flag, Index, Time
+from .._core.types import Flag, Index, Scalar, Time
 from .._model.coefficients import Coefficients
 from .._random import increments
 from .._random.increments import Increment
+from .barriers import can_end
+from .dips import follow_dip
 from .outcome import Outcome
 from .path import Path, begin
 from .problem import Problem
@@ -29,6 +31,7 @@ class _Both(NamedTuple):
     step: Index  # The draws made so far.
     states: tuple[State, ...]
     pending: tuple[Increment, ...]
+    lows: tuple[Scalar, ...]  # How far each pending increment dipped towards a barrier.
 
     @property
     def running(self) -> Flag:
@@ -67,7 +70,7 @@ class Pair:
         states, zero = tuple(path.start() for path in self.paths), jnp.int32(0)
         t, noise = states[0].t, self.paths[0].method.noise
         empty = jax.tree.map(jnp.zeros_like, noise.over(noise.draw((zero, zero)), t, t))
-        return _Both(t, zero, states, (empty, empty))
+        return _Both(t, zero, states, (empty, empty), (jnp.zeros_like(t),) * 2)
 
     def room(self) -> tuple[PyTree, ...]:
         return self.paths[0].room() * 2
@@ -87,17 +90,25 @@ class Pair:
     def take(
         self, tick: _Tick, drawn: Increment | None, rarely: Rarely
     ) -> tuple[_Both, tuple[Record, ...]]:
-        both, states, pending, records = tick.before, (), (), ()
+        both, each = tick.before, []
         new = self.paths[0].method.noise.over(drawn, both.t, tick.t)
-        for path, step, earlier in zip(self.paths, tick.steps, both.pending, strict=True):
+        for path, step, earlier, low in zip(
+            self.paths, tick.steps, both.pending, both.lows, strict=True
+        ):
             before, dw = step.before, increments.join(earlier, new)
-            due = tick.is_due(step)
+            due, dip = tick.is_due(step), None
+            # A dip would depend on the integral and the areas, as a path's own draw does not.
+            if dw.integral is None and dw.area is None:
+                for barriers in can_end(path.method.pieces):
+                    low, dip = follow_dip(barriers, step, both.step, low, earlier, dw)
             step = step.ending(jnp.where(due, step.t, before.t))
-            step = step._replace(lag=select(due, step.lag, before.lag))
-            after, record = path.advance(step, increments.only(due, dw), only_if(due, rarely))
-            states, records = (*states, after), records + record
-            pending += (increments.only(after.t <= before.t, dw),)
-        return _Both(tick.t, both.step + (tick.t > both.t), states, pending), records
+            step = step._replace(lag=select(due, step.lag, before.lag), dip=dip)
+            after, (record,) = path.advance(step, increments.only(due, dw), only_if(due, rarely))
+            waits = after.t <= before.t
+            low = low if dip is None else jnp.where(waits, low, 0)
+            each.append((after, increments.only(waits, dw), low, record))
+        *parts, records = zip(*each, strict=True)
+        return _Both(tick.t, both.step + (tick.t > both.t), *parts), records
 
     def finish(self, both: _Both, rows: tuple[PyTree, ...]) -> Outcome:
         outcomes = map(Path.finish, self.paths, both.states, zip(rows))

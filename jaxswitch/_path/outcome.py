@@ -45,6 +45,8 @@ class Outcome(NamedTuple):
     doubts: Doubts
     log_likelihood: Scalar | None  # Only its derivatives mean anything.
     noiseless: Any = None  # Whether a steered path met a barrier that had no noise to steer by.
+    barred: Any = None  # Whether a scored path met a varying rate that was 0.
+    fork: Any = None  # Where it was offered a detour.
 
     def but(self, **changes: Any) -> "Outcome":
         """This outcome with some fields of its result changed."""

@@ -1,29 +1,30 @@
 """One path from start to finish: put the method together, and read off the result."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._core.types import Flag, Index, Scalar, Seed, Y
+from .._core.types import Flag, Index, Seed, Y
 from .._meshes import Mesh, RobustMesh
-from .._model import chain
-from .._model.bounds import Bounds, bounds_of
+from .._model.bounds import Bounds
 from .._model.coefficients import Coefficients, in_regime, noise_shape
 from .._random import brownian, draws, increments
 from .._random.increments import Increment
 from . import checks, noise
-from .barriers import Barriers
+from .barriers import Barriers, can_end
 from .breaks import Breaks, Landings
-from .clocks import Clock, Sampled, clock_of
+from .clocks import Clock, clock_of, first_regime
+from .detours import Detour
 from .method import Method
 from .nearness import Nearness
 from .outcome import Doubts, Outcome, Result
 from .piece import Piece
 from .problem import Problem
-from .roots import Roots
+from .roots import Roots, has_root_noise
 from .rounding import Rounding
 from .saving import Saved, room_for, savers_of
 from .span import Span, span_of
@@ -117,25 +118,19 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap, saver: Piece | None =
         y0 = y0(draws.key_of(seed, draws.Stream.INITIAL, 0))
     y0 = jnp.asarray(y0).astype(problem.dtype)
     mesh = problem.mesh._for_span(problem.t1 - problem.t0)
-    bounds, shape = bounds_of(model, problem.shape, problem.dtype), noise_shape(model, y0)
+    bounds, shape = problem.bounds, noise_shape(model, y0)
 
     source, capped = _noise(problem, mesh, seed, y0, shape)
     clock = clock_of(problem, seed, bounds)
     span = span_of(problem.t0, problem.t1, mesh)
-    barriers, times = _barriers(problem, bounds, span, seed, shape), _times(problem, span)
-    # A barrier can cut a step short. The clock counts what is left of it, which is then saved.
-    pieces = [*_aids(problem, mesh, bounds), *watches_of(problem), *barriers, clock, *times]
-    pieces += stretch
-    if problem.steered and barriers and (last := barriers[-1]).can_end:
-        pieces.append(Steering(last, clock, problem.t1))
-    if problem.steered and bounds and bounds.sides("clip"):
-        pieces.append(Roots(bounds, problem.scheme, shape))
+    pieces = [*_pieces(problem, mesh, span, clock, seed, shape), *stretch]
+    pieces += _steering(problem, pieces, clock, shape) if problem.steered else []
     pieces += savers_of(problem, shape) if saver is None else [saver]
     method = Method(
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, pieces
     )
 
-    regime0, valid, log_chance = _first_regime(problem, clock, seed)
+    regime0, valid, log_chance = first_regime(problem, seed)
     misdeclared = checks.noise_is_misdeclared(problem, bounds, y0)
     faults = checks.input_faults(problem, mesh, bounds, y0) | {Status.INVALID_REGIME: ~valid}
     if model.calculus == "stratonovich" and model.noise == "diagonal":
@@ -159,28 +154,36 @@ def example_result(problem: Problem) -> Result:
     return Result(t, y, count, *saved, count, like((), bool), count, y, count, count, count)
 
 
-def _aids(problem: Problem, mesh: Mesh, bounds: Bounds | None) -> list[Piece]:
-    """What only a `RobustMesh` needs."""
-    if not isinstance(mesh, RobustMesh):
-        return []
-    pieces: list[Piece] = [Rounding()] if problem.dtype == jnp.float32 else []
-    return [*pieces, Nearness(problem.stops, bounds)] if problem.stops or bounds else pieces
+def _pieces(
+    problem: Problem, mesh: Mesh, span: Span, clock: Clock, seed: Seed, shape: tuple[int, ...]
+) -> Iterator[Piece]:
+    """Those that make the path, in the order in which they see a step."""
+    bounds, stops = problem.bounds, problem.stops
+    if problem.detour is not None:
+        yield Detour(problem, clock, seed)
+    if isinstance(mesh, RobustMesh) and problem.dtype == jnp.float32:
+        yield Rounding()
+    if isinstance(mesh, RobustMesh) and (stops or bounds):
+        yield Nearness(stops, bounds)
+    yield from watches_of(problem)
+    if bounds and (clipped := bounds.sides("clip")):
+        yield Truncation(clipped, span.h_max)
+    if stops or bounds:
+        yield Barriers(stops, bounds, seed, shape, problem.steered)
+    yield clock  # A barrier can cut a step short. The clock counts what is left of it.
+    if problem.model.breaks is not None:
+        yield Breaks(problem.model.breaks, span)
+    if problem.landings is not None:
+        yield Landings(problem.landings)
 
 
-def _barriers(
-    problem: Problem, bounds: Bounds | None, span: Span, seed: Seed, shape: tuple[int, ...]
-) -> list[Any]:
-    if not problem.stops and bounds is None:
-        return []
-    clipped = bounds.sides("clip") if bounds else []
-    barriers = Barriers(problem.stops, bounds, seed, shape, problem.steered)
-    return [Truncation(clipped, span.h_max), barriers] if clipped else [barriers]
-
-
-def _times(problem: Problem, span: Span) -> list[Piece]:
-    breaks, landings = problem.model.breaks, problem.landings
-    pieces: list[Piece] = [] if breaks is None else [Breaks(breaks, span)]
-    return pieces if landings is None else [*pieces, Landings(landings)]
+def _steering(
+    problem: Problem, pieces: list[Piece], clock: Clock, shape: tuple[int, ...]
+) -> list[Piece]:
+    steering: list[Piece] = [Steering(barriers, clock, problem.t1) for barriers in can_end(pieces)]
+    if (bounds := problem.bounds) and bounds.sides("clip") and has_root_noise(problem):
+        steering.append(Roots(bounds, problem.scheme, shape))
+    return steering
 
 
 def _noise(
@@ -197,16 +200,3 @@ def _noise(
     most = increments.MAX_AREA_TERMS
     fresh = noise.Fresh(seed, shape, levy_area, jnp.minimum(terms, most), problem.stretched)
     return fresh, terms > most
-
-
-def _first_regime(problem: Problem, clock: Clock, seed: Seed) -> tuple[Index, Flag, Scalar]:
-    """The starting regime, whether `regime0` was valid, and the log-probability of that start."""
-    start, certain = problem.regime0, jnp.zeros((), problem.dtype)
-    if problem.chain is not None:
-        return problem.chain.regimes[0], jnp.bool(True), certain
-    if start is None:
-        assert isinstance(clock, Sampled)
-        start = chain.stationary_law(clock.rates)
-    regime, valid = chain.first_regime(start, problem.n_regimes, seed)
-    scored = start.ndim and problem.scored
-    return regime, valid, jnp.log(start[regime] / start.sum()) if scored else certain

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.snapshots import snapshots_in
-from .._core.tracing import CALLBACKS, uses
+from .._core.tracing import CALLBACKS, held, uses
 from .._meshes import Mesh, RobustMesh
+from .._model.bounds import Bounds, Side, bounds_of
 from .._model.sde import SwitchingSDE
 from .._schemes import Scheme
 
@@ -61,10 +62,15 @@ class Problem(eqx.Module):
     steered: bool = eqx.field(static=True, default=False)
     stretched: bool = eqx.field(static=True, default=False)
     knots: Any = None  # The save times and the breaks of a stretched path, sorted.
+    detour: Any = None  # Whether to take a start or a switch whose chance is 0, if one is offered.
     landings: Any = None  # Sorted times that must be mesh points.
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
+
+    def plain(self) -> "Problem":
+        """This problem for a run on the side, which has no derivatives and reports nothing."""
+        return held(self).but(scored=False, steered=False, stretched=False, knots=None, throw=False)
 
     @property
     def has_default_mesh(self) -> bool:
@@ -78,7 +84,17 @@ class Problem(eqx.Module):
 
     @property
     def saved_rows(self) -> int:
-        return self.mesh_room if self.save_at is None else len(self.save_at)
+        times: Any = getattr(self.save_at, "value", self.save_at)
+        return self.mesh_room if times is None else np.shape(times)[-1]
+
+    @property
+    def bounds(self) -> Bounds | None:
+        return bounds_of(self.model, self.shape, self.dtype)
+
+    @property
+    def pushing_back(self) -> list[Side]:
+        """The faces that clip or reflect."""
+        return bounds.sides("clip") + bounds.sides("reflect") if (bounds := self.bounds) else []
 
     @property
     def output_bytes(self) -> int:
@@ -98,6 +114,11 @@ def some_paths(problem: Problem, rows: Any) -> Problem:
         return jax.tree.map(lambda x: jnp.asarray(x)[rows], x) if is_per_path(x) else x
 
     return jax.tree.map(some, problem, is_leaf=is_per_path)
+
+
+def spread(count: int, n_paths: int) -> Any:
+    """The numbers of `count` paths, from the first to the last."""
+    return np.linspace(0, n_paths - 1, count).round().astype(np.int32)
 
 
 def split(problem: Problem) -> tuple[Problem, Problem]:

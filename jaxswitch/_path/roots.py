@@ -6,7 +6,6 @@ no sample shows them. W is given a drift that turns that growth into decay, as i
 """
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,14 +14,22 @@ from jaxtyping import Array, Float
 
 from .._core.changes import change
 from .._core.lanes import anywhere
-from .._core.tracing import holding_the_rest
+from .._core.snapshots import snapshots_in
+from .._core.tracing import has_steep_root, holding_the_rest
 from .._core.types import Time, Y
 from .._model.bounds import Bounds, Side
 from .._model.coefficients import Coefficients, variances
 from .._schemes import Scheme
 from .piece import Piece
+from .problem import Problem
 from .state import Step
 from .walls import approach
+
+
+def has_root_noise(problem: Problem) -> bool:
+    """Whether the diffusion takes a root of the state, whose slope may be infinite."""
+    jaxprs = [x.program.jaxpr for x in snapshots_in(problem.model.diffusion)]
+    return any(has_steep_root(x, [i == 1 for i in range(len(x.invars))]) for x in jaxprs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,14 +51,13 @@ class Roots(Piece):
 
     def _dimensions(self, sde: Coefficients, side: Side, t: Time, y: Y) -> Y:
         """δ = 4 × the drift on the bound / the slope of the variance, or 1 if it is no root."""
-        present: Any = np.isfinite(side.level)
+        present = np.isfinite(side.level)
         edge = jnp.where(present, side.level.astype(y.dtype), y)
-        small = float(jnp.finfo(y.dtype).eps) ** 0.5 * np.nan_to_num(abs(side.level), posinf=0).clip(1e-3)
-        near, nearer = (
-            variances(sde.diffusion(t, edge + side.sign * present * (k * small).astype(y.dtype))) for k in (4, 1)
-        )
-        is_root = present & (near > 3 * nearer) & (near < 6 * nearer)
-        return jnp.where(is_root, 4 * side.sign * sde.drift(t, edge) * small / nearer, 1).astype(y.dtype)
+        sizes = np.where(present, abs(side.level).clip(1e-3), 0)
+        small = (sizes * float(jnp.finfo(y.dtype).eps) ** 0.5).astype(y.dtype)
+        near, nearer = (variances(sde.diffusion(t, edge + side.sign * k * small)) for k in (4, 1))
+        is_root = (near > 3 * nearer) & (near < 6 * nearer) & present
+        return jnp.where(is_root, 4 * side.sign * sde.drift(t, edge) * small / nearer, 1)
 
     def _push(self, step: Step, side: Side, pulls: Y) -> Float[Array, "*m"]:
         sde, t, y, h = step.sde, step.before.t, step.before.y, step.t - step.before.t

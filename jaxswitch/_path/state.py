@@ -64,6 +64,13 @@ class Alarm(NamedTuple):
     rates: Float[Array, " regimes"]  # Out of the regime.
 
 
+class Dip(NamedTuple):
+    """The draw that says whether a step met a barrier, if it is given in one direction of W."""
+
+    unit: Float[Array, " m"]
+    normal: Scalar
+
+
 class Step(NamedTuple):
     """The next step, as chosen before its noise is seen."""
 
@@ -76,7 +83,7 @@ class Step(NamedTuple):
     backstop: Flag
     alarm: Alarm
     push: Float[Array, "*m"] | None = None  # A drift of W, which is 0 but has derivatives.
-    depths: Float[Array, " barriers"] | None = None  # The draws for barriers, if they are given.
+    dip: Dip | None = None
 
     @property
     def is_plain(self) -> Flag:

@@ -68,7 +68,9 @@ class Steering(Piece):
         view = functools.partial(self._view, step, step.before.regime)
         still = jnp.zeros(self.barriers.noise_shape, step.t.dtype)
         near = holding_the_rest(lambda _: self._is_in_reach(step, view()), step.t)
-        return step.pushing(lax.cond(anywhere(near), lambda: self._push(step, view()), lambda: still))
+        return step.pushing(
+            lax.cond(anywhere(near), lambda: self._push(step, view()), lambda: still)
+        )
 
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
         step, after = stride.step, stride.after

@@ -40,6 +40,8 @@ class Stream(enum.IntEnum):
     REFLECT = enum.auto()
     SAVE_REFLECT = enum.auto()
     PILOT = enum.auto()
+    DETOUR = enum.auto()
+    DIP = enum.auto()
 
 
 def threefry(seed: Seed, first: Bits, second: Bits) -> tuple[Bits, Bits]:

@@ -17,7 +17,6 @@ from .._core.snapshots import snapshots_in
 from .._core.tracing import forbid_derivative, held
 from .._core.types import Flag
 from .._engines.host import reporter
-from .._model.bounds import bounds_of
 from .._model.sde import replaced
 from .._path.clocks import NO_PATHWISE_DERIVATIVE, NO_RATE_DERIVATIVE
 from .._path.outcome import Outcome
@@ -76,7 +75,7 @@ def restricted(problem: Problem) -> Problem:
 
 def guarded(problem: Problem, outcome: Outcome) -> Outcome:
     """One path's outcome. If it met a barrier unsteered, its derivatives raise, or are NaN."""
-    bounds, result = bounds_of(problem.model, problem.shape, problem.dtype), outcome.result
+    bounds, result = problem.bounds, outcome.result
     if not problem.stops and not (bounds and bounds.sides("absorb")):
         return outcome
     throw, refuse = problem.throw, _refuse_noiseless if problem.steered else _refuse
@@ -89,11 +88,11 @@ def guarded(problem: Problem, outcome: Outcome) -> Outcome:
     @lenient()
     def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         met, moving = primals[2], [x for x in tangents[1] if not isinstance(x, SymbolicZero)]
-        if throw and moving:
-            refuse(total(met) > 0, total(met)[None])
-        # Tying every tangent to the inputs' makes even the stopping time's NaN, not a silent 0.
         if not moving:
             return identity(*primals), tangents[0]
+        if throw:
+            refuse(total(met) > 0, total(met)[None])
+        # Tying every tangent to the inputs' makes even the stopping time's NaN, not a silent 0.
         poison = jnp.where(met, jnp.nan, 0) * sum(x.sum() for x in moving)
 
         def poisoned(x: Any) -> Array:

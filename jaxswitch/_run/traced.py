@@ -16,7 +16,7 @@ from .._engines.choice import Traced
 from .._engines.xla import chunks
 from .._engines.xla.devices import AXIS, Devices, on_devices
 from .._path.outcome import Outcome, Result
-from .._path.problem import Problem, join, some_paths, split
+from .._path.problem import Problem, join, some_paths, split, spread
 from .._random import draws
 from .derivatives import guarded, restricted
 from .roughness import checked
@@ -49,8 +49,7 @@ class Batch:
         n, few = self.n_paths, min(self.n_paths, _FEW)
 
         def run_a_few(problem: Problem, key: PRNGKeyArray) -> Result:
-            rows = jnp.linspace(0, n - 1, few).round().astype(int)
-            return collect(some_paths(problem, rows), key, few, None).result
+            return collect(some_paths(problem, spread(few, n)), key, few, None).result
 
         problem = restricted(checked(self.problem, self.key, run_a_few))
         engine = Traced(problem, self.key, self.devices, many=True)

@@ -1,10 +1,8 @@
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import KEY, ONE_REGIME, slow_if, two_regimes
+from reference import KEY, ONE_REGIME, slow_if, two_regimes, warnings_of
 
 import jaxswitch as jsw
 
@@ -24,10 +22,7 @@ def mean(make, **options):
 
 
 def said(function):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        jax.block_until_ready(jax.jit(function)(0.5))
-        jax.effects_barrier()
-    return " ".join(str(x.message) for x in caught if x.category is jsw.AccuracyWarning)
+    return warnings_of(function, 0.5)
 
 
 def by_chance(b):
@@ -82,3 +77,35 @@ def test_one_path_is_checked_and_without_throw_its_derivative_is_nan():
 )
 def test_a_second_derivative_across_a_kink_gets_a_warning(make, warns):
     assert ("cross a kink" in said(jax.hessian(mean(make)))) == warns
+
+
+@pytest.mark.slow
+def test_paths_with_their_own_times_are_checked_to_their_ends():
+    def late(b):
+        options = dict(key=KEY, n_paths=2, mesh=jsw.FixedMesh(1e-3))
+        jumping = model(lambda t, y: 1.0 * (t > 4 * b))
+        return jsw.simulate(jumping, 0.0, jsw.PerPath(np.array([1.0, 3.0])), **options).y.sum()
+
+    assert "cross a jump" in said(jax.grad(late))
+
+
+def cir(b, sigma=1.0, **options):
+    return model(lambda t, y: b / 10 - y, lambda t, y: sigma * jnp.sqrt(jnp.abs(y)), **options)
+
+
+CLIPPED = dict(lower=0, boundary="clip")
+ROOTS = {
+    "no bound": (mean(cir), True),
+    "reflected": (mean(lambda b: cir(b, lower=0, boundary="reflect")), True),
+    "order ½": (mean(lambda b: cir(b, **CLIPPED), scheme=jsw.EulerMaruyama()), True),
+    "simulate": (lambda b: jsw.simulate(cir(b, **CLIPPED), 0.1, 2, key=KEY, n_paths=64).y[0], True),
+    "steered": (mean(lambda b: cir(b, **CLIPPED)), False),
+    "absorbed": (mean(lambda b: cir(b, lower=0)), False),
+    "out of reach": (mean(lambda b: cir(b, 0.2)), False),
+}
+
+
+@pytest.mark.parametrize("name", slow_if(ROOTS, *list(ROOTS)[1:]))
+def test_a_square_root_that_is_reached_unsteered_gets_a_warning(name):
+    function, warns = ROOTS[name]
+    assert ("as a square root does" in said(jax.grad(function))) == warns

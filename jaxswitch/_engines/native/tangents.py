@@ -12,11 +12,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
-from ..._core.tracing import ClosedJaxpr, rebind, uses
+from ..._core.tracing import ROOTS, ClosedJaxpr, rebind, uses
 from ..._core.trees import Arrays, pick, put
 from ..._schemes.base import Stepper
 
-_ROOTS = ("sqrt", "cbrt", "pow", "asin", "acos", "acosh")
 _POLES = ("rsqrt", "log", "log2", "log1p", "atan2")
 _NESTED = ("jit", "cond", "scan", "while", "remat2")
 
@@ -79,7 +78,7 @@ def with_firm_zeros(jaxpr: Jaxpr) -> Jaxpr:
     But s³ does move at s = 0, only too slowly for its tangent to show, and ∛(s³) must not come out
     level. So in a function that has a root, such a slope is tiny instead of 0.
     """
-    has_root = uses(jaxpr, *_ROOTS)
+    has_root = uses(jaxpr, *ROOTS)
 
     def rewritten(x: Any) -> Any:
         if isinstance(x, tuple) and x and isinstance(x[0], ClosedJaxpr):
@@ -108,7 +107,7 @@ def _can_be_steep(eqn: Any) -> bool:
             return eqn.params["y"] < 0
         case "custom_jvp_call":
             return not any(x.aval.shape for x in (*eqn.invars, *eqn.outvars))
-    return eqn.primitive.name in _ROOTS + _POLES
+    return eqn.primitive.name in ROOTS + _POLES
 
 
 def _can_be_level(eqn: Any) -> bool:

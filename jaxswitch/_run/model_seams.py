@@ -1,0 +1,131 @@
+"""Whether saved points lie on both sides of a jump or a kink in one of the model's functions.
+
+If a seam has points on both sides, the nearest is moved onto it, to see whether the function or its
+slope breaks there.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._core.seams import gaps_of, has_seams, onto_seam
+from .._core.snapshots import Snapshot, snapshots_in
+from .._core.trees import Arrays, pick, put
+from .._core.types import Flag
+from .._model.sde import all_params, regime_params
+from .._path.problem import Problem
+
+_MOST_SEAMS = 8
+
+
+class Use(NamedTuple):
+    """One of the user's functions, with its arguments at each saved point."""
+
+    function: Snapshot
+    inputs: Callable[[Any], PyTree]  # From a point.
+    moves: PyTree  # Which of the constants and the arguments have derivatives.
+    regime: int | None = None  # If it is used in only one.
+
+
+class Point(NamedTuple):
+    t: Array
+    y: Array
+    regime: Array
+    key: Array
+
+
+def seamed_uses(order: int, problem: Problem, moves: Problem) -> list[Use]:
+    """The functions with a seam that this order of derivative would miss."""
+    return [
+        use
+        for use in _uses(problem, moves)
+        if has_seams(use.function.program.jaxpr, jax.tree.leaves(use.moves), kinks=order > 1)
+    ]
+
+
+def _uses(problem: Problem, moves: Problem) -> Iterator[Use]:
+    model = problem.model
+    # Times that move with their breaks stay on their own side of a jump in time.
+    time = problem.stretched and model.breaks is None and any(jax.tree.leaves((moves.t0, moves.t1)))
+    flags = jax.tree.leaves(moves.model.params)
+    arrays = list(map(eqx.is_array, jax.tree.leaves(model.params)))
+    params = [x is True for x in pick(flags, arrays)]
+
+    def use(name: str, inputs: Callable, flags: list) -> Iterator[Use]:
+        owners = (problem, moves) if name == "y0" else (model, moves.model)
+        mine, marks = (snapshots_in(getattr(x, name)) for x in owners)
+        for i, (function, marked) in enumerate(zip(mine, marks, strict=True)):
+            yield Use(function, inputs, (marked.consts, flags), i if len(mine) > 1 else None)
+
+    own = [time, True, *([False] if model.params is None else params)]
+    for name in ("drift", "diffusion"):
+        yield from use(name, lambda x: (x.t, x.y, regime_params(model, x.regime)), own)
+    yield from use("generator", lambda x: (x.t, x.y, all_params(model)), [time, True, *params])
+
+    def at_a_switch(x: Point) -> tuple:
+        new = x.regime + jax.random.randint(x.key, (), 1, problem.n_regimes, jnp.int32)
+        return x.t, x.y, x.regime, new % problem.n_regimes, all_params(model), x.key
+
+    yield from use("on_switch", at_a_switch, [time, True, False, False, *params, False])
+    yield from use("y0", lambda x: x.key, [False])
+
+
+def breaks(order: int, use: Use, points: Point, n_regimes: int) -> Flag:
+    """Whether the function breaks on a seam that the points of some regime lie on both sides of."""
+    program, moving = use.function.program, jax.tree.leaves(use.moves)
+
+    def inputs(point: Point) -> list:
+        return [*use.function.consts, *filter(eqx.is_array, jax.tree.leaves(use.inputs(point)))]
+
+    def gaps(inputs: Arrays) -> Array:
+        return gaps_of(program.jaxpr, inputs, moving, kinks=order > 1)
+
+    def values(inputs: Arrays) -> Array:
+        n = len(use.function.consts)
+        outs = program.evaluate(program.jaxpr, inputs[:n], *inputs[n:])
+        return jnp.concatenate([jnp.ravel(x) for x in outs]).astype(points.t.dtype)
+
+    def in_regime(regime: Array) -> Flag:
+        found = jnp.where((points.regime == regime)[:, None], every, jnp.nan)
+        crossed = (found > 0).any(axis=0) & (found < 0).any(axis=0)
+        distances = jnp.where(jnp.abs(found) > 0, jnp.abs(found), jnp.inf)
+        spreads = jnp.nanmean(jnp.where(distances < jnp.inf, distances, jnp.nan), axis=0)
+
+        def at(k: Array) -> Flag:
+            nearest = inputs(jax.tree.map(lambda x: x[distances[:, k].argmin()], points))
+            gap = lambda inputs: gaps(inputs)[k] / spreads[k]  # noqa: E731
+            return crossed[k] & _breaks_at(order, values, gap, nearest, moving)
+
+        return jax.vmap(at)(jnp.argsort(~crossed)[:_MOST_SEAMS]).any()
+
+    every = jax.vmap(lambda point: gaps(inputs(point)))(points)
+    regimes = np.arange(n_regimes) if use.regime is None else np.array([use.regime])
+    return lax.map(in_regime, jnp.asarray(regimes, jnp.int32)).any()
+
+
+def _breaks_at(order: int, values: Callable, gap: Callable, inputs: Arrays, moving: list) -> Flag:
+    """Across a break, a difference does not shrink with its distance as it would if smooth."""
+    moving = [a and eqx.is_inexact_array(x) for a, x in zip(moving, inputs, strict=True)]
+    start = [jnp.asarray(x) for x in pick(inputs, moving)]
+    slopes = jax.grad(lambda some: gap(put(inputs, moving, some)))(start)
+    # Each input moves in proportion to its size.
+    way = [jnp.where(x == 0, 1, x**2) * slope for x, slope in zip(start, slopes, strict=True)]
+    speed = sum(jnp.sum(v * slope) for v, slope in zip(way, slopes, strict=True))
+
+    def along(length: Array) -> list:
+        moved = [(x + length / speed * v).astype(x.dtype) for x, v in zip(start, way, strict=True)]
+        return put(inputs, moving, moved)
+
+    length, _ = onto_seam(lambda x: gap(along(x)), speed.dtype)
+    eps = float(jnp.finfo(length.dtype).eps)
+    lengths = length + eps ** (1 / 3) * jnp.array([-16, -1, 1, 16], length.dtype)
+    read = lambda x: values(along(x))  # noqa: E731
+    f = jax.vmap(read if order == 1 else jax.jacfwd(read))(lengths)
+    near, far = jnp.abs(f[2] - f[1]), jnp.abs(f[3] - f[0])
+    return ((near > 0.7 * far) & (near > 1000 * eps * jnp.abs(f).max(axis=0))).any()
