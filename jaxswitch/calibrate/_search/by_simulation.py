@@ -82,7 +82,7 @@ def _simulate(
         chosen: dict[str, Any] = dict(options, t0=t0, regime0=_regime0(setup), save_at=times)
         chosen["mesh"] = options["mesh"] or own
         problem = prepare(setup.model, y0, times[-1], None, throw=False, **chosen)
-        solution, _, chain, _ = one_path(problem.but(scored=setup.n_regimes > 1), key)
+        solution, _, chain, *_ = one_path(problem.but(scored=setup.n_regimes > 1), key)
         assert solution.ys is not None
         return solution.ys, jnp.zeros(()) if chain is None else chain, solution.unstable
 
