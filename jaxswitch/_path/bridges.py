@@ -154,8 +154,8 @@ class Bridge:
         """Of missing the barriers that the step missed, given its ends."""
         counts = self._counts(crossings) & (crossings.times == jnp.inf) & (crossings.ends > 0)
         variance = jnp.where(counts, crossings.sigmas**2 * self.h, 1)
-        exponent = jnp.where(counts, 2 * crossings.starts * crossings.ends / variance, 1)
-        return jnp.where(counts, jnp.log(-jnp.expm1(-exponent)), 0).sum()
+        exponent = jnp.where(counts, crossings.starts * crossings.ends * (2 / variance), 1)
+        return jnp.where(counts, _log_chance_of_a_miss(exponent), 0).sum()
 
     def log_density_of_hits(self, crossings: Crossings) -> Scalar:
         """Of first touching the others when it did."""
@@ -164,7 +164,7 @@ class Bridge:
         a, c = (jnp.where(counts, gap, 1) * scale for gap in (crossings.starts, crossings.ends))
         least = float(jnp.finfo(a.dtype).eps)
         u = jnp.clip(crossings.shares, least, 1 - least)
-        touched = jnp.log(a) - (a**2 / u + c**2 / (1 - u) - (c - a) ** 2) / 2
+        touched = jnp.log(a) - (a**2 * (1 / u) + c**2 * (1 / (1 - u)) - (c - a) ** 2) / 2
         touched = jnp.where(a > _TOUCHING, touched, -2 * a * jnp.where(c > 0, c, 0))
         return jnp.where(counts, touched, 0).sum()
 
@@ -207,6 +207,15 @@ class Bridge:
         centre = jnp.stack([a * (1 - u) + u * c * cosine, u * c * safe_sqrt(1 - cosine**2), 0 * a])
         gap = jnp.linalg.norm(centre + safe_sqrt(variance * span * u * (1 - u)) * z[:3])
         return jnp.where(matters, self.walls.move(k, t, y, crossings.pushes[k], gap), y)
+
+
+@jax.custom_jvp
+def _log_chance_of_a_miss(exponent: Each) -> Each:
+    return jnp.log(-jnp.expm1(-exponent))
+
+
+# Many tangents then share one division. That is also why this file multiplies by reciprocals.
+_log_chance_of_a_miss.defjvps(lambda tangent, _, exponent: tangent * (1 / jnp.expm1(exponent)))
 
 
 def _uniform(z: Array) -> Array:

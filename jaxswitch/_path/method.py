@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._core.arrays import dot
+from .._core.changes import change
 from .._core.types import Flag, Index, Time, Y
 from .._meshes import FixedMesh, Mesh
 from .._model.coefficients import Coefficients
@@ -53,12 +54,13 @@ class Method:
 
     def advance(self, step: Step, dw: Increment, rarely: Rarely) -> Stride:
         """Take the step, let the pieces react to it, and switch if it ends on a switch."""
-        before, dw = step.before, dw if step.push is None else pushed(dw, step.push)
+        before, push = step.before, None if step.push is None else change(step.push)
+        dw = dw if push is None else pushed(dw, push)
         y, count = self._integrate(step, dw, rarely)
         after = before._replace(t=step.t, y=y, step=before.step + step.moves, lag=step.lag)
         after = after._replace(num_backstop=count)
-        if step.push is not None:  # Girsanov's likelihood ratio pays for it.
-            after = after.scored(-dot(step.push, dw.w - step.push * dw.h / 2))
+        if push is not None:  # Girsanov's likelihood ratio pays for it.
+            after = after.scored(dot(push, push * dw.h / 2 - dw.w))
 
         def between(since: Point, t: Time) -> Point:
             """The scheme's continuous form, on a Brownian bridge across the step."""

@@ -116,7 +116,7 @@ class Steering(Piece):
             h = jnp.where(step.moves, step.t - step.before.t, 1)
             sigma *= jnp.sqrt(h / lax.stop_gradient(h))
         way = lax.stop_gradient(jnp.where(rate > 0, -rate * view.now.units[k], 0))
-        return (way * change(ahead / sigma)).reshape(self.barriers.noise_shape)
+        return (way * change(ahead * (1 / sigma))).reshape(self.barriers.noise_shape)
 
     def _is_in_reach(self, step: Step, view: _View) -> Flag:
         """Whether any rate is positive, found without a division or a root."""

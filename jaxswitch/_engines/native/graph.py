@@ -46,7 +46,7 @@ class Node:
     unless: tuple["Node", "Node"] | None = None
 
 
-POINTER = "ptr"
+POINTER, NOTHING = "ptr", "nothing"
 LOOP, WHEN, BREAK_UNLESS = "loop", "when", "break unless"
 
 
@@ -68,6 +68,15 @@ class Graph:
         key = dtype, value.tobytes()
         if key not in self._known:
             self._known[key] = self._node(self, "", (), dtype, False, self.entry, value)
+        return self._known[key]
+
+    def nothing(self, dtype: Any) -> Any:
+        """A 0 that stays 0 whatever multiplies it, such as the tangent of what does not move."""
+        key = "nothing", dtype
+        if key not in self._known:
+            self._known[key] = self._node(
+                self, NOTHING, (), dtype, False, self.entry, dtype.type(0)
+            )
         return self._known[key]
 
     def pure(self, text: str, args: Sequence[Node], dtype: Any, varying: bool | None = None) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .graph import BOOL, I64, U64, Node
+from .graph import BOOL, I64, NOTHING, U64, Node
 
 # For floats, signed integers, and unsigned integers or flags.
 _INSTRUCTIONS: dict[Callable, tuple[str, ...]] = {
@@ -127,6 +127,10 @@ def _binary(function: Callable, a: Value, b: Value) -> Value:
     graph, text = a.graph, _INSTRUCTIONS[function]["fiu".find(a.dtype.kind)]
     dtype = BOOL if "cmp" in text else a.dtype
     assert a.dtype == b.dtype, (function, a.dtype, b.dtype)
+    if a.text == NOTHING and function in (np.multiply, np.divide):
+        return a
+    if b.text == NOTHING and function in (np.multiply, np.add, np.subtract):
+        return b if function is np.multiply else a
     known = [x.value for x in (a, b) if x.value is not None]
     if len(known) == 2 and not (text == "sdiv" and min(known) < 0):  # NumPy would round down.
         with np.errstate(all="ignore"):
@@ -149,6 +153,8 @@ def where(flag: Value, a: Any, b: Any) -> Value:
     a, b = (a, a.like(b)) if isinstance(a, Value) else (b.like(a), b)
     if flag.value is not None or a is b:
         return a if flag.value else b
+    if NOTHING in (a.text, b.text) and a.value == b.value:
+        return a.graph.nothing(a.dtype)
     return flag.graph.pure("select {t0} {0}, {t} {1}, {t} {2}", [flag, a, b], a.dtype)
 
 

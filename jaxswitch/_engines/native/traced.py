@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import reversible
+from ..._core.changes import change
 from ..._core.snapshots import Snapshot
 from ..._core.trees import Arrays, Mask, pick, put
 from ..._path.outcome import Outcome
@@ -78,7 +79,9 @@ def _pull_back(task: Task, args: Arrays, cotangents: Arrays, wanted: Mask) -> Ar
 
 def _unit(like: jax.ShapeDtypeStruct, entry: Array) -> Array:
     """Zeros, with a 1 at this entry if the array has it."""
-    return (jnp.arange(like.size, dtype=jnp.int32) == entry).astype(like.dtype).reshape(like.shape)
+    ones = jnp.ones(like.shape, like.dtype)
+    is_entry = (jnp.arange(like.size, dtype=jnp.int32) == entry).reshape(like.shape)
+    return jnp.where(is_entry, ones, change(ones))  # Unlike a plain 0, that folds away.
 
 
 def _firmly(solver: Solver, problem: Problem, key: PRNGKeyArray) -> Outcome:

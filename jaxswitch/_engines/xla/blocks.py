@@ -89,7 +89,7 @@ class _Run:
     """Ordinary steps. They carry only the leaves of the state that such a step changes."""
 
     def __init__(self, walk: Walk, equation: Any, start: Any, running: Flag) -> None:
-        self.walk, self.start, self.running = walk, start, running
+        self.walk, self.equation, self.start, self.running = walk, equation, start, running
         self.leaves, self.tree = jax.tree.flatten(start)
         self.changes: list[bool] = []  # Filled in as the step is traced.
 
@@ -113,7 +113,12 @@ class _Run:
         self.ordinary = jax.make_jaxpr(ordinary)(self.leaves, drawn, running)
 
     def fixed(self, length: int) -> Any:
-        return self._state(self._repeat(self._carry(), length))
+        """A stiff path takes no ordinary steps, and must not pay for their derivatives."""
+        plain = self.running & self.walk.choose(self.equation, self.start).is_plain
+        carry = self._carry()
+        return self._state(
+            lax.cond(anywhere(plain), lambda: self._repeat(carry, length), lambda: carry)
+        )
 
     def while_worthwhile(self) -> Any:
         # Adding the counter makes the flag vary over the same lanes as those counted below.

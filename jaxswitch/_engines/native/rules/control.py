@@ -57,7 +57,7 @@ def _expand(op: Call, *args: Tensor, _prim: Any) -> list[Tensor]:
 
 @rule("jaxswitch_change")
 def _change(op: Call, x: Tensor) -> Tensor:
-    return constant(op.graph, np.full(op.shape, -0.0), op.dtype)
+    return Tensor(op.graph, op.shape, op.dtype, lambda _: op.graph.nothing(op.dtype))
 
 
 @rule("platform_index")
