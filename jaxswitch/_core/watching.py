@@ -1,15 +1,17 @@
 """Finding out which derivatives are taken of some values."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .contexts import lenient
-from .trees import Arrays, Frame, take_apart
+from .trees import Arrays, Mask, take_apart
 from .types import Flag
 
 T = TypeVar("T")
@@ -18,21 +20,32 @@ Check = Callable[[int, Any, PyTree], Flag | None]
 
 def watched(values: T, check: Check) -> T:
     """`values`. A first or a second derivative calls `check(order, values, which of them move)`,
-    and is NaN if that returns true."""
+    and is NaN if that returns true, for any lane of a `vmap` within."""
     arrays, frame = take_apart(values)
-    return frame.fill(_watch.bind(*map(jnp.asarray, arrays), check=check, frame=frame, order=1))
+
+    def flat(order: int, moves: Mask, *arrays: Array) -> Flag | None:
+        return check(order, frame.fill(arrays), frame.fill(moves))
+
+    return frame.fill(_watch.bind(*map(jnp.asarray, arrays), check=flat, order=1))
 
 
 @lenient()
-def _jvp(arrays: Arrays, tangents: Arrays, *, check: Check, frame: Frame, order: int) -> tuple:
+def _jvp(arrays: Arrays, tangents: Arrays, *, check: Callable, order: int) -> tuple:
     moves = [not isinstance(x, ad.Zero) for x in tangents]
-    if (wrong := check(order, frame.fill(arrays), frame.fill(moves))) is not None:
-        poison = jnp.where(wrong, jnp.nan, 1)
+    if (wrong := check(order, moves, *arrays)) is not None:
+        poison = jnp.where(wrong.any(), jnp.nan, 1)
         pairs = zip(tangents, moves, strict=True)
         tangents = [x * poison.astype(x.dtype) if moving else x for x, moving in pairs]
     if order == 1:
-        arrays = _watch.bind(*arrays, check=check, frame=frame, order=2)
+        arrays = _watch.bind(*arrays, check=check, order=2)
     return arrays, tangents
+
+
+def _batch(arrays: Arrays, dims: Sequence, *, check: Callable, order: int) -> tuple:
+    def each(order: int, moves: Mask, *arrays: Array) -> Flag | None:
+        return jax.vmap(functools.partial(check, order, moves), tuple(dims))(*arrays)
+
+    return _watch.bind(*arrays, check=each, order=order), dims
 
 
 _watch = Primitive("jaxswitch_watch")
@@ -41,4 +54,4 @@ _watch.def_impl(lambda *arrays, **_: arrays)
 _watch.def_abstract_eval(lambda *arrays, **_: arrays)
 mlir.register_lowering(_watch, lambda _, *arrays, **__: arrays)
 ad.primitive_jvps[_watch] = _jvp
-batching.primitive_batchers[_watch] = lambda xs, dims, **params: (_watch.bind(*xs, **params), dims)
+batching.primitive_batchers[_watch] = _batch

@@ -30,7 +30,8 @@ class Use(NamedTuple):
     function: Snapshot
     inputs: Callable[[Any], PyTree]  # From a point.
     moves: PyTree  # Which of the constants and the arguments have derivatives.
-    regime: int | None = None  # If it is used in only one.
+    regime: int | None  # If it is used in only one.
+    tied: Array | None  # The times at which a seam does no harm, since a break moves with it.
 
 
 class Point(NamedTuple):
@@ -42,17 +43,22 @@ class Point(NamedTuple):
 
 def seamed_uses(order: int, problem: Problem, moves: Problem) -> list[Use]:
     """The functions with a seam that this order of derivative would miss."""
+    declared = problem.model.breaks
+    declared = declared if declared is not None and len(declared) else None
+    uses = [*_uses(problem, moves, False, True, declared if moves.model.breaks is True else None)]
+    times = moves.t0, moves.t1, moves.save_at, moves.model.breaks
+    if problem.stretched and any(x is True for x in jax.tree.leaves(times)):
+        uses += _uses(problem, jax.tree.map(lambda _: False, moves), True, False, declared)
     return [
         use
-        for use in _uses(problem, moves)
+        for use in uses
         if has_seams(use.function.program.jaxpr, jax.tree.leaves(use.moves), kinks=order > 1)
     ]
 
 
-def _uses(problem: Problem, moves: Problem) -> Iterator[Use]:
+def _uses(problem: Problem, moves: Problem, t: bool, y: bool, tied: Array | None) -> Iterator[Use]:
+    """`t` and `y` are whether those have derivatives."""
     model = problem.model
-    # Times that move with their breaks stay on their own side of a jump in time.
-    time = problem.stretched and model.breaks is None and any(jax.tree.leaves((moves.t0, moves.t1)))
     flags = jax.tree.leaves(moves.model.params)
     arrays = list(map(eqx.is_array, jax.tree.leaves(model.params)))
     params = [x is True for x in pick(flags, arrays)]
@@ -61,18 +67,18 @@ def _uses(problem: Problem, moves: Problem) -> Iterator[Use]:
         owners = (problem, moves) if name == "y0" else (model, moves.model)
         mine, marks = (snapshots_in(getattr(x, name)) for x in owners)
         for i, (function, marked) in enumerate(zip(mine, marks, strict=True)):
-            yield Use(function, inputs, (marked.consts, flags), i if len(mine) > 1 else None)
+            yield Use(function, inputs, (marked.consts, flags), i if len(mine) > 1 else None, tied)
 
-    own = [time, True, *([False] if model.params is None else params)]
+    own = [t, y, *([False] if model.params is None else params)]
     for name in ("drift", "diffusion"):
         yield from use(name, lambda x: (x.t, x.y, regime_params(model, x.regime)), own)
-    yield from use("generator", lambda x: (x.t, x.y, all_params(model)), [time, True, *params])
+    yield from use("generator", lambda x: (x.t, x.y, all_params(model)), [t, y, *params])
 
     def at_a_switch(x: Point) -> tuple:
         new = x.regime + jax.random.randint(x.key, (), 1, problem.n_regimes, jnp.int32)
         return x.t, x.y, x.regime, new % problem.n_regimes, all_params(model), x.key
 
-    yield from use("on_switch", at_a_switch, [time, True, False, False, *params, False])
+    yield from use("on_switch", at_a_switch, [t, y, False, False, *params, False])
     yield from use("y0", lambda x: x.key, [False])
 
 
@@ -98,9 +104,15 @@ def breaks(order: int, use: Use, points: Point, n_regimes: int) -> Flag:
         spreads = jnp.nanmean(jnp.where(distances < jnp.inf, distances, jnp.nan), axis=0)
 
         def at(k: Array) -> Flag:
-            nearest = inputs(jax.tree.map(lambda x: x[distances[:, k].argmin()], points))
+            nearest = jax.tree.map(lambda x: x[distances[:, k].argmin()], points)
             gap = lambda inputs: gaps(inputs)[k] / spreads[k]  # noqa: E731
-            return crossed[k] & _breaks_at(order, values, gap, nearest, moving)
+            harms = crossed[k] & _breaks_at(order, values, gap, inputs(nearest), moving)
+            if use.tied is None:
+                return harms
+            t = use.tied[jnp.abs(use.tied - nearest.t).argmin()].astype(nearest.t.dtype)
+            rounding = 256 * jnp.finfo(t.dtype).eps * jnp.abs(points.t).max()
+            before, after = (gap(inputs(nearest._replace(t=t + x))) for x in (-rounding, rounding))
+            return harms & (jnp.sign(before) == jnp.sign(after))
 
         return jax.vmap(at)(jnp.argsort(~crossed)[:_MOST_SEAMS]).any()
 
@@ -116,7 +128,7 @@ def _breaks_at(order: int, values: Callable, gap: Callable, inputs: Arrays, movi
     slopes = jax.grad(lambda some: gap(put(inputs, moving, some)))(start)
     # Each input moves in proportion to its size.
     way = [jnp.where(x == 0, 1, x**2) * slope for x, slope in zip(start, slopes, strict=True)]
-    speed = sum(jnp.sum(v * slope) for v, slope in zip(way, slopes, strict=True))
+    speed = jnp.stack([jnp.sum(v * slope) for v, slope in zip(way, slopes, strict=True)]).sum()
 
     def along(length: Array) -> list:
         moved = [(x + length / speed * v).astype(x.dtype) for x, v in zip(start, way, strict=True)]

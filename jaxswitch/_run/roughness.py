@@ -83,16 +83,9 @@ def _findings(
 def _moves_the_state(moves: Problem) -> bool:
     model = moves.model
     rates = model.generator if callable(model.generator) else None
-    parts = (
-        moves.y0,
-        moves.t0,
-        moves.t1,
-        model.drift,
-        model.diffusion,
-        model.params,
-        model.on_switch,
-    )
-    return any(x is True for x in jax.tree.leaves((parts, rates)))
+    times = moves.t0, moves.t1, moves.save_at, model.breaks
+    parts = moves.y0, model.drift, model.diffusion, model.params, model.on_switch
+    return any(x is True for x in jax.tree.leaves((times, parts, rates)))
 
 
 def _points(problem: Problem, key: PRNGKeyArray, run: Run) -> Point:

@@ -47,6 +47,7 @@ def test_the_stratonovich_correction_holds_on_the_bound():
 
 
 @pytest.mark.parametrize("engine", ["native", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:.*as a square root does")
 def test_the_overshoot_carries_the_gradient(engine):
     def mean(theta, key):
         options = dict(key=key, n_paths=2000, mesh=jsw.RobustMesh(0.005), engine=engine)

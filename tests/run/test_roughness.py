@@ -89,6 +89,38 @@ def test_paths_with_their_own_times_are_checked_to_their_ends():
     assert "cross a jump" in said(jax.grad(late))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("times", "warns"),
+    [
+        (lambda b: (b, b, 2), False),
+        (lambda b: (0.5, 0.5, 4 * b), False),
+        (lambda b: (b, 0.5, 2), True),
+        (lambda b: (b, 2 * b, 2), True),
+        (lambda b: (0.5, 1.0, 4 * b), True),
+    ],
+)
+def test_a_jump_in_time_needs_a_break_that_moves_with_it(times, warns):
+    def final(b):
+        jump, declared, t1 = times(b)
+        jumping = model(lambda t, y: 1.0 * (t > jump), breaks=[declared])
+        options = dict(key=KEY, n_paths=8, mesh=jsw.FixedMesh(0.05))
+        return jsw.expectation(lambda path: path.y, jumping, 0.0, t1, **options).mean
+
+    assert ("cross a jump" in said(jax.grad(final))) == warns
+
+
+def test_a_derivative_of_a_vmap_checks_each_lane():
+    def total(b, ends):
+        options = dict(key=KEY, mesh=jsw.FixedMesh(0.05))
+        jumping = model(lambda t, y: 1.0 * (t > b))
+        return jax.vmap(lambda t1: jsw.solve(jumping, 0.0, t1, **options).y)(ends).sum()
+
+    slope = jax.jit(jax.grad(total))
+    assert not warnings_of(slope, 0.5, jnp.array([0.2, 0.4]))
+    assert "cross a jump" in warnings_of(slope, 0.5, jnp.array([0.2, 1.0]))
+
+
 def cir(b, sigma=1.0, **options):
     return model(lambda t, y: b / 10 - y, lambda t, y: sigma * jnp.sqrt(jnp.abs(y)), **options)
 
