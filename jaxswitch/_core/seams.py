@@ -65,8 +65,8 @@ _KINKS: dict[str, Callable[..., Array]] = {
     "cummin": _from_the_record(lax.cummin),
     "cummax": _from_the_record(lax.cummax),
 }
-_CALLS = "jit", "closed_call", "remat2"
-_RULED = "custom_jvp_call", "custom_vjp_call"
+CALLS = "jit", "closed_call", "remat2"
+RULED = "custom_jvp_call", "custom_vjp_call"
 _HIGH_LEVEL = "call_hi_primitive"
 
 
@@ -87,9 +87,8 @@ def has_seams(jaxpr: Any, moving: Sequence[bool], kinks: bool) -> bool:
     if not may_have_seams(jaxpr):
         return False
     shapes = [x.aval for x in (*jaxpr.constvars, *jaxpr.invars)]
-    return (
-        jax.make_jaxpr(lambda *x: gaps_of(jaxpr, x, moving, kinks))(*shapes).out_avals[0].size > 0
-    )
+    gaps: Any = jax.make_jaxpr(lambda *x: gaps_of(jaxpr, x, moving, kinks))(*shapes).out_avals[0]
+    return gaps.size > 0
 
 
 def onto_seam(gap: Callable[[Scalar], Scalar], dtype: Any) -> tuple[Scalar, Scalar]:
@@ -151,9 +150,9 @@ class _Reader:
 
     def _equation(self, eqn: Any, args: list, flags: list[bool]) -> tuple[list, list[Array]]:
         name, params = eqn.primitive.name, eqn.params
-        if name in _CALLS or name in _RULED and self.kinks:
+        if name in CALLS or name in RULED and self.kinks:
             outs, gaps = self._call(params.get("jaxpr", params.get("call_jaxpr")), args, flags)
-            return outs if name in _CALLS else rebind(eqn, *args), gaps
+            return outs if name in CALLS else rebind(eqn, *args), gaps
         if name == _HIGH_LEVEL:  # JAX defines some operations, such as searchsorted, by others.
             expand = lambda *x: params["_prim"].expand(*params["_prim"].in_tree.unflatten(x))  # noqa: E731
             return rebind(eqn, *args), self._call(jax.make_jaxpr(expand)(*args), args, flags)[1]

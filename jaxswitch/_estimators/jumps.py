@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._core.changes import beyond_first_order, change, moving_as
 from .._core.seams import Gaps, gaps_of, has_seams, onto_seam
+from .._core.sides import NUDGES, on_both_sides
 from .._core.snapshots import Snapshot
 from .._core.tracing import held
 from .._core.trees import Arrays, put
@@ -113,20 +114,20 @@ class Seams:
         width = jnp.where(holds, widths, 0).max()
 
         nudge = width * jnp.finfo(width.dtype).eps ** (1 / 3)
-        nudges = nudge * jnp.array([-2, -1, 1, 2], width.dtype)
+        nudges = nudge * jnp.array(NUDGES, width.dtype)
         a, b, c, d = gaps_at(nudges)
         crosses = (jnp.abs(b + c) < jnp.abs(c - b) / 2) & (jnp.abs(d - a) > 1.5 * jnp.abs(c - b))
         # Every seam that lies on this surface finds the whole jump.
         count = (crosses & (survey.widths > 0)).sum().astype(width.dtype)
-        values = jax.vmap(lambda gap: real_values(self.fn, line(gap)))(nudges)
+        values = functools.partial(on_both_sides, lambda x: real_values(self.fn, line(x)), nudges)
 
         def share(x: Array) -> Array:
             return jnp.where(crosses[k] & jnp.isfinite(x), x, 0) / jnp.maximum(count, 1)
 
         span = jnp.where(nudge > 0, nudge, 1)
         return _Reading(
-            jax.tree.map(lambda f: share(2 * (f[2] - f[1]) - (f[3] - f[0])), values),
-            jax.tree.map(lambda f: share((f[3] - f[2] - f[1] + f[0]) / span), values),
+            jax.tree.map(lambda f: share(2 * (f[2] - f[1]) - (f[3] - f[0])), values(False)),
+            jax.tree.map(lambda f: share((f[3] - f[2] - f[1] + f[0]) / span), values(True)),
             width,
         )
 

@@ -162,3 +162,35 @@ def test_a_barrier_without_noise_is_refused():
     with pytest.raises(Exception, match="no noise in its direction"):
         jax.block_until_ready(jax.jvp(time, (0.7,), (1.0,)))
     jax._src.dispatch.runtime_tokens.clear()  # The failed call would be raised again at exit.
+
+
+@pytest.mark.slow
+def test_the_start_time_and_a_break():
+    """The drift is 1 before the break and −2 after it."""
+
+    def mean(x, key):
+        drift = lambda t, y, p: jnp.where(t < x[1], 1.0, -2.0)  # noqa: E731
+        model = jsw.SwitchingSDE(drift, lambda t, y, p: 0.5, ONE_REGIME, breaks=x[1:])
+        options = dict(key=key, n_paths=20_000, mesh=jsw.FixedMesh(0.1), t0=x[0])
+        return jsw.expectation(lambda path: path.y > 0, model, 0.0, 1, **options).mean
+
+    def exact(x):
+        return norm.cdf((x[1] - x[0] - 2 * (1 - x[1])) / (0.5 * (1 - x[0]) ** 0.5))
+
+    x = jnp.array([0.2, 0.7])
+    assert_slopes(mean, x, jax.grad(exact)(x))
+
+
+@pytest.mark.slow
+def test_a_barrier_and_a_jump_in_float32(float32):
+    def chances(x, key):
+        options = dict(key=key, n_paths=80_000, mesh=jsw.FixedMesh(0.1), stop=lambda t, y, r: y)
+        fn = lambda path: jnp.array([path.stop_index == 0, path.y > 1])  # noqa: E731
+        return jsw.expectation(fn, brownian_motion(0, x[1]), x[0], 1, **options).mean
+
+    def exact(x):
+        above = norm.cdf((x[0] - 1) / x[1]) - norm.cdf((-x[0] - 1) / x[1])
+        return jnp.array([extinction(x[0], 0, x[1], 1), above])
+
+    x = jnp.array([0.5, 0.6])
+    assert_slopes(chances, x, jax.jacfwd(exact)(x))

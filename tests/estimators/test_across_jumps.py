@@ -7,6 +7,7 @@ from jax.scipy.stats import norm
 from reference import KEY, ONE_REGIME, assert_slopes, brownian_motion, slow_if
 
 import jaxswitch as jsw
+from jaxswitch._estimators.widths import kernel, widths_of
 
 STEP = jsw.FixedMesh(1.0)
 
@@ -60,10 +61,15 @@ def test_every_way_to_write_a_jump(name):
 
 
 def test_pieces_that_join_and_a_users_own_slope_stay_pathwise():
+    """That holds even beside a true jump at the same place."""
+    ruled = jax.custom_jvp(lambda y: (y > 0) * 1.0)
+    ruled.defjvps(lambda slope, _, y: jax.jvp(jax.nn.sigmoid, (y,), (slope,))[1])
+
     def fn(path):
         hard, soft = (path.y > 0) * 1.0, jax.nn.sigmoid(path.y)
         joined, kinked = jnp.where(path.y > 0.5, path.y - 0.5, 0), jnp.maximum(path.y - 0.5, 0)
-        return jnp.array([[joined, kinked], [soft + lax.stop_gradient(hard - soft), soft]])
+        through, after = soft + lax.stop_gradient(hard - soft), jax.nn.relu(2 * hard - 1)
+        return jnp.array([[joined, kinked], [through, soft], [ruled(path.y), soft], [after, hard]])
 
     slopes = jax.jit(jax.jacfwd(of_a_normal(fn, 1000)))(jnp.array([0.0, 1.0]), KEY)
     np.testing.assert_allclose(slopes[:, 0], slopes[:, 1], rtol=1e-8)
@@ -98,3 +104,24 @@ def test_a_calls_gamma(second):
         return jsw.expectation(fn, jsw.models.gbm(0, 0.2, ONE_REGIME), s, 1, **options).mean
 
     assert_slopes(price, 100, 0.019848, second)
+
+
+@pytest.mark.slow
+def test_a_digital_on_two_components_with_general_noise():
+    def chance(x, key):
+        noise = lambda t, y, p: jnp.array([[x[2], 0], [0.5, 1]])  # noqa: E731
+        model = jsw.SwitchingSDE(lambda t, y, p: 0 * y, noise, ONE_REGIME, noise="general")
+        options = dict(key=key, n_paths=20_000, mesh=STEP, scheme=jsw.EulerMaruyama())
+        return jsw.expectation(lambda p: p.y[0] > 2 * p.y[1], model, x[:2], 1, **options).mean
+
+    exact = lambda x: norm.cdf((x[0] - 2 * x[1]) / jnp.hypot(x[2] - 1, 2))  # noqa: E731
+    x = jnp.array([3, 0.2, 2.5])
+    assert_slopes(chance, x, jax.grad(exact)(x))
+
+
+def test_the_kernels_bias_for_a_normal_law():
+    """It is averaged over pilots, and the kernel is integrated exactly."""
+    strikes, x = np.linspace(0, 3, 13), np.linspace(-1, 1, 401)[:, None, None]
+    widths = jax.vmap(widths_of)(jax.random.normal(KEY, (200, 256, 1)) - strikes)
+    density = (kernel(x) * norm.pdf(strikes + widths * x)).sum(axis=0) / 200
+    np.testing.assert_allclose(density.mean(axis=0), norm.pdf(strikes), rtol=0.003)

@@ -104,7 +104,7 @@ def test_multilevel_error_over_many_seeds_and_its_cost():
 def test_multilevel_says_when_it_cannot_get_there():
     with pytest.warns(jsw.AccuracyWarning, match="not reached.*max_cost"):
         assert not jsw.expectation(call, MARKET, [100, 0], 1, key=KEY, rmse=1e-6).converged
-    with pytest.raises(ValueError, match="cannot run under jit"):
+    with pytest.raises(ValueError, match="cannot run under jit.*n_paths.*levels.h_max"):
         jax.grad(lambda y0: jsw.expectation(final, GBM, y0, 1, key=KEY, rmse=0.1).mean)(1.0)
 
 
