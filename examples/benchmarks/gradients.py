@@ -89,6 +89,19 @@ def times() -> None:
         result(f"Faster than {name} by", timings[name].seconds / reverse, "3")
 
 
+def backstop() -> None:
+    header("Logistic growth at r = 3000, in 10⁵ backstop steps")
+
+    def final(r: jax.Array) -> jax.Array:
+        drift, noise = lambda t, y, p: r * y * (1 - y), lambda t, y, p: 0.1 * y
+        model, mesh = jsw.SwitchingSDE(drift, noise, [[0.0]]), jsw.RobustMesh(rho=100)
+        return jsw.simulate(model, 0.5, 10.0, key=tasks.KEY, n_paths=64, mesh=mesh).y.mean()
+
+    runs = {"value": final, "gradient": jax.value_and_grad(final)}
+    value, gradient = race({k: partial(jax.jit(f), 3000.0) for k, f in runs.items()}).values()
+    result("The gradient over the value", gradient.seconds / value.seconds, "at most 8")
+
+
 def memory() -> None:
     header("Peak memory of a process that takes a gradient")
 
@@ -103,4 +116,5 @@ def memory() -> None:
 
 if __name__ == "__main__":
     times()
+    backstop()
     memory()

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from tasks import KEY
-from timing import header, race, result
+from timing import best, header, race, result
 
 import jaxswitch as jsw
 
@@ -23,6 +23,38 @@ MARKET = jsw.SwitchingSDE(
 
 def call(path: jsw.Solution) -> Any:
     return jnp.exp(-path.y[1]) * jnp.maximum(path.y[0] - 100, 0)
+
+
+def knock_out(path: jsw.Solution) -> Any:
+    payoff = np.exp(-0.04) * jnp.maximum(path.y - 100, 0)
+    return jnp.where(path.stop_index == 0, 3 * jnp.exp(-0.08 * path.t), payoff)
+
+
+def across_a_barrier(rmse: float = 0.005, exact: float = 6.7924) -> None:
+    """The corrections fall too fast to fit c·h to, so each mesh's bias is measured directly."""
+    header(f"A knock-out call, rmse = {rmse:g}")
+    model, stop = jsw.models.gbm(0.04, 0.25, [[0.0]]), lambda t, y, regime: y - 95
+    estimate = partial(jsw.expectation, knock_out, model, 100.0, 0.5, stop=stop, progress=False)
+    runs = {}
+    for family in jsw.FixedMesh, jsw.RobustMesh:
+        name, costs = family.__name__, {}
+        runs[f"multilevel, {name}"] = partial(estimate, key=KEY, rmse=rmse, mesh=family(0.125))
+        levels = estimate(key=KEY, rmse=rmse / 3, mesh=family(0.125)).levels
+        for h_max, mean in zip(levels.h_max, levels.mean.cumsum(), strict=True):
+            if (room := rmse**2 - (mean - exact) ** 2) > 0:
+                mesh = family(0.125)._scaled(float(h_max) / 0.125)
+                pilot = estimate(key=KEY, n_paths=10**5, mesh=mesh)
+                n_paths = math.ceil(pilot.stderr**2 * 10**5 / room)
+                costs[n_paths * float(pilot.num_steps)] = dict(n_paths=n_paths, mesh=mesh)
+        print(f"  the single level has {costs[min(costs)]}")
+        runs[f"single level, {name}"] = partial(estimate, key=KEY, **costs[min(costs)])
+    timings = race(runs, rounds=2)
+    for name, timing in timings.items():
+        print(f"  {name}: {timing.value.mean:.4f} in {timing.value.num_steps:.3g} steps")
+        np.testing.assert_allclose(timing.value.mean, exact, atol=4 * rmse)
+    ours = best(timings, "multilevel")
+    result("Faster than fixed steps by", best(timings, "single level, FixedMesh") / ours, "5")
+    result("Faster than the best single level by", best(timings, "single level") / ours, "5")
 
 
 def compare(title: str, rmse: float, coarsest: float, *problem: Any, rounds: int) -> None:
@@ -51,3 +83,4 @@ if __name__ == "__main__":
     compare(
         "A growing SIS epidemic", 1e-4, 0.25, lambda path: path.y, epidemic, 0.02, 1.0, rounds=1
     )
+    across_a_barrier()
