@@ -95,7 +95,8 @@ def backstop() -> None:
     def final(r: jax.Array) -> jax.Array:
         drift, noise = lambda t, y, p: r * y * (1 - y), lambda t, y, p: 0.1 * y
         model, mesh = jsw.SwitchingSDE(drift, noise, [[0.0]]), jsw.RobustMesh(rho=100)
-        return jsw.simulate(model, 0.5, 10.0, key=tasks.KEY, n_paths=64, mesh=mesh).y.mean()
+        options = dict(key=tasks.KEY, n_paths=64, mesh=mesh, throw=False)
+        return jsw.simulate(model, 0.5, 10.0, **options).y.mean()
 
     runs = {"value": final, "gradient": jax.value_and_grad(final)}
     value, gradient = race({k: partial(jax.jit(f), 3000.0) for k, f in runs.items()}).values()

@@ -36,13 +36,17 @@ def across_a_barrier(rmse: float = 0.005, exact: float = 6.7924) -> None:
     model, stop = jsw.models.gbm(0.04, 0.25, [[0.0]]), lambda t, y, regime: y - 95
     estimate = partial(jsw.expectation, knock_out, model, 100.0, 0.5, stop=stop, progress=False)
     runs = {}
-    for family in jsw.FixedMesh, jsw.RobustMesh:
-        name, costs = family.__name__, {}
+    families = {
+        "FixedMesh": jsw.FixedMesh,
+        "RobustMesh": lambda h_max: jsw.RobustMesh(h_max, change=1.6 * h_max),  # The default's.
+    }
+    for name, family in families.items():
+        costs = {}
         runs[f"multilevel, {name}"] = partial(estimate, key=KEY, rmse=rmse, mesh=family(0.125))
         levels = estimate(key=KEY, rmse=rmse / 3, mesh=family(0.125)).levels
         for h_max, mean in zip(levels.h_max, levels.mean.cumsum(), strict=True):
             if (room := rmse**2 - (mean - exact) ** 2) > 0:
-                mesh = family(0.125)._scaled(float(h_max) / 0.125)
+                mesh = family(float(h_max))
                 pilot = estimate(key=KEY, n_paths=10**5, mesh=mesh)
                 n_paths = math.ceil(pilot.stderr**2 * 10**5 / room)
                 costs[n_paths * float(pilot.num_steps)] = dict(n_paths=n_paths, mesh=mesh)

@@ -32,6 +32,9 @@ from .walls import Approach, Each, approach
 
 # Steering begins this many standard deviations of the remaining time from a barrier.
 _REACH = 4.0
+# A weaker pull leaves noisy changes for the last steps, and a stronger one is noisy itself. The
+# variance is least from about 4 to 6.
+_PULL = 5.0
 
 
 class _View(NamedTuple):
@@ -129,7 +132,7 @@ class Steering(Piece):
         view, t, end = lax.stop_gradient((view, step.before.t, step.t))
         h, rest, sigmas, gaps = end - t, self.t1 - t, view.now.sigmas, jnp.abs(view.now.gaps)
         speeds = view.closing / h
-        rates = (2 * sigmas**2 + speeds * gaps) / gaps**2
+        rates = (_PULL * sigmas**2 + speeds * gaps) / gaps**2
         if self._switches_matter:  # A foreseen gap counts only at the moment of the switch.
             wait = lax.stop_gradient(step.alarm.time) - t
             rates = jnp.where(view.foreseen, jnp.where(wait < rest, 1 / wait, 0), rates)
