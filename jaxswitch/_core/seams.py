@@ -1,16 +1,18 @@
 """Where a function may jump or have a kink, read off its jaxpr.
 
 Each comparison, rounding or ranking is a seam. Its gap is a number that changes sign there.
+So is a kink that one of those can turn into a jump, as in `maximum(y, 0) > 0` and `y / abs(y)`.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array, Float
 
 from .changes import change
@@ -50,7 +52,7 @@ _JUMPS: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("floor", "ceil", "convert_element_type"), _from_a_whole_number),
     "round": lambda x, **_: _from_a_whole_number(x + 0.5),
     "rem": lambda a, b: _from_a_whole_number(a / b),
-    "sign": lambda x: x,
+    **dict.fromkeys(("sign", "bitcast_convert_type", "atan2"), lambda x, *_, **__: x),
     "argmin": lambda x, *, axes, **_: _neighbours(x, axes, _LEAST),
     "argmax": lambda x, *, axes, **_: _neighbours(x, axes, _LARGEST),
     "sort": lambda x, *_, dimension, **__: _neighbours(x, [dimension]),
@@ -67,6 +69,7 @@ _KINKS: dict[str, Callable[..., Array]] = {
 }
 CALLS = "jit", "closed_call", "remat2"
 RULED = "custom_jvp_call", "custom_vjp_call"
+_FLOW = "cond", "scan", "while"
 _HIGH_LEVEL = "call_hi_primitive"
 
 
@@ -76,7 +79,12 @@ def gaps_of(jaxpr: Any, inputs: Arrays, moving: Sequence[bool], kinks: bool) -> 
     The inputs are the constants and then the arguments. Whatever is behind `stop_gradient` is left
     out, and so are the jumps in a function that has its own derivative.
     """
-    return _joined(_Reader(kinks).read(jaxpr, inputs, moving)[1])
+    return _joined(_Reader(kinks, kinks).read(jaxpr, inputs, moving)[1])
+
+
+def has_jumps(eqn: Any) -> bool:
+    """Whether a function that the equation calls has a seam that is no mere kink."""
+    return any(_has(inner, _is_a_jump) for inner in jaxprs_in_params(eqn.params))
 
 
 def may_have_seams(jaxpr: Any) -> bool:
@@ -118,13 +126,46 @@ def _felt(jaxpr: Any) -> set:
     return felt
 
 
-class _Reader:
+def _has(jaxpr: Any, test: Callable[[Any], Any]) -> bool:
+    inner = (x for eqn in jaxpr.eqns for x in jaxprs_in_params(eqn.params))
+    return any(map(test, jaxpr.eqns)) or any(_has(x, test) for x in inner)
+
+
+def _is_a_jump(eqn: Any) -> bool:
+    name = eqn.primitive.name
+    if name == "convert_element_type":
+        return eqn.outvars[0].aval.dtype.kind in "iu"
+    return name in _JUMPS and not (name == "sort" and len(eqn.invars) == 1)
+
+
+def _sharpens(eqn: Any) -> Sequence:
+    """The arguments in which a kink can become a jump."""
+    name = eqn.primitive.name
+    if name == "div":
+        return eqn.invars[1:]
+    sharp = _is_a_jump(eqn) or name in ("eq", "ne", "rsqrt")
+    sharp |= name == "integer_pow" and eqn.params["y"] < 0
+    calls = (name in CALLS or name in _FLOW) and jaxprs_in_params(eqn.params)
+    return eqn.invars if sharp or any(_has(x, _sharpens) for x in calls or ()) else ()
+
+
+def _sharpened(jaxpr: Any, at_the_end: bool) -> set:
+    """The variables that reach such an argument, as the results do if `at_the_end`."""
+    found = {x for x in jaxpr.outvars if at_the_end and not isinstance(x, Literal)}
+    for eqn in reversed(jaxpr.eqns):
+        args = _sharpens(eqn) if found.isdisjoint(eqn.outvars) else eqn.invars
+        found.update(x for x in args if not isinstance(x, Literal))
+    return found
+
+
+class _Reader(NamedTuple):
     """Runs a jaxpr, and collects its gaps."""
 
-    def __init__(self, kinks: bool) -> None:
-        self.kinks, self.rules = kinks, _JUMPS | _KINKS if kinks else _JUMPS
+    kinks: bool  # Whether every kink counts.
+    sharp: bool  # Whether those that reach the results do.
 
     def read(self, jaxpr: Any, inputs: Arrays, moving: Sequence[bool]) -> tuple[list, list[Array]]:
+        sharpened = _sharpened(jaxpr, self.sharp)
         names, felt, gaps = (*jaxpr.constvars, *jaxpr.invars), _felt(jaxpr), []
         known, moves = dict(zip(names, inputs, strict=True)), set(itertools.compress(names, moving))
 
@@ -135,7 +176,8 @@ class _Reader:
             args = [*map(value, eqn.invars)]
             flags = [not isinstance(x, Literal) and x in moves and _is_real(x) for x in eqn.invars]
             if any(flags) and not felt.isdisjoint(eqn.outvars):
-                outs, found = self._equation(eqn, args, flags)
+                sharp = self.kinks or not sharpened.isdisjoint(eqn.outvars)
+                outs, found = self._replace(sharp=sharp)._equation(eqn, args, flags)
                 gaps += found
                 moves.update(eqn.outvars if eqn.primitive.name != "stop_gradient" else ())
             else:
@@ -150,18 +192,17 @@ class _Reader:
 
     def _equation(self, eqn: Any, args: list, flags: list[bool]) -> tuple[list, list[Array]]:
         name, params = eqn.primitive.name, eqn.params
-        if name in CALLS or name in RULED and self.kinks:
+        if name in CALLS or name in RULED and (self.kinks or self.sharp and not has_jumps(eqn)):
             outs, gaps = self._call(params.get("jaxpr", params.get("call_jaxpr")), args, flags)
             return outs if name in CALLS else rebind(eqn, *args), gaps
         if name == _HIGH_LEVEL:  # JAX defines some operations, such as searchsorted, by others.
             expand = lambda *x: params["_prim"].expand(*params["_prim"].in_tree.unflatten(x))  # noqa: E731
             return rebind(eqn, *args), self._call(jax.make_jaxpr(expand)(*args), args, flags)[1]
-        if name in ("cond", "scan", "while"):
+        if name in _FLOW:
             return rebind(eqn, *args), getattr(self, f"_{name}")(args, flags, **params)
-        smooth = name == "convert_element_type" and eqn.outvars[0].aval.dtype.kind not in "iu"
-        smooth |= name == "sort" and len(args) == 1 and not self.kinks
-        found = name in self.rules and not smooth
-        return rebind(eqn, *args), [self.rules[name](*args, **params)] if found else []
+        jumps = _is_a_jump(eqn) or self.kinks and name == "sort"
+        rule = _JUMPS[name] if jumps else _KINKS.get(name) if self.sharp else None
+        return rebind(eqn, *args), [rule(*args, **params)] if rule else []
 
     def _cond(self, args: list, flags: list[bool], *, branches: Sequence, **_: Any) -> list[Array]:
         each = [_joined(self._call(branch, args[1:], flags[1:])[1]) for branch in branches]
@@ -193,21 +234,22 @@ class _Reader:
         return [gaps]
 
     def _nearest(self, args: list, flags: list[bool], **params: Any) -> Gaps:
-        """Of each seam in a loop's body, the nearest that any turn comes to it."""
+        """Of each seam in a loop's body or its test, the nearest that any turn comes to it."""
         first, both = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        flags = flags[first:both] + [True] * (len(args) - both)
+        carried = [True] * (len(args) - both)
 
-        def turn(carry: list) -> tuple[list, Gaps]:
-            outs, gaps = self._call(params["body_jaxpr"], [*args[first:both], *carry], flags)
+        def read(name: str, consts: slice, carry: list) -> tuple[list, Gaps]:
+            outs, gaps = self._call(params[name], [*args[consts], *carry], flags[consts] + carried)
             return outs, _joined(gaps)
+
+        test = functools.partial(read, "cond_jaxpr", slice(first))
+        turn = functools.partial(read, "body_jaxpr", slice(first, both))
 
         def body(loop: tuple[list, Gaps]) -> tuple[list, Gaps]:
             carry, gaps = turn(loop[0])
+            gaps = _joined([gaps, test(carry)[1]])
             return carry, jnp.where(jnp.abs(gaps) < jnp.abs(loop[1]), gaps, loop[1])
 
-        def goes_on(loop: tuple[list, Gaps]) -> Array:
-            inputs = [*args[:first], *loop[0]]
-            return self._call(params["cond_jaxpr"], inputs, [False] * len(inputs))[0][0]
-
         far = jnp.full_like(jax.eval_shape(turn, args[both:])[1], jnp.inf)
-        return lax.while_loop(goes_on, body, (args[both:], far))[1]
+        start = args[both:], _joined([far, test(args[both:])[1]])
+        return lax.while_loop(lambda loop: test(loop[0])[0][0], body, start)[1]

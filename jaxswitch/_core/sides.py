@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 from jaxtyping import Array, Float, PyTree
 
-from .seams import CALLS, RULED
+from .seams import CALLS, RULED, has_jumps
 from .tracing import rebind
 from .trees import Arrays
 from .types import Scalar
@@ -43,7 +43,7 @@ def _run(closed: Any, args: Arrays, kinks: bool) -> Arrays:
         name, args = eqn.primitive.name, [*map(value, eqn.invars)]
         if name == "stop_gradient":
             args = [_repeated(x[1]) for x in args]
-        elif name in RULED and not kinks:
+        elif name in RULED and not kinks and has_jumps(eqn):
             args = [*map(_held_unless_it_jumps, args)]
         if name in CALLS:
             outs = _run(eqn.params.get("jaxpr", eqn.params.get("call_jaxpr")), args, kinks)

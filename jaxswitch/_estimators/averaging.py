@@ -22,6 +22,7 @@ from .._run.report import Tally, tally
 from .._run.traced import Batch, RunChunk
 from .jumps import terms_for
 from .moments import Moments, merge, summarise
+from .signs import signs_of
 from .values import real_values
 
 
@@ -31,7 +32,7 @@ class Totals(NamedTuple):
     moments: PyTree  # A `Moments` for each leaf of the function's value.
     counts: Tally
     steps: Any
-    barred: Any = False  # Whether a path met a varying rate that was 0.
+    signs: Any = None  # Its `Signs`, under a transformation.
 
 
 def each_leaf(function: Callable, *trees: PyTree) -> PyTree:
@@ -43,7 +44,8 @@ def add(xp: Any, a: Totals | None, b: Totals) -> Totals:
     if a is None:
         return b
     moments = each_leaf(functools.partial(merge, xp), a.moments, b.moments)
-    return Totals(moments, a.counts + b.counts, a.steps + b.steps, a.barred | b.barred)
+    signs = jax.tree.map(xp.add, a.signs, b.signs)
+    return Totals(moments, a.counts + b.counts, a.steps + b.steps, signs)
 
 
 def from_host(values_of: Callable[[Result], PyTree], pieces: Iterable[Piece]) -> Totals:
@@ -83,11 +85,12 @@ def in_scan(
             assert log_likelihood is not None
             weights = jnp.expm1(log_likelihood - lax.stop_gradient(log_likelihood))
             values = jax.vmap(functools.partial(real_values, fn))(solution)
-            values = mended(values, solution, chunk[0] + jnp.arange(len(own), dtype=jnp.uint32))
+            numbers = chunk[0] + jnp.arange(len(own), dtype=jnp.uint32)
+            values, seams = mended(values, solution, numbers)
             moments = jax.tree.map(lambda x: summarise(jnp, x, own, weights), values)
             steps = jnp.sum(solution.num_steps * own, dtype=float)
-            barred = jnp.any(False if outcome.barred is None else outcome.barred)
-            return Totals(moments, tally(solution.status, doubts, own), steps, barred)
+            signs = signs_of(outcome, own, seams)
+            return Totals(moments, tally(solution.status, doubts, own), steps, signs)
 
         if len(chunks[0]) > 1:  # Recomputing each for its gradient keeps the memory flat.
             one = jax.checkpoint(one)  # pyright: ignore[reportPrivateImportUsage]

@@ -32,6 +32,7 @@ from .estimate import Estimate
 from .jumps import moving_inputs
 from .moments import Moments
 from .multilevel import multilevel
+from .signs import heeding
 from .values import Functional, real_values
 
 
@@ -96,7 +97,8 @@ def expectation(
     report_run(problem, totals.counts, totals.steps)
     means = each_leaf(functools.partial(_mean, n_paths), totals.moments)
     if not eager:
-        means = with_detours(means, fn, problem, key, n_paths, totals.barred)
+        means = heeding(means, totals.signs, problem.throw)
+        means = with_detours(means, fn, problem, key, n_paths, totals.signs.barred > 0)
     return _estimate(means, totals, n_paths)
 
 

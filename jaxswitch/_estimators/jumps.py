@@ -16,7 +16,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .._core.changes import beyond_first_order, change, moving_as
 from .._core.seams import Gaps, gaps_of, has_seams, onto_seam
@@ -24,25 +24,17 @@ from .._core.sides import NUDGES, on_both_sides
 from .._core.snapshots import Snapshot
 from .._core.tracing import held
 from .._core.trees import Arrays, put
-from .._core.types import Index, Scalar
+from .._core.types import Flag, Index, Scalar
 from .._path.outcome import Result
 from .._path.path import example_result
-from .._path.problem import Problem, some_paths, spread
-from .._run.traced import collect
+from .._path.problem import Problem
+from .survey import Survey, reals_of, survey_of
 from .values import real_values, weighted
-from .widths import kernel, smooth_step, widths_of
+from .widths import kernel, smooth_step
 
-_PILOT = 256
 # The most seams that are read for one path. Of more within reach, a fair sample is taken.
 _MOST = 8
 _NARROWER = 0.2 ** np.arange(4)
-
-
-class Survey(NamedTuple):
-    """What the pilot paths show."""
-
-    widths: Gaps
-    variances: Arrays  # Of each real number in a result.
 
 
 class _Reading(NamedTuple):
@@ -51,6 +43,7 @@ class _Reading(NamedTuple):
     jump: PyTree  # In the function, as the gap rises through 0.
     kink: PyTree  # In its slope, per unit of the gap.
     width: Scalar
+    failed: Flag  # Whether neither it nor another seam at that place can be read.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,21 +64,18 @@ class Seams:
         return jnp.where(jnp.isfinite(gaps), gaps, jnp.inf).astype(result.t.dtype)
 
     def survey(self, problem: Problem, n_paths: int) -> Survey:
-        """The pilot has a key of its own, so the widths do not depend on the paths they weigh."""
-        problem = some_paths(held(problem), spread(_PILOT, n_paths))
-        results = collect(problem, jax.random.key(0, impl="threefry2x32"), _PILOT, None).result
-        variances = [jnp.var(x, axis=0, where=jnp.isfinite(x)) for x in _reals(results)]
-        gaps = jax.vmap(self._held.gaps)(results)
-        return Survey(widths_of(gaps), [jnp.nan_to_num(x, posinf=0) for x in variances])
+        return survey_of(self._held.gaps, problem, n_paths)
 
-    def first_order(self, survey: Survey, result: Result, number: Index) -> PyTree:
-        """Zeros shaped like the function's value, whose derivatives are those of the jumps."""
-        gaps, weights, (jumps, _, widths) = self._readings(survey, result, number, held)
-        return weighted(weights * change(smooth_step(gaps / widths)), jumps)
+    def first_order(self, survey: Survey, result: Result, number: Index) -> tuple[PyTree, Array]:
+        """Zeros shaped like the function's value, whose derivatives are those of the jumps. Also,
+        for each seam, whether the path was near it and whether it then gave no reading."""
+        gaps, weights, (jumps, _, widths, _), flags = self._readings(survey, result, number, held)
+        return weighted(weights * change(smooth_step(gaps / widths)), jumps), flags
 
     def second_order(self, survey: Survey, result: Result, number: Index) -> PyTree:
         """The same for the kinks, and for how the jumps' sizes change."""
-        gaps, weights, (jumps, kinks, widths) = self._readings(survey, result, number, lambda x: x)
+        gaps, weights, readings, _ = self._readings(survey, result, number, lambda x: x)
+        jumps, kinks, widths, _ = readings
         density = lax.stop_gradient(weights * kernel(gaps / widths) / widths)
         of_jumps = weighted(density * change(gaps), jax.tree.map(change, jumps))
         of_kinks = weighted(density * change(gaps) ** 2 / 2, held(kinks))
@@ -93,18 +83,21 @@ class Seams:
 
     def _readings(
         self, survey: Survey, result: Result, number: Index, treated: Callable
-    ) -> tuple[Gaps, Gaps, _Reading]:
+    ) -> tuple[Gaps, Gaps, _Reading, Int[Array, "2 seams"]]:
         """For the seams that are read: their gaps, how many each stands for, and what is found."""
         gaps = self.gaps(result)
         which, weights = _sample(jnp.abs(gaps) < survey.widths, number, gaps.dtype)
         seams = dataclasses.replace(self, fn=treated(self.fn))
         readings = lax.map(functools.partial(seams._read, survey, treated(result)), which)
         used = (weights > 0) & (jnp.abs(gaps[which]) < readings.width)
+        near = (weights > 0) & (jnp.abs(gaps[which]) < survey.widths[which] * _NARROWER[1])
+        flags = jnp.stack([near, near & readings.failed]).astype(jnp.int32)
+        flags = jnp.zeros((2, len(gaps)), jnp.int32).at[:, which].add(flags)
         readings = readings._replace(width=jnp.where(used, readings.width, 1))
-        return jnp.where(used, gaps[which], 0), jnp.where(used, weights, 0), readings
+        return jnp.where(used, gaps[which], 0), jnp.where(used, weights, 0), readings, flags
 
     def _read(self, survey: Survey, result: Result, k: Index) -> _Reading:
-        line, width = self._line(survey, result, k), survey.widths[k]
+        (line, grain), width = self._line(survey, result, k), survey.widths[k]
         gaps_at = jax.vmap(lambda gap: self._still_gaps(line(gap)))
 
         # A gap may hold only so far, as in a search or a branch, and the kernel must fit in that.
@@ -113,10 +106,13 @@ class Seams:
         holds = (jnp.abs(gaps_at(ends)[:, k] - ends) < jnp.abs(ends) / 4).reshape(2, -1).all(axis=0)
         width = jnp.where(holds, widths, 0).max()
 
-        nudge = width * jnp.finfo(width.dtype).eps ** (1 / 3)
+        nudge = jnp.maximum(
+            jnp.maximum(width, widths[-1]) * jnp.finfo(width.dtype).eps ** (1 / 3), 4 * grain
+        )
         nudges = nudge * jnp.array(NUDGES, width.dtype)
         a, b, c, d = gaps_at(nudges)
-        crosses = (jnp.abs(b + c) < jnp.abs(c - b) / 2) & (jnp.abs(d - a) > 1.5 * jnp.abs(c - b))
+        inner, outer = jnp.abs(c - b), jnp.abs(d - a)
+        crosses = (jnp.abs(b + c) < inner / 2) & (outer > 1.5 * inner) & (outer < 3 * inner)
         # Every seam that lies on this surface finds the whole jump.
         count = (crosses & (survey.widths > 0)).sum().astype(width.dtype)
         values = functools.partial(on_both_sides, lambda x: real_values(self.fn, line(x)), nudges)
@@ -124,32 +120,39 @@ class Seams:
         def share(x: Array) -> Array:
             return jnp.where(crosses[k] & jnp.isfinite(x), x, 0) / jnp.maximum(count, 1)
 
+        width = jnp.where(crosses[k] & (4 * nudge < width), width, 0)
         span = jnp.where(nudge > 0, nudge, 1)
         return _Reading(
             jax.tree.map(lambda f: share(2 * (f[2] - f[1]) - (f[3] - f[0])), values(False)),
             jax.tree.map(lambda f: share((f[3] - f[2] - f[1] + f[0]) / span), values(True)),
             width,
+            (width == 0) & (count <= crosses[k]),
         )
 
-    def _line(self, survey: Survey, result: Result, k: Index) -> Callable[[Scalar], Result]:
-        """From a small gap, the result moved straight across seam `k` until it has that gap."""
+    def _line(self, survey: Survey, result: Result, k: Index) -> tuple[Callable, Scalar]:
+        """From a small gap, the result moved straight across seam `k` until it has that gap. Also
+        how far rounding the result can change the gap."""
         gaps, pull_back = jax.vjp(
-            lambda x: self._held.gaps(_with_reals(held(result), x)), held(_reals(result))
+            lambda x: self._held.gaps(_with_reals(held(result), x)), held(reals_of(result))
         )
         # Equal gaps move together, as when a stopped state is saved many times.
         together = (gaps == gaps[k]).astype(gaps.dtype) - (gaps == -gaps[k]) * (gaps != 0)
-        pairs = zip(survey.variances, pull_back(together)[0], strict=True)
+        (slopes,) = pull_back(together)
+        pairs = zip(held(reals_of(result)), slopes, strict=True)
+        sizes = [jnp.nan_to_num(jnp.abs(x * slope), posinf=0).max(initial=0) for x, slope in pairs]
+        grain = jnp.finfo(gaps.dtype).eps * jnp.stack(sizes).max() / jnp.abs(together).sum().clip(1)
+        pairs = zip(survey.variances, slopes, strict=True)
         way = [jnp.nan_to_num(variance * slope) for variance, slope in pairs]
 
         def along(start: Result, length: Scalar) -> Result:
-            pairs = zip(_reals(start), way, strict=True)
+            pairs = zip(reals_of(start), way, strict=True)
             return _with_reals(start, [x + length * v for x, v in pairs])
 
         length, slope = onto_seam(lambda x: self._held.gaps(along(held(result), x))[k], gaps.dtype)
         found = jnp.isfinite(length) & (jnp.abs(gaps[k]) < survey.widths[k])
         length, per_gap = jnp.where(found, length, 0), jnp.where(found, 1 / slope, 0)
         length = moving_as(length, -per_gap * self.gaps(along(result, length))[k])
-        return lambda gap: along(result, length + per_gap * gap)
+        return lambda gap: along(result, length + per_gap * gap), grain.astype(gaps.dtype)
 
     @property
     def _held(self) -> "Seams":
@@ -179,10 +182,6 @@ def moving_inputs(fn: Snapshot, problem: Problem) -> tuple[bool, ...]:
     return (*(isinstance(x, jax.core.Tracer) for x in fn.consts), *jax.tree.leaves(marks))
 
 
-def _reals(result: Result) -> list[Array]:
-    return [x for x in jax.tree.leaves(result) if jnp.issubdtype(x.dtype, jnp.floating)]
-
-
 def _with_reals(result: Result, reals: Arrays) -> Result:
     leaves, tree = jax.tree.flatten(result)
     return tree.unflatten(
@@ -192,7 +191,7 @@ def _with_reals(result: Result, reals: Arrays) -> Result:
 
 def terms_for(fn: Snapshot, moving: tuple[bool, ...], problem: Problem, n_paths: int) -> Any:
     """A function from a chunk's values, results and path numbers to the same values, with the
-    derivatives that they lack."""
+    derivatives that they lack, and to the counts of paths that `first_order` flags."""
     jumps = Seams(fn, moving, kinks=False)
     survey = jumps.survey(problem, n_paths) if jumps.exist else None
 
@@ -202,14 +201,15 @@ def terms_for(fn: Snapshot, moving: tuple[bool, ...], problem: Problem, n_paths:
             seams.survey(problem, n_paths), results, numbers
         )
 
-    def mended(values: PyTree, results: Result, numbers: Array) -> PyTree:
-        terms = []
+    def mended(values: PyTree, results: Result, numbers: Array) -> tuple[PyTree, Array]:
+        terms, counts = [], jnp.zeros((2, 0), jnp.int32)
         if survey is not None:
-            terms.append(jax.vmap(jumps.first_order, (None, 0, 0))(survey, results, numbers))
+            zeros, flags = jax.vmap(jumps.first_order, (None, 0, 0))(survey, results, numbers)
+            terms, counts = [zeros], flags.sum(axis=0, dtype=jnp.int32)
         if Seams(fn, moving, kinks=True).exist:
             terms.append(
                 beyond_first_order(second_order, values, fn, held(problem), results, numbers)
             )
-        return jax.tree.map(lambda x, *more: sum(map(change, more), x), values, *terms)
+        return jax.tree.map(lambda x, *more: sum(map(change, more), x), values, *terms), counts
 
     return mended

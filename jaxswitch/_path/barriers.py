@@ -27,6 +27,7 @@ class _Met(NamedTuple):
     absorbed_at: Y
     absorbed_on: Y  # The face that each absorbed component lies on.
     noiseless: Flag | None
+    tangled: Flag | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,8 +46,8 @@ class Barriers(Piece):
 
     def start(self, state: State) -> State:
         never = jnp.full_like(state.y, jnp.inf)
-        noiseless = jnp.bool(False) if self.steered else None
-        return self.keep(state, _Met(jnp.int32(-1), never, jnp.zeros_like(never), noiseless))
+        no = jnp.bool(False) if self.steered else None
+        return self.keep(state, _Met(jnp.int32(-1), never, jnp.zeros_like(never), no, no))
 
     def live(self, marks: State) -> State:
         return self.keep(marks, self.own(marks)._replace(absorbed_at=marks.t))
@@ -111,7 +112,7 @@ class Barriers(Piece):
 
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         met = self.own(state)
-        outcome = outcome._replace(noiseless=met.noiseless)
+        outcome = outcome._replace(noiseless=met.noiseless, tangled=met.tangled)
         return outcome.but(stop_index=met.stop_index, absorbed_at=met.absorbed_at)
 
     def _kept(self, value: T) -> T:
@@ -123,6 +124,7 @@ class Barriers(Piece):
         if self.steered:
             met = self.own(state)
             met = met._replace(noiseless=met.noiseless | bridge.is_noiseless(crossings))
+            met = met._replace(tangled=met.tangled | crossings.tangled)
             state = self.keep(state, met).scored(bridge.log_density_of_hits(crossings))
         if self.stops:
             first = jnp.argmin(crossings.times[: len(self.stops)])

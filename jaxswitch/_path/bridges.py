@@ -32,6 +32,9 @@ _OUT_OF_REACH = 11.5
 _NOISELESS = 300
 # From a start this near, in standard deviations, the score of the time of a hit is only noise.
 _TOUCHING = 0.01
+# The cosines above which two barriers count as having the same noise, and as having related noise.
+PARALLEL, _RELATED = 0.999, 0.1
+_ONE_IN_A_HUNDRED = 2.3  # Like `_OUT_OF_REACH`.
 
 
 class Crossings(NamedTuple):
@@ -44,6 +47,7 @@ class Crossings(NamedTuple):
     sigmas: Each  # The gap's volatility.
     pushes: Float[Array, "barriers *state"]  # How the noise that closes the gap moves the state.
     foremost: Bool[Array, " barriers"]  # Whether no nearer barrier shares its draw.
+    tangled: Flag  # Whether it met one, with another close by whose draw is related to that one's.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,20 +102,22 @@ class Bridge:
         y = self.y0
         zeros = jnp.zeros(len(self.walls.active()), y.dtype)
         pushes = jnp.zeros((len(zeros), *y.shape), y.dtype)
-        return Crossings(zeros + jnp.inf, zeros, zeros, zeros, zeros, pushes, zeros > 0)
+        return Crossings(
+            zeros + jnp.inf, zeros, zeros, zeros, zeros, pushes, zeros > 0, jnp.bool(False)
+        )
 
     def crossings(self, address: Address, dip: Dip | None, rarely: Rarely) -> Crossings:
         """Draw which barriers the step touched, and when."""
         walls = self.walls
         start = approach(functools.partial(walls.gaps, self.t0), self.y0, self.g, self.noise_shape)
         ends, sigmas, units = walls.gaps(self.t1, self.y1), start.sigmas, start.units
-        hit, shares, foremost = self._draw(
+        hit, shares, *flags = self._draw(
             address, dip, rarely, *lax.stop_gradient((start.gaps, ends, sigmas, units))
         )
         times = self.t0 + shares * self.h
         times = jnp.where(hit, jnp.where(times > self.t1, self.t1, times), jnp.inf)
         pushes = jnp.tensordot(units, columns(self.g, self.noise_shape), 1, precision="highest")
-        return Crossings(times, shares, start.gaps, ends, sigmas, pushes, foremost)
+        return Crossings(times, shares, start.gaps, ends, sigmas, pushes, *flags)
 
     def _draw(
         self,
@@ -119,7 +125,7 @@ class Bridge:
         dip: Dip | None,
         rarely: Rarely,
         *gaps: Array,
-    ) -> tuple[Array, Each, Array]:
+    ) -> tuple[Array, Each, Array, Flag]:
         starts, ends, sigmas, units = gaps
         # Drawing along each barrier's own direction of noise makes parallel barriers agree,
         # opposite ones exclude each other, and orthogonal ones independent.
@@ -132,10 +138,16 @@ class Bridge:
         hit = active & ((ends <= 0) | (2 * starts * ends < variance * exponential(whether)))
 
         a, c = starts / sigmas, ends / sigmas
-        parallel = (units[:, None] * units).sum(-1) > 0.999
+        cosines = (units[:, None] * units).sum(-1)
+        parallel = cosines > PARALLEL
+        apart = (jnp.abs(cosines) < _RELATED) | (cosines < -PARALLEL)
+        apart |= parallel & (a[:, None] == a)
         if self.walls.stops:
             shields = parallel & (a[:, None] < a) & (c[:, None] <= c)
-            hit &= ~(shields & self.walls.can_shield(self.t0, self.y0) & hit[:, None]).any(axis=0)
+            shields &= self.walls.can_shield(self.t0, self.y0)
+            hit, apart = hit & ~(shields & hit[:, None]).any(axis=0), apart | shields
+        close = active & (starts * ends < _ONE_IN_A_HUNDRED * variance)
+        tangled = (hit[:, None] & close & ~apart).any() if len(a) > 1 else jnp.bool(False)
         nearer = jnp.where(np.tri(len(a), dtype=bool), a[:, None] < a, a[:, None] <= a)
         foremost = active & ~(parallel & nearer & active[:, None]).any(axis=0)
 
@@ -143,7 +155,7 @@ class Bridge:
             found = _hitting_share(starts, jnp.abs(ends), variance * when**2, _uniform(which))
             return jnp.where(hit, found, 1)
 
-        return hit, rarely(hit.any(), shares, jnp.ones_like(starts)), foremost
+        return hit, rarely(hit.any(), shares, jnp.ones_like(starts)), foremost, tangled
 
     def is_noiseless(self, crossings: Crossings) -> Flag:
         moves = crossings.starts - crossings.ends

@@ -17,12 +17,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.arrays import dot
 from .._core.changes import change
 from .._core.lanes import anywhere
 from .._core.snapshots import snapshots_in
 from .._core.tracing import holding_the_rest, reads
-from .._core.types import Flag, Index, Time, Y
+from .._core.types import Flag, Index, Scalar, Time, Y
 from .barriers import Barriers
+from .bridges import PARALLEL
 from .clocks import Clock
 from .outcome import Outcome
 from .piece import Piece
@@ -35,6 +37,7 @@ _REACH = 4.0
 # A weaker pull leaves noisy changes for the last steps, and a stronger one is noisy itself. The
 # variance is least from about 4 to 6.
 _PULL = 5.0
+_MOST = 4  # The barriers that are steered by at once.
 
 
 class _View(NamedTuple):
@@ -111,15 +114,29 @@ class Steering(Piece):
         return lax.stop_gradient(jax.vmap(functools.partial(self._view, step))(regimes))
 
     def _push(self, step: Step, view: _View) -> Float[Array, "*m"]:
-        rates = self._rates(step, view)
-        k, rate = jnp.argmax(rates), rates.max()
-        ahead, sigma = view.ahead[k], view.now.sigmas[k]
-        ahead, sigma = jnp.where(rate > 0, ahead, 0), jnp.where(rate > 0, sigma, 1)
+        """The nearest barrier comes first. Each further one gets the noise that those before it
+        leave free, so that it does not undo their work."""
+        rates, units = self._rates(step, view), lax.stop_gradient(view.now.units)
+        free, done, push = units, [], 0
+        for _ in range(min(*units.shape, _MOST)):
+            k, rate = jnp.argmax(rates), rates.max()
+            moved = self._change(step, view, k, rate > 0)
+            for earlier_way, earlier in done:
+                moved -= dot(units[k], earlier_way) * earlier
+            way = jnp.where(rate > 0, free[k], 0)
+            way = way / jnp.where(rate > 0, dot(way, way), 1) if units.shape[1] > 1 else way
+            push, done = push - rate * way * moved, [*done, (way, moved)]
+            free = free - (free * way).sum(axis=1, keepdims=True) * free[k]
+            rates = jnp.where((free**2).sum(axis=1) > 1 - PARALLEL**2, rates, 0)
+        return jnp.reshape(push, self.barriers.noise_shape)
+
+    def _change(self, step: Step, view: _View, k: Index, counts: Flag) -> Scalar:
+        """The change in a gap, in units of its noise."""
+        ahead, sigma = jnp.where(counts, view.ahead[k], 0), jnp.where(counts, view.now.sigmas[k], 1)
         if self.clock.problem.stretched:
             h = jnp.where(step.moves, step.t - step.before.t, 1)
             sigma *= jnp.sqrt(h / lax.stop_gradient(h))
-        way = lax.stop_gradient(jnp.where(rate > 0, -rate * view.now.units[k], 0))
-        return (way * change(ahead * (1 / sigma))).reshape(self.barriers.noise_shape)
+        return change(ahead * (1 / sigma))
 
     def _is_in_reach(self, step: Step, view: _View) -> Flag:
         """Whether any rate is positive, found without a division or a root."""

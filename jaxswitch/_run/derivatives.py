@@ -128,5 +128,6 @@ def _refuse_noiseless(counts: np.ndarray) -> None:
     raise RuntimeError(
         "There is no derivative across a barrier that has no noise in its direction, and "
         f"{counts[0]} paths met one. Put the barrier where there is noise, or use finite "
-        "differences with a common key."
+        "differences with a common key. Write a barrier that starts late as "
+        "y - where(t >= start, level, far_away)."
     )

@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from jax.scipy.linalg import expm
 from jax.scipy.stats import norm
-from reference import KEY, ONE_REGIME, assert_slopes, brownian_motion, gbm_moment, with_diagonal
+from reference import (
+    KEY,
+    ONE_REGIME,
+    assert_near,
+    assert_slopes,
+    brownian_motion,
+    gbm_moment,
+    warnings_of,
+    with_diagonal,
+)
 
 import jaxswitch as jsw
 
@@ -194,3 +203,54 @@ def test_a_barrier_and_a_jump_in_float32(float32):
 
     x = jnp.array([0.5, 0.6])
     assert_slopes(chances, x, jax.jacfwd(exact)(x))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by", ["absorption", "stop"])
+def test_the_time_of_a_crossing_too_rare_for_the_first_pilot(by):
+    def chance(x, key):
+        options = dict(key=key, n_paths=200_000, mesh=jsw.FixedMesh(0.25))
+        options["stop"] = (lambda t, y, regime: y) if by == "stop" else None
+        fn = lambda path: (path.t if by == "stop" else path.absorbed_at) < x[1]  # noqa: E731
+        model = brownian_motion(lower=None if by == "stop" else 0.0)
+        return jsw.expectation(fn, model, x[0], 1, **options).mean
+
+    x = jnp.array([2.9, 0.8])
+    assert_slopes(chance, x, jax.grad(lambda x: extinction(x[0], 0, 1, x[1]))(x), share=0.2)
+
+
+def first_of_two(rho, mesh, n_paths):
+    """The chances that correlated components stop on the first axis, and that it is absorbed."""
+    noise = lambda t, y, p: jnp.array([[1, 0], [rho, (1 - rho**2) ** 0.5]])  # noqa: E731
+    make = lambda **bounds: jsw.SwitchingSDE(lambda t, y, p: 0 * y, noise, ONE_REGIME, **bounds)  # noqa: E731
+
+    def stopped(x, key):
+        stop = [lambda t, y, regime: y[0], lambda t, y, regime: y[1]]
+        options = dict(key=key, n_paths=n_paths, mesh=mesh, stop=stop)
+        return jsw.expectation(lambda path: path.stop_index == 0, make(), x, 1, **options).mean
+
+    def absorbed(x, key):
+        options = dict(key=key, n_paths=n_paths, mesh=mesh)
+        return jsw.expectation(lambda p: p.absorbed_at[0] <= 1, make(lower=0), x, 1, **options).mean
+
+    return stopped, absorbed
+
+
+@pytest.mark.slow
+def test_two_barriers_with_correlated_noise():
+    stopped, absorbed = first_of_two(0.9, jsw.FixedMesh(0.001), 20_000)
+    x, step = jnp.array([0.9, 0.8]), jnp.array([0.05, 0])
+    assert_slopes(absorbed, x, [jax.grad(extinction)(0.9, 0, 1, 1), 0], share=0.1)
+    ours = jsw.replicate(lambda key: jax.grad(stopped)(x, key)[0], key=KEY, n=16)
+    theirs = jsw.replicate(
+        lambda key: (stopped(x + step, key) - stopped(x - step, key)) / 0.1, key=KEY
+    )
+    assert_near(ours[0], jnp.hypot(ours[1], theirs[1]), theirs[0])
+    assert 4 * ours[1] < -0.1 * theirs[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rho", "warns"), [(0.95, True), (1.0, True), (0.0, False)])
+def test_correlated_barriers_within_one_step_get_a_warning(rho, warns):
+    slopes = jax.grad(first_of_two(rho, jsw.FixedMesh(0.05), 1000)[1])
+    assert ("correlated" in warnings_of(slopes, jnp.array([0.9, 0.8]), KEY)) == warns

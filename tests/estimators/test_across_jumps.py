@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy.stats import norm
-from reference import KEY, ONE_REGIME, assert_slopes, brownian_motion, slow_if
+from reference import KEY, ONE_REGIME, assert_slopes, brownian_motion, slow_if, warnings_of
 
 import jaxswitch as jsw
 from jaxswitch._estimators.widths import kernel, widths_of
@@ -50,6 +50,13 @@ ABOVE_A_HALF = {
     "while": in_a_loop,
     "digitize": lambda y: jnp.digitize(y, jnp.array([-1, 0.3, 0.5, 0.6, 2])) > 2,
     "argmax": lambda y: jnp.argmax(jnp.array([0.5, y, -9])),
+    "clamped": lambda y: jnp.maximum(y - 0.5, 0) > 0,
+    "capped": lambda y: jnp.clip(y, -1, 0.5) >= 0.5,
+    "relu": lambda y: jax.nn.relu(y - 0.5) != 0,
+    "signbit": lambda y: ~jnp.signbit(y - 0.5),
+    "over its size": lambda y: (y - 0.5) / jnp.abs(y - 0.5) / 2,
+    "branch cut": lambda y: (jnp.arctan2(y - 0.5, -1) + jnp.arctan(y - 0.5)) / (2 * np.pi),
+    "a loop's test": lambda y: lax.while_loop(lambda i: i + 0.5 < y, lambda i: i + 20, 0.0) / 20,
     "argsort": lambda y: jnp.argsort(jnp.array([y, 0.5]))[0],
 }
 
@@ -125,3 +132,25 @@ def test_the_kernels_bias_for_a_normal_law():
     widths = jax.vmap(widths_of)(jax.random.normal(KEY, (200, 256, 1)) - strikes)
     density = (kernel(x) * norm.pdf(strikes + widths * x)).sum(axis=0) / 200
     np.testing.assert_allclose(density.mean(axis=0), norm.pdf(strikes), rtol=0.003)
+
+
+@pytest.mark.slow
+def test_a_jump_that_cannot_be_read_gets_a_warning():
+    mean = of_a_normal(lambda path: jnp.array([path.y > 0.5, (path.y - 0.5) ** 3 > 0]))
+    assert "cannot be read" in warnings_of(jax.jacfwd(mean), jnp.array([0.0, 1]), KEY)
+
+
+@pytest.mark.slow
+def test_a_level_far_above_the_spread_in_float32(float32):
+    mean = of_a_normal(lambda path: path.y > 10_000.5, 50_000)
+    assert_slopes(mean, [10_000, 1], norm.pdf(0.5) * np.array([1, 0.5]))
+
+
+@pytest.mark.slow
+def test_a_strike_beside_a_reflecting_bound():
+    def chance(sigma, key):
+        model = brownian_motion(0, sigma, lower=0, boundary="reflect")
+        options = dict(key=key, n_paths=100_000, mesh=STEP)
+        return jsw.expectation(lambda path: path.y < 0.01, model, 0.0, 1, **options).mean
+
+    assert_slopes(chance, 1, -0.02 * norm.pdf(0.01), share=0.1)

@@ -25,13 +25,16 @@ def said(function):
     return warnings_of(function, 0.5)
 
 
-def by_chance(b):
-    return lambda t, y, old, new, params, key: y + jax.random.bernoulli(key, b)
+def by_chance(b, draw=jax.random.bernoulli):
+    return lambda t, y, old, new, params, key: y + draw(key, b)
 
 
 JUMPING = {
     "drift": lambda b: model(lambda t, y: jnp.where(y > b, -1, 1)),
     "diffusion": lambda b: model(lambda t, y: b, lambda t, y: 1 + jnp.sign(y) / 2),
+    "clamped": lambda b: model(lambda t, y: jnp.where(jnp.maximum(y - b, 0) > 0, -1, 1)),
+    "over its size": lambda b: model(lambda t, y: (b - y) / jnp.abs(b - y)),
+    "poisson": lambda b: model(generator=two_regimes(), on_switch=by_chance(b, jax.random.poisson)),
     "time": lambda b: model(lambda t, y: 1.0 * (t > b)),
     "rates": lambda b: model(generator=lambda t, y, p: two_regimes() * (1 + (y > b))),
     "on_switch": lambda b: model(generator=two_regimes(), on_switch=by_chance(b)),
