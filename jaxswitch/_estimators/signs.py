@@ -16,9 +16,8 @@ from .._run.report import warn
 
 _TANGLED_SHARE, _UNREAD_SHARE, _ENOUGH = 0.1, 0.75, 8
 _MESSAGES = (
-    "Many paths meet a barrier within a step of another whose noise is correlated with it, and the "
-    "derivative takes the two as unrelated there. Use a finer mesh, or finite differences with a "
-    "common key.",
+    "Many paths meet a barrier within a step of others that share its noise, and the derivative "
+    "cannot tell them apart. Use a finer mesh, or finite differences with a common key.",
     "fn has a comparison or a rounding whose jump cannot be read, so the derivative leaves it out. "
     "Compare values that cross at a slope, as in y > K and not (y - K)**3 > 0, or enable float64.",
 )

@@ -34,6 +34,7 @@ _NOISELESS = 300
 _TOUCHING = 0.01
 # The cosines above which two barriers count as having the same noise, and as having related noise.
 PARALLEL, _RELATED = 0.999, 0.1
+MOST_STEERED = 4  # The barriers that are steered by at once.
 _ONE_IN_A_HUNDRED = 2.3  # Like `_OUT_OF_REACH`.
 
 
@@ -47,7 +48,7 @@ class Crossings(NamedTuple):
     sigmas: Each  # The gap's volatility.
     pushes: Float[Array, "barriers *state"]  # How the noise that closes the gap moves the state.
     foremost: Bool[Array, " barriers"]  # Whether no nearer barrier shares its draw.
-    tangled: Flag  # Whether it met one, with another close by whose draw is related to that one's.
+    tangled: Flag  # Whether it met one, with a related one close by that steering cannot separate.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,7 +148,8 @@ class Bridge:
             shields &= self.walls.can_shield(self.t0, self.y0)
             hit, apart = hit & ~(shields & hit[:, None]).any(axis=0), apart | shields
         close = active & (starts * ends < _ONE_IN_A_HUNDRED * variance)
-        tangled = (hit[:, None] & close & ~apart).any() if len(a) > 1 else jnp.bool(False)
+        crowded = parallel | (close.sum() > min(units.shape[1], MOST_STEERED))
+        tangled = (hit[:, None] & close & ~apart & crowded).any()
         nearer = jnp.where(np.tri(len(a), dtype=bool), a[:, None] < a, a[:, None] <= a)
         foremost = active & ~(parallel & nearer & active[:, None]).any(axis=0)
 

@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
     doubts: Doubts
     log_likelihood: Scalar | None  # Only its derivatives mean anything.
     noiseless: Any = None  # Whether a steered path met a barrier that had no noise to steer by.
-    tangled: Any = None  # Whether it met one within a step of another that has related noise.
+    tangled: Any = None  # Whether it met one within a step of another that shares its noise.
     barred: Any = None  # Whether a scored path met a varying rate that was 0.
     fork: Any = None  # Where it was offered a detour.
 

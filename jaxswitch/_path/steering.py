@@ -24,7 +24,7 @@ from .._core.snapshots import snapshots_in
 from .._core.tracing import holding_the_rest, reads
 from .._core.types import Flag, Index, Scalar, Time, Y
 from .barriers import Barriers
-from .bridges import PARALLEL
+from .bridges import MOST_STEERED, PARALLEL
 from .clocks import Clock
 from .outcome import Outcome
 from .piece import Piece
@@ -37,7 +37,6 @@ _REACH = 4.0
 # A weaker pull leaves noisy changes for the last steps, and a stronger one is noisy itself. The
 # variance is least from about 4 to 6.
 _PULL = 5.0
-_MOST = 4  # The barriers that are steered by at once.
 
 
 class _View(NamedTuple):
@@ -118,7 +117,7 @@ class Steering(Piece):
         leave free, so that it does not undo their work."""
         rates, units = self._rates(step, view), lax.stop_gradient(view.now.units)
         free, done, push = units, [], 0
-        for _ in range(min(*units.shape, _MOST)):
+        for _ in range(min(*units.shape, MOST_STEERED)):
             k, rate = jnp.argmax(rates), rates.max()
             moved = self._change(step, view, k, rate > 0)
             for earlier_way, earlier in done:

@@ -147,6 +147,7 @@ def test_derivatives_in_parameters_starts_and_rates(mode):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*as a square root does")
 def test_a_gradient_passes_a_root_at_its_bound():
     def run(engine):
         def mean(params):

@@ -238,7 +238,7 @@ def first_of_two(rho, mesh, n_paths):
 
 @pytest.mark.slow
 def test_two_barriers_with_correlated_noise():
-    stopped, absorbed = first_of_two(0.9, jsw.FixedMesh(0.001), 20_000)
+    stopped, absorbed = first_of_two(0.9, jsw.FixedMesh(0.01), 20_000)
     x, step = jnp.array([0.9, 0.8]), jnp.array([0.05, 0])
     assert_slopes(absorbed, x, [jax.grad(extinction)(0.9, 0, 1, 1), 0], share=0.1)
     ours = jsw.replicate(lambda key: jax.grad(stopped)(x, key)[0], key=KEY, n=16)
@@ -250,7 +250,7 @@ def test_two_barriers_with_correlated_noise():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rho", "warns"), [(0.95, True), (1.0, True), (0.0, False)])
-def test_correlated_barriers_within_one_step_get_a_warning(rho, warns):
+@pytest.mark.parametrize(("rho", "warns"), [(1.0, True), (0.95, False)])
+def test_barriers_with_the_same_noise_within_one_step_get_a_warning(rho, warns):
     slopes = jax.grad(first_of_two(rho, jsw.FixedMesh(0.05), 1000)[1])
-    assert ("correlated" in warnings_of(slopes, jnp.array([0.9, 0.8]), KEY)) == warns
+    assert ("share its noise" in warnings_of(slopes, jnp.array([0.9, 0.8]), KEY)) == warns

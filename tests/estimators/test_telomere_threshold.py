@@ -55,5 +55,5 @@ def test_in_every_c_a_and_rate_of_the_papers_model(ever):
     exact = np.asarray(jax.jacfwd(on_a_grid)(x, ever))
     scales = np.append(abs(exact[:8]), np.full(12, abs(exact[8:]).max()))
     assert_slopes(
-        simulated(ever, 200_000 if ever else 60_000), x, exact, share=0.05 * scales / abs(exact)
+        simulated(ever, 400_000 if ever else 60_000), x, exact, share=0.05 * scales / abs(exact)
     )
