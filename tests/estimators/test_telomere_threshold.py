@@ -9,7 +9,7 @@ from reference import assert_slopes, with_diagonal
 
 import jaxswitch as jsw
 
-THRESHOLD, SPACING = 780, 2.0
+THRESHOLD = 780
 
 
 def unpack(x):
@@ -18,15 +18,15 @@ def unpack(x):
     return x[:n], x[n : 2 * n] * 1e-6, with_diagonal(rates)
 
 
-def on_a_grid(x, ever):
+def on_a_grid(x, ever, spacing):
     """Central differences in the length, and the classical Runge–Kutta method in time."""
     c, a, generator = unpack(x)
-    lengths, h = np.arange(THRESHOLD if ever else 500, 1300, SPACING), 0.005
+    lengths, h = np.arange(THRESHOLD if ever else 500, 1300, spacing), 0.005
     drift, spread = -(c[:, None] + a[:, None] * lengths**2 / 2), a[:, None] * lengths**3 / 6
 
     def slope(u):
         up, down = jnp.roll(u, -1, axis=1), jnp.roll(u, 1, axis=1)
-        inside = drift * (up - down) / (2 * SPACING) + spread * (up - 2 * u + down) / SPACING**2
+        inside = drift * (up - down) / (2 * spacing) + spread * (up - 2 * u + down) / spacing**2
         return (inside + generator @ u).at[:, [0, -1]].set(0)
 
     def step(_, u):
@@ -52,7 +52,8 @@ def simulated(ever, n_paths):
 def test_in_every_c_a_and_rate_of_the_papers_model(ever):
     """Some rates hardly matter, so each is judged on the scale of the largest."""
     x = jnp.array([4.5, 4.5, 7.5, 7.5, 0.22, 0.41, 0.22, 0.41] + [0.1] * 12)
-    exact = np.asarray(jax.jacfwd(on_a_grid)(x, ever))
+    coarse, fine = (np.asarray(jax.jacfwd(on_a_grid)(x, ever, spacing)) for spacing in (4.0, 2.0))
+    exact = fine + (fine - coarse) / 3  # Richardson's extrapolation.
     scales = np.append(abs(exact[:8]), np.full(12, abs(exact[8:]).max()))
     assert_slopes(
         simulated(ever, 400_000 if ever else 60_000), x, exact, share=0.05 * scales / abs(exact)
