@@ -22,7 +22,7 @@ from .types import Scalar
 
 Gaps = Float[Array, " seams"]
 
-_NEWTON_STEPS = 6
+_NEWTON_STEPS, _HALVINGS = 6, 26
 
 
 def _neighbours(x: Array, axes: Sequence[int], which: slice = slice(None)) -> Array:
@@ -46,11 +46,33 @@ def _from_the_record(running: Callable) -> Callable[..., Array]:
     return gaps
 
 
+def _from_another_count(key: Array, mean: Array, **_: Any) -> Array:
+    """From the nearest mean at which a Poisson draw changes, which JAX 0.12 does not show."""
+    draw = jax.random.poisson
+    for _axis in key.shape:
+        draw = jax.vmap(draw)
+    here = lax.stop_gradient(mean)
+    count = draw(key, here)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        same = draw(key, middle) == count
+        return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
+
+    def gap(far: Array) -> Array:
+        edge = lax.fori_loop(0, _HALVINGS, halve, (here, far))[1]
+        return jnp.where(draw(key, far) == count, jnp.inf, mean - edge)
+
+    down, up = jax.vmap(gap)(jnp.stack([here / 2, here * 2]))
+    return jnp.where(jnp.abs(down) < jnp.abs(up), down, up)
+
+
 _LEAST, _LARGEST = slice(1), slice(-1, None)
 _JUMPS: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("lt", "le", "gt", "ge", "lt_to", "le_to"), lambda a, b: a - b),
     **dict.fromkeys(("floor", "ceil", "convert_element_type"), _from_a_whole_number),
     "round": lambda x, **_: _from_a_whole_number(x + 0.5),
+    "random_poisson": _from_another_count,
     "rem": lambda a, b: _from_a_whole_number(a / b),
     **dict.fromkeys(("sign", "bitcast_convert_type", "atan2"), lambda x, *_, **__: x),
     "argmin": lambda x, *, axes, **_: _neighbours(x, axes, _LEAST),
