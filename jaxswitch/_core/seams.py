@@ -16,7 +16,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array, Float
 
 from .changes import change
-from .tracing import counts_of_scan, held, rebind, uses
+from .tracing import counts_of_scan, has_equation, held, rebind, uses
 from .trees import Arrays, pick, put
 from .types import Scalar
 
@@ -106,7 +106,7 @@ def gaps_of(jaxpr: Any, inputs: Arrays, moving: Sequence[bool], kinks: bool) -> 
 
 def has_jumps(eqn: Any) -> bool:
     """Whether a function that the equation calls has a seam that is no mere kink."""
-    return any(_has(inner, _is_a_jump) for inner in jaxprs_in_params(eqn.params))
+    return any(has_equation(inner, _is_a_jump) for inner in jaxprs_in_params(eqn.params))
 
 
 def may_have_seams(jaxpr: Any) -> bool:
@@ -148,11 +148,6 @@ def _felt(jaxpr: Any) -> set:
     return felt
 
 
-def _has(jaxpr: Any, test: Callable[[Any], Any]) -> bool:
-    inner = (x for eqn in jaxpr.eqns for x in jaxprs_in_params(eqn.params))
-    return any(map(test, jaxpr.eqns)) or any(_has(x, test) for x in inner)
-
-
 def _is_a_jump(eqn: Any) -> bool:
     name = eqn.primitive.name
     if name == "convert_element_type":
@@ -168,7 +163,7 @@ def _sharpens(eqn: Any) -> Sequence:
     sharp = _is_a_jump(eqn) or name in ("eq", "ne", "rsqrt")
     sharp |= name == "integer_pow" and eqn.params["y"] < 0
     calls = (name in CALLS or name in _FLOW) and jaxprs_in_params(eqn.params)
-    return eqn.invars if sharp or any(_has(x, _sharpens) for x in calls or ()) else ()
+    return eqn.invars if sharp or any(has_equation(x, _sharpens) for x in calls or ()) else ()
 
 
 def _sharpened(jaxpr: Any, at_the_end: bool) -> set:

@@ -121,9 +121,14 @@ def has_steep_root(jaxpr: Any, varying: Sequence[bool]) -> bool:
 
 def uses(program: Any, *primitives: str) -> bool:
     """Whether a jaxpr, or one that it calls, has any of these primitives."""
+    return has_equation(program, lambda eqn: eqn.primitive.name in primitives)
+
+
+def has_equation(program: Any, test: Callable[[Any], Any]) -> bool:
+    """Whether a jaxpr, or one that it calls, has an equation that passes the test."""
     jaxpr = getattr(program, "jaxpr", program)
-    own = any(eqn.primitive.name in primitives for eqn in jaxpr.eqns)
-    return own or any(uses(inner, *primitives) for inner in jex.subjaxprs(jaxpr))
+    own = any(map(test, jaxpr.eqns))
+    return own or any(has_equation(inner, test) for inner in jex.subjaxprs(jaxpr))
 
 
 def counts_of_scan(params: dict[str, Any], count: int) -> tuple[int, int]:

@@ -4,15 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._core.lanes import anywhere
 from .._core.types import Flag
 from .._core.watching import watched
-from .._engines.host import reporter
 from .._path.outcome import Outcome
-from .._run.report import warn
+from .._run.report import warner
 
 _TANGLED_SHARE, _UNREAD_SHARE, _ENOUGH = 0.1, 0.75, 8
 _MESSAGES = (
@@ -21,6 +18,7 @@ _MESSAGES = (
     "fn has a comparison or a rounding whose jump cannot be read, so the derivative leaves it out. "
     "Compare values that cross at a slope, as in y > K and not (y - K)**3 > 0, or enable float64.",
 )
+_warn = warner("signs", _MESSAGES)
 
 
 class Signs(NamedTuple):
@@ -50,14 +48,6 @@ def heeding(means: PyTree, signs: Signs, throw: bool) -> PyTree:
         tangled = (signs.tangled > _TANGLED_SHARE * signs.met) & (signs.tangled >= _ENOUGH)
         unread = (signs.unread > _UNREAD_SHARE * signs.near) & (signs.unread >= _ENOUGH)
         found = jnp.stack([tangled, unread.any()])
-        if not throw:
-            return found
-        return _warn(anywhere(found), jnp.stack([*map(anywhere, found)]))
+        return _warn(found) if throw else found
 
     return watched((means, signs), check)[0]
-
-
-@reporter
-def _warn(found: np.ndarray) -> None:
-    for i in np.flatnonzero(found):
-        warn(_MESSAGES[i])

@@ -125,9 +125,11 @@ class Bridge:
         address: Address,
         dip: Dip | None,
         rarely: Rarely,
-        *gaps: Array,
+        starts: Each,
+        ends: Each,
+        sigmas: Each,
+        units: Array,
     ) -> tuple[Array, Each, Array, Flag]:
-        starts, ends, sigmas, units = gaps
         # Drawing along each barrier's own direction of noise makes parallel barriers agree,
         # opposite ones exclude each other, and orthogonal ones independent.
         z = [*draws.normal(self.seed, Stream.BARRIER, *address, (3, units.shape[1]))]

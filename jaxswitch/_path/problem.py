@@ -84,8 +84,7 @@ class Problem(eqx.Module):
 
     @property
     def saved_rows(self) -> int:
-        times: Any = getattr(self.save_at, "value", self.save_at)
-        return self.mesh_room if times is None else np.shape(times)[-1]
+        return self.mesh_room if self.save_at is None else np.shape(bare(self.save_at))[-1]
 
     @property
     def bounds(self) -> Bounds | None:
@@ -105,6 +104,11 @@ class Problem(eqx.Module):
 
 def is_per_path(value: Any) -> bool:
     return isinstance(value, PerPath)
+
+
+def bare(value: Any) -> Any:
+    """The value, without any `PerPath` around it."""
+    return value.value if is_per_path(value) else value
 
 
 def some_paths(problem: Problem, rows: Any) -> Problem:

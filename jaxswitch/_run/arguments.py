@@ -29,7 +29,7 @@ from .._model.sde import (
     count_regimes,
     replaced,
 )
-from .._path.problem import MAX_STEPS, Engine, PerPath, Problem, is_per_path
+from .._path.problem import MAX_STEPS, Engine, PerPath, Problem, bare, is_per_path
 from .._random.brownian import BrownianPath
 from .._schemes import HeunMilstein, ImplicitMilstein, ImplicitTaylor15, Milstein, Scheme
 from .functions import is_built_in, with_snapshots
@@ -72,7 +72,7 @@ def prepare(
         check_rates(known)
 
     t0, t1 = (_each(name, t, n_paths, _single(name)) for name, t in (("t0", t0), ("t1", t1)))
-    span = _bare(t0), _bare(t1)
+    span = bare(t0), bare(t1)
     check_span(*span, dtype)
     regime0 = _each(
         "regime0", regime0, n_paths, lambda r, n: as_start(r, count, model.generator, n)
@@ -151,10 +151,6 @@ def _each(name: str, value: Any, n_paths: int | None, check: Callable[[Any, int]
     return PerPath(check(inner, 1))
 
 
-def _bare(value: Any) -> Any:
-    return value.value if isinstance(value, PerPath) else value
-
-
 def _cast(tree: PyTree, dtype: Any) -> PyTree:
     """Floats take the working precision. A function's own leaves are left alone."""
 
@@ -197,9 +193,9 @@ def _initial_state(model: SwitchingSDE, y0: Any, n_paths: int | None) -> tuple[A
         example = jax.eval_shape(lambda y0, key: jnp.asarray(y0(key)), y0, example_key())
         shape, given = example.shape, example
     else:
-        given = _bare(y0)
+        given = bare(y0)
         y0 = _each("y0", y0, n_paths, lambda y, _: _floating(as_numbers("y0", y)))
-        shape = _bare(y0).shape[isinstance(y0, PerPath) :]
+        shape = bare(y0).shape[isinstance(y0, PerPath) :]
     if len(shape) > 1 or 0 in shape:
         raise ValueError(
             f"y0 must be a scalar or a vector, but it has shape {shape}. For one value for each "
@@ -217,7 +213,7 @@ def _initial_state(model: SwitchingSDE, y0: Any, n_paths: int | None) -> tuple[A
         jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats) if single else float)
     )
     bounds = bounds_of(model, shape, dtype)
-    if isinstance(known := _bare(y0), np.ndarray):
+    if isinstance(known := bare(y0), np.ndarray):
         if not (np.abs(known) <= np.finfo(dtype).max).all():
             raise ValueError(f"y0 contains NaN, or a value that is infinite in {dtype}.")
         if bounds is not None and (outside := bounds.outside(known.astype(dtype))).any():
@@ -321,7 +317,7 @@ def _check_length(mesh: Mesh, t0: Any, t1: Any) -> None:
 def _check_switches(model: SwitchingSDE, regime0: Any, t0: Any, t1: Any) -> bool:
     """Refuse a chain whose switches alone pass the limit on steps. Return whether that is known."""
     rates = None if callable(model.generator) else concrete(model.generator)
-    t0, t1, start = concrete(t0), concrete(t1), concrete(_bare(regime0))
+    t0, t1, start = concrete(t0), concrete(t1), concrete(bare(regime0))
     if rates is None or t0 is None or t1 is None:
         return False
     span = float(np.max(t1 - t0))

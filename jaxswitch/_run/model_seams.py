@@ -44,7 +44,6 @@ class Point(NamedTuple):
 def seamed_uses(order: int, problem: Problem, moves: Problem) -> list[Use]:
     """The functions with a seam that this order of derivative would miss."""
     declared = problem.model.breaks
-    declared = declared if declared is not None and len(declared) else None
     uses = [*_uses(problem, moves, False, True, declared if moves.model.breaks is True else None)]
     times = moves.t0, moves.t1, moves.save_at, moves.model.breaks
     if problem.stretched and any(x is True for x in jax.tree.leaves(times)):

@@ -4,14 +4,15 @@ import itertools
 import os
 import sys
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
-from .._core.lanes import total
+from .._core.lanes import anywhere, total
 from .._core.tracing import concrete
 from .._engines.host import reporter
 from .._path.outcome import Doubts
@@ -105,3 +106,15 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def warner(name: str, messages: Sequence[str]) -> Callable[[Bool[Array, " messages"]], None]:
+    """A traceable function that warns with each message whose flag is set in any lane."""
+
+    def say(found: np.ndarray) -> None:
+        for message in itertools.compress(messages, found):
+            warn(message)
+
+    say.__name__ = name  # A compiled program finds it by name.
+    report = reporter(say)
+    return lambda found: report(anywhere(found), jnp.stack([*map(anywhere, found)]))

@@ -11,19 +11,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from .._core.lanes import anywhere
 from .._core.seams import may_have_seams
 from .._core.snapshots import snapshots_in
 from .._core.tracing import held
 from .._core.types import Flag
 from .._core.watching import watched
-from .._engines.host import reporter
 from .._model.coefficients import in_regime, variances
 from .._path.outcome import Result
-from .._path.problem import PerPath, Problem
+from .._path.problem import PerPath, Problem, bare
 from .._path.roots import has_root_noise
 from .model_seams import Point, breaks, seamed_uses
-from .report import warn
+from .report import warner
 
 Run = Callable[[Problem, PRNGKeyArray], Result]
 
@@ -42,6 +40,7 @@ _MESSAGES = (
     "boundary='clip' or 'absorb', and differentiate jsw.expectation with a scheme of order 1 and "
     "without brownian=.",
 )
+_warn = warner("roughness", _MESSAGES)
 
 
 def checked(problem: Problem, key: PRNGKeyArray, run: Run) -> Problem:
@@ -55,9 +54,7 @@ def checked(problem: Problem, key: PRNGKeyArray, run: Run) -> Problem:
 
     def check(order: int, arguments: tuple[Problem, PRNGKeyArray], moves: PyTree) -> Flag | None:
         found = _findings(order, *held(arguments), moves[0], run)
-        if found is None or not problem.throw:
-            return found if found is None else found.any()
-        return _warn(anywhere(found), jnp.stack([*map(anywhere, found)]).astype(jnp.int32))
+        return _warn(found) if found is not None and problem.throw else found
 
     return watched((problem, key), check)[0]
 
@@ -89,8 +86,7 @@ def _moves_the_state(moves: Problem) -> bool:
 
 
 def _points(problem: Problem, key: PRNGKeyArray, run: Run) -> Point:
-    t0, t1 = (getattr(t, "value", t) for t in (problem.t0, problem.t1))
-    times = jnp.linspace(t0, t1, _TIMES, dtype=problem.dtype, axis=-1)
+    times = jnp.linspace(bare(problem.t0), bare(problem.t1), _TIMES, dtype=problem.dtype, axis=-1)
     save_at = PerPath(times) if times.ndim > 1 else times
     result: Any = run(problem.plain().but(save_at=save_at, saves_mesh=False, mesh_room=0), key)
     count = result.regimes.size
@@ -117,7 +113,7 @@ def _is_at_a_root(problem: Problem, point: Point) -> Flag:
     """Whether a component's variance v falls linearly to 0 nearby, against little drift."""
     sde, shape = in_regime(problem.model, point.regime, problem.bounds), problem.shape
     y, drift = point.y.ravel(), sde.drift(point.t, point.y).ravel()
-    span = jnp.max(jnp.subtract(*(getattr(t, "value", t) for t in (problem.t1, problem.t0))))
+    span = jnp.max(bare(problem.t1) - bare(problem.t0))
 
     def component(i: Array) -> Flag:
         def variance(x: Array) -> Array:
@@ -131,9 +127,3 @@ def _is_at_a_root(problem: Problem, point: Point) -> Flag:
         return found & (4 * v / slope**2 < span / _TIMES)
 
     return lax.map(component, jnp.arange(len(y)), batch_size=_MOST_COMPONENTS).any()
-
-
-@reporter
-def _warn(found: np.ndarray) -> None:
-    for i in np.flatnonzero(found):
-        warn(_MESSAGES[i])
