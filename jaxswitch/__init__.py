@@ -4,14 +4,15 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import models
+from ._core.per_path import PerPath
 from ._core.version import __version__ as __version__
 from ._estimators.convergence import ConvergenceStudy, convergence_study
 from ._estimators.estimate import Estimate
 from ._estimators.expectation import expectation, replicate
 from ._meshes import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
 from ._model.chain import ChainPath, make_generator, sample_chain
-from ._model.sde import Shared, SwitchingSDE
-from ._path.problem import PerPath
+from ._model.params import Shared
+from ._model.sde import SwitchingSDE
 from ._path.status import Status
 from ._random.brownian import BrownianPath
 from ._run.accuracy import choose_mesh

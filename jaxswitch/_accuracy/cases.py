@@ -4,7 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._path.problem import Problem, join, split
+from .._core.per_path import join, one_of, split
+from .._path.problem import Problem
 from .forcing import scan
 
 _MAX_CASES = 16
@@ -12,21 +13,20 @@ _MAX_CASES = 16
 
 def cases(problem: Problem) -> list[Problem]:
     """Single paths' problems: all of a small batch, or else those most likely to be hard."""
-    shared, varying = split(problem.but(brownian=None))
+    problem = problem.but(brownian=None)
+    shared, varying = split(problem)
     varying = jax.device_get(varying)
     n = max(map(len, jax.tree.leaves(varying)), default=1)
-
-    def case(i: int) -> Problem:
-        return join(shared, jax.tree.map(lambda x: x[i, ...], varying))
-
-    rows = list(range(n)) if n <= _MAX_CASES else _telling(join(shared, varying), case(0), n)
-    found = map(case, list(dict.fromkeys(rows))[:_MAX_CASES])
+    rows = list(range(n))
+    if n > _MAX_CASES:
+        rows = _telling(join(shared, varying), one_of(problem), jax.tree.leaves(varying.model), n)
+    found = (one_of(problem, row) for row in list(dict.fromkeys(rows))[:_MAX_CASES])
     return [x for x in found if x.t1 > x.t0]
 
 
-def _telling(every: Problem, first: Problem, n: int) -> list[int]:
+def _telling(every: Problem, first: Problem, swept: list[np.ndarray], n: int) -> list[int]:
     """The longest path, those that meet the sharpest changes in time, one for each regime, and
-    the least, middle and largest starts."""
+    those with the largest, least and middle starts and parameters."""
     t0, t1 = (np.broadcast_to(t, n) for t in (every.t0, every.t1))
     rows = [np.argmax(t1 - t0)]
     marks, jumps = scan(first.but(t0=t0.min(), t1=t1.max()))
@@ -35,9 +35,10 @@ def _telling(every: Problem, first: Problem, n: int) -> list[int]:
         rows.append(np.argmax(np.minimum(t - t0, t1 - t)))
     rows += [*_in_each_regime(every, t1).argmax(axis=0)]
     starts = [] if callable(every.y0) else np.broadcast_to(every.y0, (n, *every.shape))
-    for column in (*np.reshape(starts, (n, -1)).T, t0):
-        if np.ptp(column):
-            rows += [*np.argsort(column)[[-1, 0, n // 2]]]
+    columns = [x for part in (starts, t0, *swept) for x in np.reshape(part, (n, -1)).T[:_MAX_CASES]]
+    columns = [x for x in columns if x.max() > x.min()]
+    for place in (np.argmax, np.argmin, lambda x: np.argpartition(x, n // 2)[n // 2]):
+        rows += map(place, columns)
     return [int(i) for i in rows]
 
 

@@ -47,15 +47,13 @@ _VERDICTS: collections.OrderedDict[Hashable, _Verdict] = collections.OrderedDict
 
 
 def complaint(problem: Problem, n_paths: int, steps: float) -> str | None:
-    """What is wrong with a run on the default mesh, whose paths took `steps` in all."""
-    if _is_plainly_easy(problem, steps / n_paths):
-        return None
+    """What is wrong with a run on the default mesh, whose paths took `steps` on average."""
     some = cases(problem)
     for case in some:
-        affordable = max(_SHARE * steps, _FREE_STEPS) / len(some) / PAIR_COST
-        pairs = min(affordable / max(steps / n_paths, STEPS), _MOST_PAIRS)
+        affordable = max(_SHARE * steps * n_paths, _FREE_STEPS) / len(some) / PAIR_COST
+        pairs = min(affordable / max(steps, STEPS), _MOST_PAIRS)
         pairs = 2 ** int(np.log2(max(pairs, FEWEST_PAIRS)))
-        if steps / n_paths > _STIFF_STEPS:
+        if steps > _STIFF_STEPS:
             # If far longer backstop steps would do, so do these, and that is far quicker to show.
             rougher = dataclasses.replace(case.mesh, rho=np.maximum(case.mesh.rho / 32, 1))
             if _remembered(case.but(mesh=rougher), pairs).is_right:
@@ -65,7 +63,7 @@ def complaint(problem: Problem, n_paths: int, steps: float) -> str | None:
     return None
 
 
-def _is_plainly_easy(problem: Problem, steps: float) -> bool:
+def is_plainly_easy(problem: Problem, steps: float) -> bool:
     """A steady polynomial model has no narrow feature for a step to miss. If its steps were hardly
     shortened, it spans too few time scales for an error of second order to reach 1%."""
     model = problem.model

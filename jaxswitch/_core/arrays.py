@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .per_path import PerPath, bare, is_per_path, varies
 from .tracing import concrete
 from .types import Scalar
 
@@ -48,6 +49,8 @@ def safe_sqrt(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
 
 def as_numbers(name: str, value: Any) -> Any:
     """`value` as a real array. It stays in NumPy, at full precision, unless it is traced."""
+    if isinstance(value, PerPath | list | tuple):
+        refuse_per_path(name, value)
     try:
         known = concrete(value)
         array = jnp.asarray(value) if known is None else known
@@ -56,6 +59,48 @@ def as_numbers(name: str, value: Any) -> Any:
     if not (jnp.issubdtype(array.dtype, jnp.integer) or jnp.issubdtype(array.dtype, jnp.floating)):
         raise ValueError(f"{name} must hold real numbers, but it is {value!r}.")
     return array
+
+
+def as_values(name: str, value: Any) -> Any:
+    """`as_numbers`, for what may be `PerPath`, or a list with entries that are."""
+    if not varies(value):
+        return as_numbers(name, value)
+    if is_per_path(value):
+        return PerPath(as_numbers(name, value.value))
+    if not isinstance(value, list | tuple):
+        raise ValueError(f"{name} must be a number or a rectangular array of numbers.")
+    return joined(name, "stack", [as_values(name, entry) for entry in value])
+
+
+def joined(name: str, how: str, parts: list) -> Any:
+    """`stack` or `concatenate`. If any part is `PerPath`, the whole is."""
+    xp = np if all(isinstance(bare(x), np.ndarray) for x in parts) else jnp
+    counts = {np.shape(x.value)[:1] for x in parts if is_per_path(x)}
+    if not counts:
+        return getattr(xp, how)(parts)
+    if len(counts) > 1 or not (rows := min(counts)):
+        raise ValueError(f"The PerPath values in {name} must have one leading axis of n_paths.")
+    parts = [x.value if is_per_path(x) else xp.broadcast_to(x, rows + x.shape) for x in parts]
+    return PerPath(getattr(xp, how)(parts, axis=1))
+
+
+def is_numbers(value: Any) -> bool:
+    """Whether `value` is written as one array: a number, an array, or plain lists of those."""
+    if type(value := bare(value)) in (list, tuple):
+        return all(map(is_numbers, value))
+    return isinstance(value, numbers.Number) or hasattr(value, "__array__")
+
+
+def floating(array: Any) -> Any:
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def refuse_per_path(name: str, value: Any) -> None:
+    if varies(value):
+        raise ValueError(
+            f"{name} cannot hold PerPath values, as it is common to all paths. Move "
+            "what varies into the model's params or its state, or use jax.vmap over jsw.solve."
+        )
 
 
 def check_type(name: str, value: Any, kind: type, example: str) -> None:

@@ -1,7 +1,7 @@
-"""Pytrees as flat lists."""
+"""Pytrees as flat lists, and functions as pytrees."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -38,3 +38,12 @@ def take_apart(tree: PyTree) -> tuple[list, Frame]:
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(None if eqx.is_array(x) else x for x in leaves)
     return pick(leaves, [x is None for x in others]), Frame(structure, others)
+
+
+def as_pytree(name: str, function: Any) -> Callable:
+    """Make a plain function static data, so that a model can pass through `jax.jit`."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, but it is {function!r}.")
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+    is_plain = is_leaf and bool(jax.tree.leaves(function))
+    return jax.tree_util.Partial(function) if is_plain else function

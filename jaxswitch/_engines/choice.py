@@ -9,14 +9,15 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PRNGKeyArray
 
 from .._core.contexts import lenient
+from .._core.per_path import join
 from .._core.progress import progress_bar
 from .._core.reversible import batched_alike
 from .._core.tracing import uses
 from .._core.trees import pick, put, take_apart
-from .._model.sde import regime_arrays
+from .._model.params import regime_arrays
 from .._path.outcome import Outcome
 from .._path.path import begin as begin_path
-from .._path.problem import Problem, join
+from .._path.problem import Problem
 from .._path.walk import Begin
 from . import pieces
 from .native import eager as native
@@ -134,7 +135,7 @@ class Traced:
             return by_xla(problem, *rest)
         (arrays, frame), shared = take_apart((problem, *rest)), len(take_apart(problem)[0])
         sizes = [math.prod(x.shape[i >= shared :]) for i, x in enumerate(arrays)]  # For a path.
-        rows = {id(x): len(x) for x in regime_arrays(problem.model)}
+        rows = {id(x): len(x) for x in regime_arrays(problem.model.params)}
         reads = [size // rows.get(id(x), 1) for size, x in zip(sizes, arrays, strict=True)]
 
         def run(function: Callable, arrays: Any) -> Outcome:

@@ -32,6 +32,7 @@ class Totals(NamedTuple):
     moments: PyTree  # A `Moments` for each leaf of the function's value.
     counts: Tally
     steps: Any
+    most_steps: Any
     signs: Any = None  # Its `Signs`, under a transformation.
 
 
@@ -44,8 +45,9 @@ def add(xp: Any, a: Totals | None, b: Totals) -> Totals:
     if a is None:
         return b
     moments = each_leaf(functools.partial(merge, xp), a.moments, b.moments)
+    most = xp.maximum(a.most_steps, b.most_steps)
     signs = jax.tree.map(xp.add, a.signs, b.signs)
-    return Totals(moments, a.counts + b.counts, a.steps + b.steps, signs)
+    return Totals(moments, a.counts + b.counts, a.steps + b.steps, most, signs)
 
 
 def from_host(values_of: Callable[[Result], PyTree], pieces: Iterable[Piece]) -> Totals:
@@ -59,7 +61,8 @@ def from_host(values_of: Callable[[Result], PyTree], pieces: Iterable[Piece]) ->
             moments = jax.tree.map(
                 lambda x: summarise(np, x.astype(np.float64, copy=False)), values
             )
-            totals = add(np, totals, Totals(moments, tally(status, doubts), float(steps.sum())))
+            counted = tally(status, doubts), float(steps.sum()), steps.max(initial=0)
+            totals = add(np, totals, Totals(moments, *counted))
     assert totals is not None
     return totals
 
@@ -90,7 +93,8 @@ def in_scan(
             moments = jax.tree.map(lambda x: summarise(jnp, x, own, weights), values)
             steps = jnp.sum(solution.num_steps * own, dtype=float)
             signs = signs_of(outcome, own, seams)
-            return Totals(moments, tally(solution.status, doubts, own), steps, signs)
+            counts = tally(solution.status, doubts, own)
+            return Totals(moments, counts, steps, solution.num_steps.max(), signs)
 
         if len(chunks[0]) > 1:  # Recomputing each for its gradient keeps the memory flat.
             one = jax.checkpoint(one)  # pyright: ignore[reportPrivateImportUsage]

@@ -13,13 +13,14 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._core.arrays import as_count, as_numbers, check_positive
 from .._core.contexts import entry_point
 from .._core.machine import check_memory
+from .._core.per_path import PerPath
 from .._core.tracing import is_eager
 from .._meshes import Mesh, RobustMesh, with_longest_step
 from .._model.chain import ChainPath, sample_chain
 from .._model.coefficients import noise_shape
 from .._model.sde import SwitchingSDE
 from .._path.checks import levy_area_needed
-from .._path.problem import Engine, PerPath, Problem
+from .._path.problem import Engine, Problem
 from .._random.brownian import MAX_DEPTH, BrownianPath
 from .._random.draws import as_key
 from .._run.arguments import prepare

@@ -18,15 +18,15 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._core.changes import change, only_for_derivatives
 from .._core.contexts import unvarying
 from .._core.lanes import anywhere
+from .._core.per_path import bare, join, some_paths, split
 from .._core.snapshots import Snapshot
 from .._core.tracing import held, reads
 from .._core.trees import take_apart
 from .._core.types import Flag
 from .._core.watching import watched
 from .._engines.host import reporter
-from .._model.chain import off_diagonal
 from .._path.detours import Fork
-from .._path.problem import Problem, join, some_paths, split
+from .._path.problem import Problem
 from .._path.status import Status
 from .._run.report import warn
 from .._run.traced import collect
@@ -78,9 +78,13 @@ def _only_chances(problem: Problem) -> Problem:
 
 def _has_zeros(moves: Problem, problem: Problem, barred: Flag) -> Flag:
     """Whether a chance that has a derivative is 0."""
-    rates, found = problem.model.generator, jnp.bool(False)
+    rates, found = bare(problem.model.generator), jnp.bool(False)
     if any(x is True for x in jax.tree.leaves(moves.model)):
-        found = barred if callable(rates) else (off_diagonal(rates) == 0).sum() > len(rates)
+        found = (
+            barred
+            if callable(rates)
+            else ((rates == 0) & ~np.eye(problem.n_regimes, dtype=bool)).any()
+        )
     if any(jax.tree.leaves(moves.regime0)):
         found |= (jax.tree.leaves(problem.regime0)[0] == 0).any()
     return anywhere(found)

@@ -13,12 +13,13 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.arrays import as_count
 from .._core.contexts import entry_point
+from .._core.per_path import PerPath
 from .._core.tracing import is_eager
+from .._core.trees import as_pytree
 from .._engines.choice import stream
 from .._engines.xla.devices import as_devices
-from .._model.sde import SwitchingSDE, as_pytree
+from .._model.sde import SwitchingSDE
 from .._path.outcome import Result
-from .._path.problem import PerPath
 from .._random.draws import as_key
 from .._run.accuracy import prepare_run, report_run
 from .._run.derivatives import for_a_mean
@@ -94,7 +95,7 @@ def expectation(
     else:
         problem = for_a_mean(problem)
         totals = averaging.in_scan(fn, moving_inputs(fn, problem), problem, key, n_paths, chosen)
-    report_run(problem, totals.counts, totals.steps)
+    report_run(problem, totals.counts, totals.steps, totals.most_steps)
     means = each_leaf(functools.partial(_mean, n_paths), totals.moments)
     if not eager:
         means = heeding(means, totals.signs, problem.throw)

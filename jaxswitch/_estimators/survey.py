@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from .._core.per_path import some_paths, spread
 from .._core.seams import Gaps
 from .._core.tracing import held
 from .._core.trees import Arrays
 from .._core.types import Flag, Index
 from .._path.outcome import Result
-from .._path.problem import Problem, some_paths, spread
+from .._path.problem import Problem
 from .._run.traced import collect
 from .widths import widths_of
 

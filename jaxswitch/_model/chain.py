@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._core.arrays import as_count, as_numbers
+from .._core.arrays import as_count, as_numbers, as_values
 from .._core.contexts import entry_point, unvarying
 from .._core.machine import check_memory
+from .._core.per_path import PerPath, is_per_path
 from .._core.tracing import concrete, forbid_derivative, is_eager
 from .._core.types import Flag, Index, Rates, Scalar, Seed, Time
 from .._random import draws
@@ -51,7 +52,7 @@ def make_generator(log_rates: Float[ArrayLike, "regimes regimes"]) -> Rates:
 
 def off_diagonal(generator: Rates) -> Rates:
     """The switching rates alone, with zeros on the diagonal."""
-    return jnp.where(np.eye(len(generator), dtype=bool), 0, generator)
+    return jnp.where(np.eye(generator.shape[-1], dtype=bool), 0, generator)
 
 
 def with_diagonal(generator: Rates) -> Rates:
@@ -60,49 +61,56 @@ def with_diagonal(generator: Rates) -> Rates:
     return rates - jnp.diag(rates.sum(axis=1))
 
 
-def as_generator(generator: Any) -> Rates:
-    """Check a generator. A traced one cannot be refused, so a bad one becomes NaN."""
-    matrix = _as_square("generator", generator)
+def as_generators(generator: Any) -> Any:
+    """`as_generator`, for what may be `PerPath`."""
+    value = as_values("generator", generator)
+    return PerPath(as_generator(value.value, 1)) if is_per_path(value) else as_generator(value)
+
+
+def as_generator(generator: Any, lead: int = 0) -> Rates:
+    """Check a generator, after `lead` axes of paths. A bad one that is traced becomes NaN."""
+    matrix = _as_square("generator", generator, lead)
     if not isinstance(matrix, np.ndarray):
         matrix = jnp.asarray(matrix, None if jnp.issubdtype(matrix.dtype, jnp.floating) else float)
         matrix = _without_rounding(matrix, jnp)
-        return jnp.where(_balanced(matrix, 1).all(), matrix, jnp.nan)
+        return jnp.where(_balanced(matrix, -1).all(-1)[..., None, None], matrix, jnp.nan)
     if not np.isfinite(matrix).all():
         raise ValueError("The generator contains NaN or infinite rates.")
     matrix = _without_rounding(matrix if matrix.dtype.kind == "f" else matrix.astype(float), np)
-    if not _balanced(matrix, 1).all():
-        raise ValueError(_why_unbalanced(matrix))
+    if (bad := ~_balanced(matrix, -1).all(-1)).any():
+        raise ValueError(f"Path {bad.argmax()}: " * lead + _why_unbalanced(matrix[bad][0]))
     check_rates(matrix)
     return jnp.asarray(matrix, float)
 
 
 def check_rates(generator: np.ndarray) -> None:
     """Refuse rates that are negative or not finite."""
-    bad = ~np.isfinite(generator) | ((generator < 0) & ~np.eye(len(generator), dtype=bool))
-    for i, j in np.argwhere(bad)[:1]:
+    bad = ~np.isfinite(generator) | ((generator < 0) & ~np.eye(generator.shape[-1], dtype=bool))
+    for index in np.argwhere(bad)[:1].tolist():
         raise ValueError(
-            f"generator[{i}, {j}] is {generator[i, j]}, but a switching rate must be finite and "
+            f"generator{index} is {generator[*index]}, but a switching rate must be finite and "
             "not negative."
         )
 
 
-def _as_square(name: str, matrix: Any) -> Any:
+def _as_square(name: str, matrix: Any, lead: int = 0) -> Any:
     matrix = as_numbers(name, matrix)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+    if len(shape := matrix.shape[lead:]) != 2 or shape[0] != shape[1] or not matrix.size:
         raise ValueError(
-            f"{name} must be a square L×L matrix, but it has shape {matrix.shape}. "
-            "The generator of a single regime is [[0.0]]."
+            f"{name} must be a square L×L matrix{' for each path' * lead}, but it has shape "
+            f"{shape}. The generator of a single regime is [[0.0]]."
         )
     return matrix
 
 
 def _without_rounding(matrix: Any, xp: Any) -> Any:
     """Tidy what a matrix logarithm leaves in place of 0: negative rates, and rows off balance."""
-    noise = max(1e-12, 8 * float(jnp.finfo(matrix.dtype).eps)) * abs(matrix).max()
-    diagonal = np.eye(len(matrix), dtype=bool)
+    largest = abs(matrix).max((-2, -1), keepdims=True)
+    noise = max(1e-12, 8 * float(jnp.finfo(matrix.dtype).eps)) * largest
+    diagonal = np.eye(matrix.shape[-1], dtype=bool)
     rates = xp.where(diagonal | (matrix < 0) & (matrix >= -noise), 0, matrix)
-    rounded = ~_balanced(matrix, 1) & (abs(matrix.sum(1)) <= noise)
-    return xp.where(diagonal, xp.where(rounded[:, None], -rates.sum(1)[:, None], matrix), rates)
+    rounded = ~_balanced(matrix, -1)[..., None] & (abs(matrix.sum(-1, keepdims=True)) <= noise)
+    return xp.where(diagonal, xp.where(rounded, -rates.sum(-1, keepdims=True), matrix), rates)
 
 
 def _balanced(matrix: Any, axis: int) -> Any:
@@ -171,10 +179,10 @@ def expected_switches(generator: np.ndarray, span: float) -> Float[np.ndarray, "
 
 def _reached_from_all(generator: Any, xp: Any) -> Any:
     """Which regimes can be reached from all. The stationary law is unique if there are any."""
-    reach = (generator > 0) | np.eye(len(generator), dtype=bool)
-    for _ in range(len(generator).bit_length()):
+    reach = (generator > 0) | np.eye(generator.shape[-1], dtype=bool)
+    for _ in range(generator.shape[-1].bit_length()):
         reach = xp.matmul(reach, reach)
-    return reach.all(axis=0)
+    return reach.all(axis=-2)
 
 
 def as_start(regime0: Any, count: int, generator: Any, lead: int = 0) -> Any:
@@ -190,7 +198,8 @@ def as_start(regime0: Any, count: int, generator: Any, lead: int = 0) -> Any:
                 "Rates that depend on time or state have no stationary law. "
                 "Give regime0 as an index or as probabilities."
             )
-        if (known := concrete(generator)) is not None and not _reached_from_all(known, np).any():
+        known = concrete(generator)
+        if known is not None and not _reached_from_all(known, np).any(-1).all():
             raise ValueError(
                 "This generator has more than one stationary law, because no regime can be "
                 "reached from all the others. Give regime0 as an index or as probabilities."

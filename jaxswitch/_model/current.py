@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._core.per_path import one_of
 from .._core.snapshots import fingerprint, snapshot
 from .._core.trees import take_apart
 from .sde import SwitchingSDE, all_params, example_params, regime_params, replaced
@@ -15,16 +16,17 @@ from .sde import SwitchingSDE, all_params, example_params, regime_params, replac
 def as_it_is_now(model: SwitchingSDE, y: Any) -> SwitchingSDE:
     """The model for states shaped like `y`. Equal results share their compiled programs."""
     t, regime = jax.ShapeDtypeStruct((), y.dtype), jax.ShapeDtypeStruct((), jnp.int32)
-    own, changes = example_params(model), {}
+    first = one_of(model)
+    own, whole, changes = example_params(first), all_params(first), {}
     for name in ("drift", "diffusion"):
         if isinstance(functions := getattr(model, name), list):
             changes[name] = [snapshot(f"The {name}", f, t, y, own) for f in functions]
         else:
             changes[name] = snapshot(f"The {name}", functions, t, y, own)
     if callable(model.generator):
-        changes["generator"] = snapshot("The generator", model.generator, t, y, all_params(model))
+        changes["generator"] = snapshot("The generator", model.generator, t, y, whole)
     if model.on_switch is not None:
-        arguments = t, y, regime, regime, all_params(model), example_key()
+        arguments = t, y, regime, regime, whole, example_key()
         changes["on_switch"] = snapshot("on_switch", model.on_switch, *arguments)
     return replaced(model, **changes)
 

@@ -1,6 +1,5 @@
 """The equation, and the checks that need no state."""
 
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -10,25 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core.arrays import as_numbers, check_type
+from .._core.arrays import as_numbers, check_type, refuse_per_path
+from .._core.per_path import PerPath, path_shape, varies
 from .._core.tracing import concrete
+from .._core.trees import as_pytree
 from .._core.types import Index, Rates, Time, Y
-from .chain import as_generator, off_diagonal
+from .chain import as_generator, as_generators, off_diagonal
+from .params import as_params, by_regime, check_params
 
 Noise = Literal["scalar", "diagonal", "commutative", "general"]
 Function = Callable[..., Any]
-
-
-class Shared(eqx.Module):
-    """Marks a part of `params` as common to all regimes, so that it is passed on unindexed.
-
-    `Shared(jnp.eye(2))` is one matrix; a bare `jnp.eye(2)` is one row for each of two regimes.
-    """
-
-    value: PyTree
-
-    def __init__(self, value: PyTree) -> None:
-        self.value = _as_arrays(value)
 
 
 class SwitchingSDE(eqx.Module):
@@ -42,7 +32,8 @@ class SwitchingSDE(eqx.Module):
             on time or state, a function `(t, y, params) -> L×L` of all regimes' parameters.
         params: A pytree. Each array has a leading axis of length L and arrives indexed; a 0-d
             array, or anything inside `Shared`, is common to all regimes. A list of numbers counts
-            as an array. With `None`, `p` is the regime's index.
+            as an array. With `None`, `p` is the regime's index. Any part may be `PerPath`, as
+            may a matrix of rates.
         noise: `"scalar"` (one Brownian motion) or `"diagonal"` (one for each component), with `g`
             shaped like `y`; `"commutative"` or `"general"`, with `g` d×m. It may be left out for
             a scalar state or a matrix `g`.
@@ -83,7 +74,7 @@ class SwitchingSDE(eqx.Module):
         self,
         drift: Function | Sequence[Function],
         diffusion: Function | Sequence[Function],
-        generator: ArrayLike | Sequence | Function,
+        generator: ArrayLike | Sequence | Function | PerPath,
         params: PyTree = None,
         *,
         noise: Noise | None = None,
@@ -100,8 +91,8 @@ class SwitchingSDE(eqx.Module):
         self.drift = _per_regime("drift", drift)
         self.diffusion = _per_regime("diffusion", diffusion)
         varying = callable(generator)
-        self.generator = as_pytree("generator", generator) if varying else as_generator(generator)
-        self.params = _as_arrays(params)
+        self.generator = as_pytree("generator", generator) if varying else as_generators(generator)
+        self.params = as_params(params)
         self.on_switch = None if on_switch is None else as_pytree("on_switch", on_switch)
         self.breaks = _as_breaks(breaks)
         self.noise = noise
@@ -111,7 +102,7 @@ class SwitchingSDE(eqx.Module):
         self.boundary = _as_boundary(boundary)
         self.generator_is_frozen = False
         if not varying:
-            check_regimes(self, len(self.generator))
+            check_regimes(self, path_shape(self.generator)[0])
 
     def freeze_generator(self) -> "SwitchingSDE":
         """The same model, with its switching rates held constant under differentiation."""
@@ -125,16 +116,28 @@ def replaced(model: SwitchingSDE, **changes: Any) -> SwitchingSDE:
     return new
 
 
-def check_model(model: Any) -> None:
+def check_model(model: Any, batch: bool = False) -> None:
+    """Only the model of a `batch` may hold `PerPath` values."""
     check_type("model", model, SwitchingSDE, "jsw.models.gbm()")
+    if not varies(model):
+        return
+    if not batch:
+        raise ValueError(
+            "Only jsw.simulate, jsw.expectation and jsw.choose_mesh take a model with PerPath "
+            "values. Give it one value of each parameter."
+        )
+    rates = model.generator if callable(model.generator) else None
+    functions = dict(drift=model.drift, diffusion=model.diffusion, on_switch=model.on_switch)
+    for name, function in (functions | {"A generator function": rates}).items():
+        refuse_per_path(name, function)
 
 
 def regime_params(model: SwitchingSDE, regime: Index | int) -> PyTree:
     """What the drift and the diffusion receive as `p` in one regime."""
     if model.params is None:
         return jnp.asarray(regime)
-    return _rows(
-        model, lambda x: x[0] if len(x) == 1 else jnp.asarray(x).at[regime].get(mode="clip")
+    return by_regime(
+        model.params, lambda x: x[0] if len(x) == 1 else jnp.asarray(x).at[regime].get(mode="clip")
     )
 
 
@@ -147,12 +150,12 @@ def example_params(model: SwitchingSDE) -> PyTree:
         aval = jax.typeof(x)
         return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, weak_type=aval.weak_type)
 
-    return _rows(model, shape_of_row)
+    return by_regime(model.params, shape_of_row)
 
 
 def all_params(model: SwitchingSDE) -> PyTree:
     """What `on_switch` and a generator function receive: `params`, with `Shared` unwrapped."""
-    return _rows(model, lambda x: x)
+    return by_regime(model.params, lambda x: x)
 
 
 def rates_at(model: SwitchingSDE, t: Time, y: Y) -> Rates:
@@ -161,20 +164,6 @@ def rates_at(model: SwitchingSDE, t: Time, y: Y) -> Rates:
     if callable(matrix):
         matrix = as_generator(jnp.asarray(matrix(t, y, all_params(model))))
     return off_diagonal(matrix).astype(y.dtype)
-
-
-def regime_arrays(model: SwitchingSDE) -> list[Array]:
-    """The parameters that have a row for each regime."""
-    return list(filter(_has_regime_axis, jax.tree.leaves(model.params, is_leaf=_is_shared)))
-
-
-def _rows(model: SwitchingSDE, row: Callable[[Array], Any]) -> PyTree:
-    """`params`, with `Shared` unwrapped and `row` of each array that has a regime axis."""
-
-    def each(leaf: Any) -> Any:
-        return row(leaf) if _has_regime_axis(leaf) else leaf.value if _is_shared(leaf) else leaf
-
-    return jax.tree.map(each, model.params, is_leaf=_is_shared)
 
 
 def count_regimes(model: SwitchingSDE, y: Y) -> int:
@@ -195,67 +184,13 @@ def check_regimes(model: SwitchingSDE, count: int) -> None:
             raise ValueError(
                 f"{name} lists {len(functions)} functions, but the generator has {count} regimes."
             )
-    for path, leaf in jax.tree.leaves_with_path(model.params, is_leaf=_is_shared):
-        name = f"params{jax.tree_util.keystr(path)}"
-        if _has_regime_axis(leaf) and len(leaf) != count:
-            raise ValueError(
-                f"{name} has shape {leaf.shape}, but its leading axis must have one entry for each "
-                f"of the {count} regimes. Wrap it in jsw.Shared if all regimes use it whole."
-            )
-        for array in filter(eqx.is_inexact_array, jax.tree.leaves(leaf)):
-            if (known := concrete(array)) is not None and np.isnan(known).any():
-                raise ValueError(f"{name} contains NaN.")
-
-
-def as_pytree(name: str, function: Any) -> Function:
-    """Make a plain function static data, so that a model can pass through `jax.jit`."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, but it is {function!r}.")
-    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
-    is_plain = is_leaf and bool(jax.tree.leaves(function))
-    return jax.tree_util.Partial(function) if is_plain else function
+    check_params(model.params, count)
 
 
 def _per_regime(name: str, functions: Any) -> Function | list[Function]:
     if isinstance(functions, list | tuple):
         return [as_pytree(f"{name}[{i}]", f) for i, f in enumerate(functions)]
     return as_pytree(name, functions)
-
-
-def _is_shared(leaf: Any) -> bool:
-    return isinstance(leaf, Shared)
-
-
-def _has_regime_axis(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and leaf.ndim > 0
-
-
-def _is_numeric(x: Any) -> bool:
-    if isinstance(x, list):
-        return bool(x) and all(_is_numeric(item) and _is_entry(item) for item in x)
-    return hasattr(x, "__array__") or (isinstance(x, numbers.Real) and not isinstance(x, bool))
-
-
-def _is_entry(x: Any) -> bool:
-    """A list of whole arrays is a container, such as a network's layers, not one array."""
-    return not _has_regime_axis(x)
-
-
-def _as_arrays(tree: PyTree) -> PyTree:
-    """Turn numbers into arrays, so that new values reuse the compiled loop."""
-
-    def convert(leaf: Any) -> Array | Any:
-        if not _is_numeric(leaf) or isinstance(leaf, jax.Array):
-            return leaf
-        leaf = leaf if eqx.is_array_like(leaf) else as_numbers("params", leaf)
-        if (known := concrete(leaf)) is not None and known.dtype.kind == "i" and known.size:
-            fits = np.abs(known).max() <= jnp.iinfo(jax.dtypes.canonicalize_dtype(known.dtype)).max
-            leaf = leaf if fits else leaf * 1.0
-        return jnp.asarray(leaf)
-
-    return jax.tree.map(
-        convert, tree, is_leaf=lambda x: _is_numeric(x) or isinstance(x, eqx.Module)
-    )
 
 
 def _check_word(name: str, word: Any, words: tuple[str, ...]) -> None:
@@ -266,6 +201,7 @@ def _check_word(name: str, word: Any, words: tuple[str, ...]) -> None:
 def _as_bound(name: str, bound: Any, absent: float) -> float | tuple[float, ...] | None:
     if bound is None:
         return None
+    refuse_per_path(name, bound)
     if isinstance(bound, list | tuple):
         bound = [absent if entry is None else entry for entry in bound]
     known = concrete(as_numbers(name, bound))

@@ -6,10 +6,9 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from .._core.per_path import bare
 from .._core.snapshots import snapshots_in
 from .._core.tracing import CALLBACKS, held, uses
 from .._meshes import Mesh, RobustMesh
@@ -20,15 +19,6 @@ from .._schemes import Scheme
 Engine = Literal["auto", "native", "xla"]
 
 MAX_STEPS = 2**31 - 1
-
-
-class PerPath(eqx.Module):
-    """One value for each path, along the leading axis.
-
-    It can wrap `y0`, `regime0`, `t0`, `t1`, `chain` or `brownian` in `simulate` and `expectation`.
-    """
-
-    value: Any
 
 
 class Problem(eqx.Module):
@@ -100,39 +90,3 @@ class Problem(eqx.Module):
         """About how large one path's outcome is."""
         row = (math.prod(self.shape) + 1) * self.dtype.itemsize + 4
         return row * (self.saved_rows + 2) + 20
-
-
-def is_per_path(value: Any) -> bool:
-    return isinstance(value, PerPath)
-
-
-def bare(value: Any) -> Any:
-    """The value, without any `PerPath` around it."""
-    return value.value if is_per_path(value) else value
-
-
-def some_paths(problem: Problem, rows: Any) -> Problem:
-    """The problem of a batch that has only these paths."""
-
-    def some(x: Any) -> Any:
-        return jax.tree.map(lambda x: jnp.asarray(x)[rows], x) if is_per_path(x) else x
-
-    return jax.tree.map(some, problem, is_leaf=is_per_path)
-
-
-def spread(count: int, n_paths: int) -> Any:
-    """The numbers of `count` paths, from the first to the last."""
-    return np.linspace(0, n_paths - 1, count).round().astype(np.int32)
-
-
-def split(problem: Problem) -> tuple[Problem, Problem]:
-    """The part of a problem that all paths share, and the part with a leading axis of paths."""
-    varying, shared = eqx.partition(problem, is_per_path, is_leaf=is_per_path)
-    return shared, jax.tree.map(lambda x: x.value, varying, is_leaf=is_per_path)
-
-
-def join(shared: Problem, own: Problem) -> Problem:
-    """One path's problem, from the shared part and its own row of the other."""
-    return jax.tree.map(
-        lambda a, b: b if a is None else a, shared, own, is_leaf=lambda x: x is None
-    )

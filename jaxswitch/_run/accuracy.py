@@ -7,14 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._accuracy.check import complaint
+from .._accuracy.check import complaint, is_plainly_easy
 from .._accuracy.tolerance import mesh_within
-from .._core.arrays import as_numbers
+from .._core.arrays import as_numbers, is_numbers
 from .._core.contexts import entry_point
+from .._core.per_path import PerPath, marked, varies
 from .._core.tracing import is_eager
 from .._meshes import RobustMesh
 from .._model.sde import SwitchingSDE
-from .._path.problem import PerPath, Problem
+from .._path.problem import Problem
 from .._random.draws import as_key
 from .arguments import prepare
 from .report import Tally, count_failed, count_paths, report, warn
@@ -55,10 +56,10 @@ def choose_mesh(
         jax.jit(lambda y0: jsw.solve(model, y0, 1.0, key=key, mesh=mesh).y)(1.0)
         ```
     """
-    varying = [x.value for x in (y0, t1, *solve_options.values()) if isinstance(x, PerPath)]
-    rows = [len(x) if type(x) in (list, tuple) else len(jax.tree.leaves(x)[0]) for x in varying]
     _check_can_choose(solve_options)
-    problem = prepare(model, y0, t1, rows[0] if rows else None, **solve_options)
+    varying = [x.value for x in marked((model, y0, t1, solve_options)).values()]
+    rows = [np.shape(jax.tree.leaves(x, is_leaf=is_numbers)[0])[:1] for x in varying]
+    problem = prepare(model, y0, t1, max(sum(rows, ()), default=None), **solve_options)
     return _chosen(problem, key, rtol, atol, 1)
 
 
@@ -97,11 +98,18 @@ def _chosen(problem: Problem, key: Any, rtol: Any, atol: Any, n_paths: int) -> R
     return mesh_within(problem, as_key(key), float(rtol), atol, n_paths)
 
 
-def report_run(problem: Problem, counts: Tally, steps: Any) -> None:
-    """Report on the paths. Outside a transformation, also check a default mesh."""
+def report_run(problem: Problem, counts: Tally, steps: Any, most: Any = None) -> None:
+    """Report on the paths. Outside a transformation, also check a default mesh.
+
+    `steps` are those of each path, or else their sum, and then `most` are the longest path's.
+    """
     checked = problem.has_default_mesh and is_eager()
     report(counts, problem.throw, checked)
     if not checked or (paths := count_paths(counts)) == count_failed(counts):
         return
-    if message := complaint(problem, paths, float(np.sum(np.asarray(steps), dtype=float))):
+    steps = np.asarray(steps)
+    mean = float(steps.sum(dtype=float)) / paths
+    # A few hard paths in a sweep hardly move the mean.
+    telling = float(steps.max() if most is None else most) if varies(problem.model) else mean
+    if not is_plainly_easy(problem, telling) and (message := complaint(problem, paths, mean)):
         warn(message)

@@ -14,25 +14,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._core.arrays import as_count, as_numbers, check_type
+from .._core.arrays import as_count, as_numbers, as_values, check_type, floating, refuse_per_path
+from .._core.per_path import PerPath, bare, is_per_path, marked, one_of, varies
 from .._core.snapshots import snapshot
 from .._core.tracing import concrete
+from .._core.trees import as_pytree
 from .._meshes import Mesh, RobustMesh
 from .._model.bounds import bounds_of
 from .._model.chain import ChainPath, as_start, check_rates, check_span, expected_switches
 from .._model.current import example_key
+from .._model.params import marked_by_leaf
 from .._model.sde import (
     SwitchingSDE,
-    as_pytree,
     check_model,
     check_regimes,
     count_regimes,
     replaced,
 )
-from .._path.problem import MAX_STEPS, Engine, PerPath, Problem, bare, is_per_path
+from .._path.problem import MAX_STEPS, Engine, Problem
 from .._random.brownian import BrownianPath
 from .._schemes import HeunMilstein, ImplicitMilstein, ImplicitTaylor15, Milstein, Scheme
 from .functions import is_built_in, with_snapshots
+from .times import break_times, save_times
 
 # The switches after which a path is judged by their pace, if it could not be judged beforehand.
 _PATIENCE = 2**17
@@ -61,21 +64,17 @@ def prepare(
     """Check the arguments of a batch of `n_paths`, or of one path if that is None."""
     if unknown:
         raise TypeError(f"Unknown option {next(iter(unknown))!r}. See jsw.solve for the options.")
-    check_model(model)
     check_engine(engine)
+    model = _model(model, n_paths)
     y0, shape, dtype = _initial_state(model, y0, n_paths)
-    count = count_regimes(model, jax.ShapeDtypeStruct(shape, dtype))  # pyright: ignore
-    if any(is_per_path(x) for x in jax.tree.leaves(model, is_leaf=is_per_path)):
-        raise ValueError("A model cannot hold PerPath values. Use jax.vmap over jsw.solve instead.")
+    count = count_regimes(one_of(model), jax.ShapeDtypeStruct(shape, dtype))  # pyright: ignore
     check_regimes(model, count)
-    if not callable(model.generator) and (known := concrete(model.generator)) is not None:
-        check_rates(known)
 
     t0, t1 = (_each(name, t, n_paths, _single(name)) for name, t in (("t0", t0), ("t1", t1)))
     span = bare(t0), bare(t1)
     check_span(*span, dtype)
     regime0 = _each(
-        "regime0", regime0, n_paths, lambda r, n: as_start(r, count, model.generator, n)
+        "regime0", regime0, n_paths, lambda r, n: as_start(r, count, bare(model.generator), n)
     )
     if chain is not None:
         chain = _each("chain", chain, n_paths, lambda c, n: _chain(c, n, span[0], count, dtype))
@@ -100,9 +99,18 @@ def prepare(
     saves_mesh = isinstance(save_at, str)
     if saves_mesh and save_at != "mesh":
         raise ValueError(f"save_at must be an array of times or 'mesh', not {save_at!r}.")
+    if save_at is not None and not saves_mesh:
+        save_at = _each(
+            "save_at",
+            save_at,
+            n_paths,
+            lambda ts, n: save_times(as_numbers("save_at", ts), n, *span, dtype),
+        )
     stops = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
+    for name, common in dict(mesh=mesh, scheme=scheme, backstop=backstop, stop=stops).items():
+        refuse_per_path(name, common)
     problem = Problem(
-        model=replaced(model, breaks=_breaks(model.breaks, *span, dtype)),
+        model=replaced(model, breaks=break_times(model.breaks, *span, dtype)),
         y0=_cast(y0, dtype),
         t0=_cast(t0, dtype),
         t1=_cast(t1, dtype),
@@ -110,7 +118,7 @@ def prepare(
         mesh=_settings(mesh, dtype),
         scheme=_settings(scheme, dtype),
         backstop=_settings(backstop, dtype),
-        save_at=None if save_at is None or saves_mesh else _save_times(save_at, *span, dtype),
+        save_at=None if saves_mesh else save_at,
         stops=[as_pytree("stop", function) for function in stops],
         chain=chain,
         brownian=brownian,
@@ -133,22 +141,40 @@ def check_engine(engine: Any) -> None:
         raise ValueError(f"engine must be 'auto', 'native' or 'xla', not {engine!r}.")
 
 
+def _model(model: SwitchingSDE, n_paths: int | None) -> SwitchingSDE:
+    """It is checked again, since `eqx.tree_at` may have changed it."""
+    check_model(model, batch=True)
+    if varies(model):
+        model = replaced(model, params=marked_by_leaf(model.params))
+        for name, value in marked(model).items():
+            _check_rows(name[1:], value.value, n_paths)
+    if not callable(model.generator) and (known := concrete(bare(model.generator))) is not None:
+        check_rates(known)
+    return model
+
+
 def _each(name: str, value: Any, n_paths: int | None, check: Callable[[Any, int], Any]) -> Any:
     """Apply `check(value, number of path axes)` inside any `PerPath`."""
-    if not isinstance(value, PerPath):
+    if name not in ("chain", "brownian") and varies(value):
+        value = as_values(name, value)
+    if not is_per_path(value):
         return check(value, 0)
+    _check_rows(name, value.value, n_paths)
+    return PerPath(check(value.value, 1))
+
+
+def _check_rows(name: str, rows: Any, n_paths: int | None) -> None:
     if n_paths is None:
-        raise ValueError(f"{name} is PerPath, which needs a batch with n_paths. Use jsw.simulate.")
-    inner = value.value
-    if name not in ("chain", "brownian"):
-        inner = as_numbers(name, inner)
-    for leaf in inner if isinstance(inner, ChainPath) else jax.tree.leaves(inner):
+        raise ValueError(
+            f"{name} is PerPath, which needs a batch: use jsw.simulate or jsw.expectation, with "
+            "n_paths."
+        )
+    for leaf in rows if isinstance(rows, ChainPath) else jax.tree.leaves(rows):
         if np.shape(leaf)[:1] != (n_paths,):
             raise ValueError(
                 f"PerPath {name} must have a leading axis of n_paths = {n_paths}, but it has "
                 f"shape {np.shape(leaf)}."
             )
-    return PerPath(check(inner, 1))
 
 
 def _cast(tree: PyTree, dtype: Any) -> PyTree:
@@ -170,10 +196,6 @@ def _settings(module: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, module)
 
 
-def _floating(array: Any) -> Any:
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-
-
 def _single(name: str) -> Callable[[Any, int], Any]:
     def check(value: Any, lead: int) -> Any:
         time = as_numbers(name, value)
@@ -182,7 +204,7 @@ def _single(name: str) -> Callable[[Any, int], Any]:
                 f"{name} must be one number, but it has shape {time.shape}. For one for each path, "
                 "wrap it in jsw.PerPath; to save at several times, use save_at."
             )
-        return _floating(time)
+        return floating(time)
 
     return check
 
@@ -194,7 +216,7 @@ def _initial_state(model: SwitchingSDE, y0: Any, n_paths: int | None) -> tuple[A
         shape, given = example.shape, example
     else:
         given = bare(y0)
-        y0 = _each("y0", y0, n_paths, lambda y, _: _floating(as_numbers("y0", y)))
+        y0 = _each("y0", y0, n_paths, lambda y, _: floating(as_numbers("y0", y)))
         shape = bare(y0).shape[isinstance(y0, PerPath) :]
     if len(shape) > 1 or 0 in shape:
         raise ValueError(
@@ -222,48 +244,6 @@ def _initial_state(model: SwitchingSDE, y0: Any, n_paths: int | None) -> tuple[A
                 f"and upper = {model.upper}."
             )
     return y0, shape, dtype
-
-
-def _save_times(save_at: Any, t0: Any, t1: Any, dtype: Any) -> Any:
-    if isinstance(save_at, PerPath):
-        raise ValueError("save_at is common to all paths, so it cannot be PerPath.")
-    ts = as_numbers("save_at", save_at)
-    if ts.ndim > 1:
-        raise ValueError(f"save_at must be a vector of times, but it has shape {ts.shape}.")
-    ts = _floating(ts.reshape(-1))
-    if not isinstance(ts, np.ndarray) or not ts.size:
-        return ts.astype(dtype)
-    if not np.isfinite(ts).all():
-        raise ValueError("save_at contains NaN or infinite times.")
-    for i in np.flatnonzero(np.diff(ts) < 0)[:1]:
-        raise ValueError(f"save_at must be sorted, but {ts[i + 1]} follows {ts[i]}.")
-    # A grid built to end at t1 can miss it by rounding.
-    slack = 4 * max(np.finfo(ts.dtype).eps, np.finfo(dtype).eps) * np.abs(ts).max()
-    first = ts[0] if (known := concrete(t0)) is None else known.max()
-    last = ts[-1] if (known := concrete(t1)) is None else known.min()
-    if ts[0] < first - slack or ts[-1] > last + slack:
-        raise ValueError(
-            f"save_at runs from {ts[0]} to {ts[-1]}, which is outside [t0, t1] = [{first}, {last}]."
-        )
-    return np.asarray(ts.astype(np.float64).clip(first, last), dtype)
-
-
-def _breaks(breaks: Any, t0: Any, t1: Any, dtype: Any) -> Any:
-    """The breaks in the working precision, which must keep the length of each interval."""
-    if breaks is None:
-        return None
-    if (known := concrete(breaks)) is not None:
-        first, last = concrete(t0), concrete(t1)
-        if first is not None and last is not None:
-            known = known[(known >= first.min()) & (known <= last.max())]
-        gaps, kept = np.diff(known), np.diff(known.astype(dtype))
-        distinct = gaps > 1e-12 * np.abs(known[1:])
-        for i in np.flatnonzero(distinct & (np.abs(kept - gaps) > 0.005 * gaps))[:1]:
-            raise ValueError(
-                f"{dtype} cannot resolve the interval between the breaks at {known[i]} and "
-                f"{known[i + 1]}. Measure time from t0, or enable float64."
-            )
-    return breaks.astype(dtype)
 
 
 def _chain(chain: Any, lead: int, t0: Any, count: int, dtype: Any) -> ChainPath:
@@ -316,14 +296,14 @@ def _check_length(mesh: Mesh, t0: Any, t1: Any) -> None:
 
 def _check_switches(model: SwitchingSDE, regime0: Any, t0: Any, t1: Any) -> bool:
     """Refuse a chain whose switches alone pass the limit on steps. Return whether that is known."""
-    rates = None if callable(model.generator) else concrete(model.generator)
+    rates = None if callable(model.generator) else concrete(bare(model.generator))
     t0, t1, start = concrete(t0), concrete(t1), concrete(bare(regime0))
     if rates is None or t0 is None or t1 is None:
         return False
     span = float(np.max(t1 - t0))
     if float(np.abs(rates).max()) * span <= MAX_STEPS:
         return True
-    if start is None:
+    if start is None or rates.ndim > 2:
         return False
     counts = expected_switches(rates, span)
     if regime0 is not None:

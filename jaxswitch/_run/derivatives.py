@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.contexts import lenient
 from .._core.lanes import total
+from .._core.per_path import bare, for_each_path
 from .._core.repairs import has_rough_slopes
 from .._core.snapshots import snapshots_in
 from .._core.tracing import forbid_derivative, held
@@ -42,8 +43,9 @@ def for_a_mean(problem: Problem) -> Problem:
     problem = problem.but(scored=True, steered=steered)
     if not (traced and steered and problem.chain is None):
         return problem
-    knots = [x for x in times[2:] if x is not None and len(x)]
-    return problem.but(stretched=True, knots=jnp.sort(jnp.concatenate(knots)) if knots else None)
+    knots = [x for x in times[2:] if x is not None and np.size(bare(x))]
+    knots = for_each_path(lambda *x: jnp.sort(jnp.concatenate(x)), *knots) if knots else None
+    return problem.but(stretched=True, knots=knots)
 
 
 def restricted(problem: Problem) -> Problem:

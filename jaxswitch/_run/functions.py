@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._core.per_path import one_of
 from .._core.snapshots import Snapshot, fingerprint, snapshot
 from .._model.coefficients import in_regime, noise_shape
 from .._model.current import as_it_is_now
@@ -56,4 +57,5 @@ def _method(problem: Problem, name: str, t: Any, y: Any) -> Hashable | None:
         unit = increments.unit(seed, (0, 0), shape, levy_area_needed(problem, y, shape))
         return getattr(problem, name).step(sde, t, y, increments.stretch(unit, t))
 
-    return fingerprint(f"The {name}", use, problem.but(y0=None, chain=None, brownian=None), t, y)
+    first = one_of(problem.but(y0=None, chain=None, brownian=None))
+    return fingerprint(f"The {name}", use, first, t, y)

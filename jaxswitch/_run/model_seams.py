@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._core.per_path import one_of
 from .._core.seams import gaps_of, has_seams, onto_seam
 from .._core.snapshots import Snapshot, snapshots_in
 from .._core.trees import Arrays, pick, put
@@ -39,6 +40,7 @@ class Point(NamedTuple):
     y: Array
     regime: Array
     key: Array
+    path: Array
 
 
 def seamed_uses(order: int, problem: Problem, moves: Problem) -> list[Use]:
@@ -68,14 +70,20 @@ def _uses(problem: Problem, moves: Problem, t: bool, y: bool, tied: Array | None
         for i, (function, marked) in enumerate(zip(mine, marks, strict=True)):
             yield Use(function, inputs, (marked.consts, flags), i if len(mine) > 1 else None, tied)
 
+    def own_params(x: Point) -> PyTree:
+        return regime_params(one_of(model, x.path), x.regime)
+
+    def every_param(x: Point) -> PyTree:
+        return all_params(one_of(model, x.path))
+
     own = [t, y, *([False] if model.params is None else params)]
     for name in ("drift", "diffusion"):
-        yield from use(name, lambda x: (x.t, x.y, regime_params(model, x.regime)), own)
-    yield from use("generator", lambda x: (x.t, x.y, all_params(model)), [t, y, *params])
+        yield from use(name, lambda x: (x.t, x.y, own_params(x)), own)
+    yield from use("generator", lambda x: (x.t, x.y, every_param(x)), [t, y, *params])
 
     def at_a_switch(x: Point) -> tuple:
         new = x.regime + jax.random.randint(x.key, (), 1, problem.n_regimes, jnp.int32)
-        return x.t, x.y, x.regime, new % problem.n_regimes, all_params(model), x.key
+        return x.t, x.y, x.regime, new % problem.n_regimes, every_param(x), x.key
 
     yield from use("on_switch", at_a_switch, [t, y, False, False, *params, False])
     yield from use("y0", lambda x: x.key, [False])

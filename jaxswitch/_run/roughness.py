@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
+from .._core.per_path import PerPath, bare, one_of, some_paths
 from .._core.seams import may_have_seams
 from .._core.snapshots import snapshots_in
 from .._core.tracing import held
@@ -18,7 +19,7 @@ from .._core.types import Flag
 from .._core.watching import watched
 from .._model.coefficients import in_regime, variances
 from .._path.outcome import Result
-from .._path.problem import PerPath, Problem, bare
+from .._path.problem import Problem
 from .._path.roots import has_root_noise
 from .model_seams import Point, breaks, seamed_uses
 from .report import warner
@@ -43,17 +44,18 @@ _MESSAGES = (
 _warn = warner("roughness", _MESSAGES)
 
 
-def checked(problem: Problem, key: PRNGKeyArray, run: Run) -> Problem:
+def checked(problem: Problem, key: PRNGKeyArray, run: Run, rows: Any = None) -> Problem:
     """The problem, whose derivatives warn if they are wrong for such a reason, or else are NaN.
 
-    `run` solves a few of its paths.
+    `run` solves the few paths with these `rows`, or the only one.
     """
     seamed = any(may_have_seams(x.program.jaxpr) for x in snapshots_in((problem.model, problem.y0)))
     if not (seamed or problem.pushing_back or has_root_noise(problem)):
         return problem
 
     def check(order: int, arguments: tuple[Problem, PRNGKeyArray], moves: PyTree) -> Flag | None:
-        found = _findings(order, *held(arguments), moves[0], run)
+        few, key = held(arguments)
+        found = _findings(order, some_paths(few, rows), key, moves[0], run)
         return _warn(found) if found is not None and problem.throw else found
 
     return watched((problem, key), check)[0]
@@ -92,7 +94,8 @@ def _points(problem: Problem, key: PRNGKeyArray, run: Run) -> Point:
     count = result.regimes.size
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), count)
     ts = jnp.minimum(result.ts, result.t[..., None]).ravel()
-    return Point(ts, result.ys.reshape(count, *problem.shape), result.regimes.ravel(), keys)
+    ys, paths = result.ys.reshape(count, *problem.shape), jnp.arange(count) // _TIMES
+    return Point(ts, ys, result.regimes.ravel(), keys, paths)
 
 
 def _steered_levels(problem: Problem) -> list[np.ndarray]:
@@ -111,7 +114,10 @@ def _may_pass_a_root(problem: Problem) -> bool:
 
 def _is_at_a_root(problem: Problem, point: Point) -> Flag:
     """Whether a component's variance v falls linearly to 0 nearby, against little drift."""
-    sde, shape = in_regime(problem.model, point.regime, problem.bounds), problem.shape
+    sde, shape = (
+        in_regime(one_of(problem.model, point.path), point.regime, problem.bounds),
+        problem.shape,
+    )
     y, drift = point.y.ravel(), sde.drift(point.t, point.y).ravel()
     span = jnp.max(bare(problem.t1) - bare(problem.t0))
 

@@ -7,11 +7,11 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core.arrays import as_count
 from .._core.contexts import entry_point
+from .._core.per_path import PerPath
 from .._core.tracing import is_eager
 from .._engines import choice
 from .._engines.xla.devices import as_devices
 from .._model.sde import SwitchingSDE
-from .._path.problem import PerPath
 from .._random.draws import as_key
 from . import traced
 from .accuracy import prepare_run
@@ -38,7 +38,7 @@ def simulate(
 
     Args:
         model: The equation.
-        y0: As in `solve`. `y0`, `regime0`, `t0`, `t1`, `chain` and `brownian` may be `PerPath`.
+        y0: As in `solve`. It may be `PerPath`, like the times and the model's parameters.
         t1: The end time.
         key: A JAX key, typed or legacy.
         n_paths: The number of paths.

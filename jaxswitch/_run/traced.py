@@ -12,11 +12,12 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._core.contexts import unvarying
+from .._core.per_path import join, split, spread
 from .._engines.choice import Traced
 from .._engines.xla import chunks
 from .._engines.xla.devices import AXIS, Devices, on_devices
 from .._path.outcome import Outcome, Result
-from .._path.problem import Problem, join, some_paths, split, spread
+from .._path.problem import Problem
 from .._random import draws
 from .derivatives import guarded, restricted
 from .roughness import checked
@@ -49,9 +50,9 @@ class Batch:
         n, few = self.n_paths, min(self.n_paths, _FEW)
 
         def run_a_few(problem: Problem, key: PRNGKeyArray) -> Result:
-            return collect(some_paths(problem, spread(few, n)), key, few, None).result
+            return collect(problem, key, few, None).result
 
-        problem = restricted(checked(self.problem, self.key, run_a_few))
+        problem = restricted(checked(self.problem, self.key, run_a_few, spread(few, n)))
         engine = Traced(problem, self.key, self.devices, many=True)
         shared, varying = split(problem)
         widest = engine.widest_chunk(self.keeps_all)

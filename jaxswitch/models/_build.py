@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._core.arrays import as_numbers
+from .._core.arrays import as_values
+from .._core.per_path import PerPath, bare, inside, path_shape
 from .._core.tracing import concrete
-from .._model.sde import Function, Shared, SwitchingSDE
+from .._model.params import Shared
+from .._model.sde import Function, SwitchingSDE
 
-Values = ArrayLike | Sequence
-Generator = ArrayLike | Sequence | Function | None
+Values = ArrayLike | Sequence | PerPath | Shared
+Generator = ArrayLike | Sequence | Function | PerPath | None
 Params = dict[str, Array]
 
 
@@ -30,18 +32,24 @@ def build(
     """A model whose parameter `name` has `ranks[name]` axes within a regime (by default none)."""
     params, count = {}, 1
     for name, value in values.items():
-        array, rank = as_numbers(name, value), (ranks or {}).get(name, 0)
-        if array.ndim not in (rank, rank + 1):
+        shared = isinstance(value, Shared)
+        array = as_values(name, value.value if shared else value)
+        rank, shape = (ranks or {}).get(name, 0), path_shape(array)
+        if len(shape) not in (rank, rank + (not shared)):
             raise ValueError(
                 f"{name} must have {rank} axes, or {rank + 1} with the regimes first, but it has "
-                f"shape {array.shape}."
+                f"shape {shape}."
             )
-        if name in nonnegative and (known := concrete(array)) is not None and (known < 0).any():
-            raise ValueError(f"{name} must not be negative, but it is {known.tolist()}.")
-        array = jnp.asarray(array.astype(float))
-        if array.ndim > rank:
-            count = len(array)
-        params[name] = Shared(array) if array.ndim == rank > 0 else array
+        if (
+            name in nonnegative
+            and (known := concrete(bare(array))) is not None
+            and (known < 0).any()
+        ):
+            raise ValueError(f"{name} must not be negative, but it has the value {known.min()}.")
+        array = inside(lambda x: jnp.asarray(x.astype(float)), array)
+        if len(shape) > rank:
+            count = shape[0]
+        params[name] = Shared(array) if len(shape) == rank > 0 else array
     if generator is None:
         generator = rate * (1 - count * np.eye(count))
     return SwitchingSDE(drift, diffusion, generator, params, **options)

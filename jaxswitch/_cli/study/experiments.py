@@ -11,9 +11,10 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from ... import models
 from ..._core.arrays import as_count, check_positive
 from ..._core.machine import check_memory
+from ..._core.per_path import PerPath
 from ..._meshes import AdaptiveMesh
 from ..._model.sde import SwitchingSDE
-from ..._path.problem import Engine, PerPath
+from ..._path.problem import Engine
 from ..._path.status import Status
 from ..._random.draws import threefry
 from ..._run.simulate import simulate

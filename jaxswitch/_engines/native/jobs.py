@@ -13,11 +13,12 @@ from jax.interpreters import partial_eval
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..._core.contexts import lenient
+from ..._core.per_path import is_per_path
 from ..._core.tracing import ClosedJaxpr, uses_x64
 from ..._core.trees import Arrays, Frame, Mask, take_apart
 from ..._path.outcome import Outcome
 from ..._path.path import begin
-from ..._path.problem import Problem, is_per_path
+from ..._path.problem import Problem
 from ..._path.walk import Begin, blank, write
 from ..._random import draws
 from . import kernel, llvm

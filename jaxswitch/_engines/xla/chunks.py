@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..._core.per_path import PerPath
 from ..._core.snapshots import snapshots_in
 from ..._core.tracing import values_in
-from ..._path.problem import PerPath, Problem
+from ..._path.problem import Problem
 from ..._random import brownian
 from .blocks import REVERSIBLE_RUN
 

@@ -15,12 +15,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ..._core.arrays import aligned
 from ..._core.lanes import total
 from ..._core.machine import cores
+from ..._core.per_path import join, split
 from ..._core.tracing import uses_x64
 from ..._core.trees import Arrays, Frame, take_apart
 from ..._core.types import Flag, Index
 from ..._path.outcome import Outcome
 from ..._path.path import begin
-from ..._path.problem import Problem, join, split
+from ..._path.problem import Problem
 from ..._path.status import RUNNING
 from ..._path.walk import Begin
 from ..._random import draws

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.trees import Arrays, take_apart
 from ..._model.chain import with_diagonal
-from ..._model.sde import Shared
+from ..._model.params import Shared
 from .compiling import jitted
 from .setup import Setup
 

@@ -14,10 +14,10 @@ from scipy.special import ndtri
 
 from ..._core.arrays import as_count
 from ..._core.files import atomic_write
+from ..._core.per_path import PerPath
 from ..._core.tracing import concrete, is_eager, uses_x64
 from ..._model.bounds import bounds_of
 from ..._model.sde import SwitchingSDE
-from ..._path.problem import PerPath
 from ..._random.draws import as_key
 from ..._run.simulate import simulate
 from ..._run.solution import Solution

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +17,12 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.stats import chi2
 
-from ..._engines.xla.devices import default_devices
+from ..._core.per_path import PerPath
 from ..._meshes import RobustMesh
 from ..._model.bounds import bounds_of
-from ..._path.problem import PerPath
 from ..._run.accuracy import choose_mesh
 from ..._run.arguments import prepare
-from ..._run.traced import one_path
+from ..._run.traced import collect
 from .._parameters.compiling import compiled
 from .._parameters.setup import Setup
 from .._parameters.space import Decoder, Space, Vector
@@ -32,7 +32,6 @@ from .features import Design
 from .uncertainty import Optimum
 
 _STEPS_PER_GAP = 50
-_CHUNKS = 512, 2**16  # Paths at a time on a CPU, and on an accelerator.
 # With this many individuals for each statistic, the data can supply the statistics' covariance.
 _ENOUGH = 10
 
@@ -71,32 +70,27 @@ def _simulate(
         y0 = setup.initial.mean.reshape(d) + draws @ setup.initial.factor().T
     y0 = y0.reshape(-1, *shape)
     y0 = y0 if design.conditional else _inside(setup, y0)
-    stretches = max(visits - 1, 1)
-
-    def path(inputs: tuple) -> tuple[Array, Array, Array]:
-        y0, i, key = inputs
-        t0, times = design.t0[i], design.times[i]
-        span = jnp.where(times[-1] > t0, times[-1] - t0, design.typical_gap)
-        h_max = span / (_STEPS_PER_GAP * stretches)
-        own = RobustMesh(h_max, rho=50, change=0.02, scale=jnp.linalg.norm(design.spread))
-        chosen: dict[str, Any] = dict(options, t0=t0, regime0=_regime0(setup), save_at=times)
-        chosen["mesh"] = options["mesh"] or own
-        problem = prepare(setup.model, y0, times[-1], None, throw=False, **chosen)
-        solution, _, chain, *_ = one_path(problem.but(scored=setup.n_regimes > 1), key)
-        assert solution.ys is not None
-        return solution.ys, jnp.zeros(()) if chain is None else chain, solution.unstable
-
-    # Whole chunks, since a remainder would be compiled as a second loop.
-    total = n_paths * count
-    chunks = -(-total // _CHUNKS[default_devices()[0].platform != "cpu"])
-    index = jnp.arange(chunks * -(-total // chunks)).reshape(chunks, -1) % total
-    inputs = y0[index], index % count, jax.random.split(path_key, total)[index]
-    outputs = lax.map(jax.vmap(path), inputs)
-    ys, chain, unstable = (x.reshape(index.size, -1)[:total] for x in outputs)
-    ys = ys.reshape(n_paths, count, visits, d)
+    total, each = n_paths * count, np.arange(n_paths * count) % count
+    t0, times = jnp.asarray(design.t0)[each], jnp.asarray(design.times)[each]
+    chosen: dict[str, Any] = dict(options, t0=PerPath(t0), save_at=PerPath(times), throw=False)
+    chosen["regime0"] = _regime0(setup)
+    chosen["mesh"] = options["mesh"] or RobustMesh(
+        design.typical_gap, rho=50, change=0.02, scale=jnp.linalg.norm(design.spread)
+    )
+    problem = prepare(setup.model, PerPath(y0), PerPath(times[:, -1]), total, **chosen)
+    if options["mesh"] is None:  # Each individual's steps suit its own span.
+        span = jnp.where(times[:, -1] > t0, times[:, -1] - t0, design.typical_gap)
+        h_max = (span / (_STEPS_PER_GAP * max(visits - 1, 1))).astype(problem.dtype)
+        problem = eqx.tree_at(lambda problem: problem.mesh.h_max, problem, PerPath(h_max))
+    paths, _, chain, *_ = collect(problem.but(scored=setup.n_regimes > 1), path_key, total, None)
+    assert paths.ys is not None
+    ys, chain = (
+        paths.ys.reshape(n_paths, count, visits, d),
+        jnp.zeros(total) if chain is None else chain,
+    )
     if setup.noise_sd is not None:
         ys += setup.noise_sd.reshape(d) * jax.random.normal(error_key, ys.shape)
-    return ys, chain.reshape(n_paths, count, 1), unstable.any()
+    return ys, chain.reshape(n_paths, count, 1), paths.unstable.any()
 
 
 @compiled
