@@ -11,6 +11,7 @@ from ._estimators.estimate import Estimate
 from ._estimators.expectation import expectation, replicate
 from ._meshes import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
 from ._model.chain import ChainPath, make_generator, sample_chain
+from ._model.jumps import Jump
 from ._model.params import Shared
 from ._model.sde import SwitchingSDE
 from ._path.status import Status
@@ -51,6 +52,7 @@ __all__ = [
     "ImplicitEuler",
     "ImplicitMilstein",
     "ImplicitTaylor15",
+    "Jump",
     "Mesh",
     "Milstein",
     "PerPath",

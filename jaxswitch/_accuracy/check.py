@@ -67,7 +67,7 @@ def is_plainly_easy(problem: Problem, steps: float) -> bool:
     """A steady polynomial model has no narrow feature for a step to miss. If its steps were hardly
     shortened, it spans too few time scales for an error of second order to reach 1%."""
     model = problem.model
-    if steps > 1.1 * STEPS or problem.stops or callable(model.generator):
+    if steps > 1.1 * STEPS or problem.stops or callable(model.generator) or problem.jump_rates_vary:
         return False
     if problem.pushing_back or not isinstance(problem.scheme, HeunMilstein):
         return False
@@ -144,6 +144,7 @@ def _scores(pilot: Pilot, sample: Sample) -> Scores:
     scores = np.stack([means, spreads], axis=1)
 
     times, parted = np.arange(len(sd_z)), _parted(means, sample.is_random)
+    parted &= not pilot.problem.jump_rates_vary  # A missed jump looks like chaos.
     if parted.any() and len(pilot.forcing.marks) < 2 * sample.steps.mean():
         # Chaos blows up any error before the paths have spread out. One lone path never does.
         seen, late = times < 0, (times >= parted.argmax())[:, None] & (sd_x > 0.2 * sd_z)

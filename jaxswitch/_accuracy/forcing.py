@@ -17,7 +17,7 @@ from .._core.snapshots import snapshots_in
 from .._core.tracing import CALLBACKS, reads, uses, values_in
 from .._core.types import Time, Y
 from .._model.coefficients import in_regime, variances
-from .._model.sde import all_params, replaced
+from .._model.sde import all_params, jump_rates
 from .._path.problem import Problem
 
 Times = Float[np.ndarray, " times"]
@@ -48,7 +48,9 @@ def varies_in_time(problem: Problem) -> bool:
 
 def _programs(problem: Problem) -> list[Jaxpr]:
     """The drift, the diffusion and any varying rates. Each takes the time first."""
-    return [x.program.jaxpr for x in snapshots_in(replaced(problem.model, on_switch=None))]
+    model = problem.model
+    functions = model.drift, model.diffusion, model.generator, [jump.rate for jump in model.jumps]
+    return [x.program.jaxpr for x in snapshots_in(functions)]
 
 
 def scan(problem: Problem) -> Forcing:
@@ -109,7 +111,8 @@ def _values(problem: Problem, t: Time, y: Y) -> Float[Array, " values"]:
 
     def in_one(regime: Array) -> Array:
         sde = in_regime(model, regime)
-        return jnp.append(sde.drift(t, y), variances(sde.diffusion(t, y)))
+        parts = sde.drift(t, y), variances(sde.diffusion(t, y)), jump_rates(model, t, y, regime)
+        return jnp.concatenate([x.ravel() for x in parts])
 
     values = jax.vmap(in_one)(jnp.arange(problem.n_regimes, dtype=jnp.int32)).ravel()
     if not callable(model.generator):

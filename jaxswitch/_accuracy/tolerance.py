@@ -128,7 +128,9 @@ class _Search:
     def _name(self, component: int) -> str:
         if component == math.prod(shape := self.pilot.problem.shape):
             return "the time of the stop"
-        return f"component {component}" if shape else "the state"
+        return (
+            f"component {self.pilot.problem.structure.names[component]}" if shape else "the state"
+        )
 
     def _is_hopeless(self, trial: _Trial, refinement: float) -> bool:
         at_best = min(refinement, trial.excess**0.5)

@@ -13,6 +13,9 @@ from . import table_options
 
 _MAX_REGIMES = 8
 
+# The filters can follow neither jumps nor a variance that is never seen.
+_MODELS = [name for name in models.__all__ if name not in ("heston", "merton")]
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     table_options.add_arguments(parser)
@@ -20,9 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--model",
         required=True,
-        choices=models.__all__,
+        choices=_MODELS,
         metavar="NAME",
-        help=", ".join(models.__all__),
+        help=", ".join(_MODELS),
     )
     add("--regimes", type=int, default=1, metavar="N", help="the number of regimes (default: 1)")
     add(

@@ -17,18 +17,25 @@ import jax.numpy as jnp
 
 from .. import _schemes, models
 from .._core.arrays import as_count
+from .._core.per_path import one_of
+from .._core.trees import replaced
 from .._meshes import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
 from .._model.coefficients import in_regime
+from .._model.params import Shared, as_params
 from .._model.sde import SwitchingSDE
 from .._run.arguments import prepare
+from . import sweep
 
 # The y0 and t1 of each built-in model, when the flags leave them out.
 _EXAMPLES = dict.fromkeys(models.__all__, (1.0, 1.0)) | {
     "telomere": (1000.0, 30.0),
     "cir": (0.05, 1.0),
+    "heston": ([100.0, 0.04], 1.0),
+    "merton": (100.0, 1.0),
     "lotka_volterra": ([2.0, 1.0], 5.0),
     "sis": (0.1, 5.0),
 }
+_NOT_SWEPT = ("generator", "drift_factor")
 _SCHEMES = {
     re.sub("(?<!^)(?=[A-Z])", "-", name).lower(): getattr(_schemes, name)
     for name in _schemes.__all__
@@ -41,16 +48,21 @@ class Task(NamedTuple):
 
     model: SwitchingSDE
     y0: Any
-    t1: float
+    t1: Any
     key: jax.Array
     options: dict[str, Any]
     fingerprint: str  # Changes when the model's code does.
+    rows: int | None  # Of the table, if there is one.
 
 
 def add_arguments(parser: argparse.ArgumentParser, paths: int) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help=f"file.py:name, or one of {', '.join(models.__all__)}")
-    add("--y0", nargs="+", help="the starting state: a number, or one for each component")
+    add(
+        "--y0",
+        nargs="+",
+        help="the starting state: a number, one for each component, or NAME=VALUES for a dict",
+    )
     add("--t1", type=float, help="the end time")
     add("--t0", type=float, default=0.0, help="the start time (default: 0)")
     add("--paths", type=float, default=paths, help="the number of paths (default: %(default)s)")
@@ -79,10 +91,20 @@ def add_arguments(parser: argparse.ArgumentParser, paths: int) -> None:
 
 
 def read(args: argparse.Namespace, h_max: float | None) -> Task:
-    model, source = _load(args.model, dict(map(_assignment, args.param)))
+    (found, source), params = _load(args.model), dict(_assignment("--param", x) for x in args.param)
     y0, t1 = _EXAMPLES.get(args.model, (None, None))
-    y0 = y0 if args.y0 is None else numbers("--y0", ",".join(args.y0))
+    y0 = y0 if args.y0 is None else _start(args.y0)
     t1 = t1 if args.t1 is None else args.t1
+    swept, rows = {}, None
+    if getattr(args, "table", None) is not None:
+        parts = {f"y0_{name}": name for name in y0} if isinstance(y0, dict) else {"y0": None}
+        swept, rows = sweep.read(
+            args, [*dict.fromkeys([*_parameters(found), *params, *parts, "t1"])]
+        )
+        if isinstance(y0, dict):
+            y0 = {name: swept.pop(column, y0[name]) for column, name in parts.items()}
+        y0, t1 = swept.pop("y0", y0), swept.pop("t1", t1)
+    model = _build(args.model, found, params, swept)
     if y0 is None or t1 is None:
         raise ValueError("A model from a file needs --y0 and --t1.")
     scale = {} if args.scale is None else {"scale": args.scale}
@@ -100,10 +122,16 @@ def read(args: argparse.Namespace, h_max: float | None) -> Task:
         if kind := _SCHEMES.get(getattr(args, role)):
             options[role] = kind(**scale if "scale" in inspect.signature(kind).parameters else {})
     key = jax.random.key(as_count("--seed", args.seed, 0))
-    fingerprint = hashlib.sha256(source + _try_out(model, y0, t1, options)).hexdigest()
+    fingerprint = hashlib.sha256(source + _try_out(model, y0, t1, rows, options)).hexdigest()
     given = {"rtol": args.rtol, "atol": args.atol}
     return Task(
-        model, y0, t1, key, options | {k: x for k, x in given.items() if x is not None}, fingerprint
+        model,
+        y0,
+        t1,
+        key,
+        options | {k: x for k, x in given.items() if x is not None},
+        fingerprint,
+        rows,
     )
 
 
@@ -120,11 +148,17 @@ def numbers(flag: str, text: str) -> Any:
     return values if len(values) > 1 else values[0]
 
 
-def _assignment(text: str) -> tuple[str, Any]:
+def _assignment(flag: str, text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
-        raise ValueError(f"--param takes NAME=VALUES, such as mu=0.1,0.2, but it is {text!r}.")
-    return name, numbers(f"--param {name}", value)
+        raise ValueError(f"{flag} takes NAME=VALUES, such as mu=0.1,0.2, but it is {text!r}.")
+    return name, numbers(f"{flag} {name}", value)
+
+
+def _start(words: list[str]) -> Any:
+    if any("=" in word for word in words):
+        return dict(_assignment("--y0", word) for word in words)
+    return numbers("--y0", ",".join(words))
 
 
 def _mesh(args: argparse.Namespace, h_max: float | None, scale: dict[str, float]) -> Mesh:
@@ -141,7 +175,8 @@ def _mesh(args: argparse.Namespace, h_max: float | None, scale: dict[str, float]
     return FixedMesh(h_max) if kind == "fixed" else AdaptiveMesh(h_max, k=args.k, **options)
 
 
-def _load(name: str, params: dict[str, Any]) -> tuple[SwitchingSDE, bytes]:
+def _load(name: str) -> tuple[Any, bytes]:
+    """What the name stands for, and the text of its file."""
     file, _, attribute = name.rpartition(":")
     if name in models.__all__:
         found, source = getattr(models, name), b""
@@ -156,6 +191,19 @@ def _load(name: str, params: dict[str, Any]) -> tuple[SwitchingSDE, bytes]:
         raise ValueError(
             f"Unknown model {name!r}. Use file.py:name, or {', '.join(models.__all__)}."
         )
+    return found, source
+
+
+def _parameters(found: Any) -> list[str]:
+    """The names that a table's columns may have."""
+    if callable(found):
+        known = inspect.signature(found).parameters.values()
+        return [x.name for x in known if x.name not in _NOT_SWEPT and x.kind is not x.VAR_KEYWORD]
+    params = getattr(found, "params", None)
+    return [name for name in params if isinstance(name, str)] if isinstance(params, dict) else []
+
+
+def _build(name: str, found: Any, params: dict[str, Any], swept: dict[str, Any]) -> SwitchingSDE:
     if callable(build := found):
         known = inspect.signature(build).parameters
         open_ended = any(p.kind is p.VAR_KEYWORD for p in known.values())
@@ -163,26 +211,37 @@ def _load(name: str, params: dict[str, Any]) -> tuple[SwitchingSDE, bytes]:
             raise ValueError(
                 f"{name} has no parameter {min(unknown)!r}. It has {', '.join(known)}."
             )
-        found = _users_code(f"Building {name}", lambda: build(**params))
+        found = _users_code(f"Building {name}", lambda: build(**params | swept))
     elif params:
         raise ValueError(f"--param needs a function that builds the model, and {name} is not one.")
+    elif swept:
+        kept = {
+            k: Shared(x) if isinstance(found.params[k], Shared) else x for k, x in swept.items()
+        }
+        found = replaced(found, params=found.params | as_params(kept))
     if not isinstance(found, SwitchingSDE):
         raise ValueError(
             f"{name} must be a SwitchingSDE or return one, not {type(found).__name__}."
         )
-    return found, source
+    return found
 
 
-def _try_out(model: SwitchingSDE, y0: Any, t1: float, options: dict[str, Any]) -> bytes:
+def _try_out(
+    model: SwitchingSDE, y0: Any, t1: Any, rows: int | None, options: dict[str, Any]
+) -> bytes:
     """The coefficients at the start. They catch mistakes, and changes in code that is imported."""
     try:
         with redirect_stdout(sys.stderr):
-            problem = prepare(model, y0, t1, None, **options)
+            problem = one_of(prepare(model, y0, t1, rows, **options))
     except Exception as error:
         raise (_failure("Evaluating the model", error) if _place(error) else error) from None
 
     def values(regime: jax.Array) -> jax.Array:
-        sde, t, y = in_regime(model, regime), jnp.asarray(problem.t0), jnp.asarray(problem.y0)
+        sde, t, y = (
+            in_regime(problem.model, regime),
+            jnp.asarray(problem.t0),
+            jnp.asarray(problem.y0),
+        )
         return jnp.append(sde.drift(t, y), sde.diffusion(t, y))
 
     regimes = jnp.arange(problem.n_regimes)

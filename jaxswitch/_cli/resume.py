@@ -16,12 +16,15 @@ from .._core.files import atomic_write, printable
 from .._core.progress import progress_bar
 from .._engines.choice import gather
 from .._path.problem import Problem
+from .._path.status import Status
 from .._run import storage
 from .._run.accuracy import report_run
 from .._run.report import TALLY_LENGTH, report, tally
 from .._run.solution import Solution, as_solution
 
-FORMAT, FORMAT_VERSION = "jaxswitch.partial", 1
+FORMAT, FORMAT_VERSION = "jaxswitch.partial", 2
+# A chunk of version 1 counts its paths with each of this many statuses, and then their doubts.
+_FIRST_STATUSES = 14
 # A path depends on neither of these, beyond rounding.
 _MAY_CHANGE = ("version", "engine")
 _OLD_PATHS = (
@@ -88,14 +91,17 @@ class Checkpoints:
                     solution, notes = storage.load(path)
                 except (FileNotFoundError, ValueError):
                     result, doubts, *_ = gather(problem, key, paths, None, progress=False)
-                    solution = as_solution(result)
-                    notes = {"counts": tally(solution.status, doubts)}
+                    solution = as_solution(result, problem.structure)
+                    counts = tally(solution.status, doubts)
                     if problem.throw and not solution.ok.all():
-                        report(notes["counts"], throw=True)
+                        report(counts, throw=True)
+                    notes = {"doubts": counts[len(Status) :]}
                     storage.save(path, solution, settings=notes, overwrite=True)
                 bar.update(len(paths))
+                doubts = notes["doubts"] if "doubts" in notes else notes["counts"][_FIRST_STATUSES:]
+                counts = np.r_[np.bincount(solution.status, minlength=len(Status)), doubts]
                 # An earlier version knew fewer doubts.
-                yield solution, np.pad(notes["counts"], (0, TALLY_LENGTH - len(notes["counts"])))
+                yield solution, np.pad(counts, (0, TALLY_LENGTH - len(counts)))
 
     def _chunks(self) -> list[Path]:
         return list(self.folder.glob("paths-*-*.npz"))
@@ -107,8 +113,8 @@ class Checkpoints:
             raise ValueError(
                 f"{self._manifest} is damaged. Delete its folder to start afresh."
             ) from error
-        if found.get("version") == "0.1.0":
-            found = _from_first_release(found, wanted)
+        if found.get("format_version") == 1:
+            found = _from_version_1(found, wanted)
         # Compared as text, in which NaN equals itself.
         names = [name for name in wanted | found if name not in _MAY_CHANGE]
         text = functools.partial(json.dumps, sort_keys=True)
@@ -122,11 +128,12 @@ class Checkpoints:
             print(_OLD_PATHS.format(folder=printable(self.folder)), file=sys.stderr)
 
 
-def _from_first_release(found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
-    """Its models had no breaks, and its default mesh had a scale of 1 where today's has none."""
+def _from_version_1(found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
+    """Its models had no breaks or jumps, and its default mesh had a scale of 1."""
     model, mesh, today = found.get("model"), found.get("mesh"), wanted.get("mesh") or {}
+    found = found | {"format_version": FORMAT_VERSION}
     if isinstance(model, dict):
-        found = found | {"model": model | {"breaks": None}}
+        found["model"] = {"breaks": None, "jumps": []} | model
     if isinstance(mesh, dict) and mesh.get("scale") == 1 and today.get("scale", 1) is None:
-        found = found | {"mesh": mesh | {"scale": None}}
+        found["mesh"] = mesh | {"scale": None}
     return found

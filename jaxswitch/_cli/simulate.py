@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._core.arrays import as_count
@@ -14,7 +15,7 @@ from .._run.accuracy import prepare_run
 from .._run.simulate import simulate
 from .._run.solution import Solution
 from .._run.solve import check_output
-from . import model_options
+from . import model_options, sweep
 from .model_options import Task
 from .output import print_json
 from .resume import Checkpoints, default_chunk_size
@@ -29,10 +30,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keep-failed", action="store_true", help="flag failed paths in the output, and go on")
     add("--out", type=Path, metavar="FILE", help="an .npz or .csv file; an interrupted run resumes")
     add("--chunk-size", type=int, metavar="N", help="paths between two checkpoints of --out")
+    sweep.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     task, n_paths = model_options.read(args, args.h_max), as_count("--paths", args.paths)
+    if task.rows not in (None, n_paths) and isinstance(args.paths, float):  # It was given.
+        raise ValueError(f"The table has {task.rows:,} rows, one for each path. Leave out --paths.")
+    n_paths = task.rows or n_paths
     task.options.update(max_steps=args.max_steps, throw=not args.keep_failed)
     if args.save_at:
         task.options["save_at"] = model_options.numbers("--save-at", ",".join(args.save_at))
@@ -45,9 +50,10 @@ def run(args: argparse.Namespace) -> None:
     if not args.json:
         return print(solution)
     failed = int(np.count_nonzero(~np.asarray(solution.ok)))
-    y = np.asarray(solution.y, float) * (np.nan if failed else 1)
-    stderr = y.std(axis=0) / np.sqrt(n_paths - 1 or np.nan)
-    print_json({"n_paths": n_paths, "num_failed": failed, "mean": y.mean(axis=0), "stderr": stderr})
+    y = jax.tree.map(lambda x: np.asarray(x, float) * (np.nan if failed else 1), solution.y)
+    mean = jax.tree.map(lambda x: x.mean(axis=0), y)
+    stderr = jax.tree.map(lambda x: x.std(axis=0) / np.sqrt(n_paths - 1 or np.nan), y)
+    print_json({"n_paths": n_paths, "num_failed": failed, "mean": mean, "stderr": stderr})
 
 
 def _to_file(args: argparse.Namespace, task: Task, n_paths: int) -> Solution:

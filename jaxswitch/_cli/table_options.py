@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._core.files import printable
 
@@ -14,7 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", metavar="FILE", help="a CSV, TSV, gzip or xlsx file (up to 10 million rows, 500 MB)"
     )
-    add = parser.add_argument_group("reading the table").add_argument
+    group = parser.add_argument_group("reading the table")
+    add = group.add_argument
     add(
         "--value",
         required=True,
@@ -29,6 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--id", metavar="COL", help="the column that names the individual (default: one series)")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read dates like 01/02/2024")
+    add_format(group)
+
+
+def add_format(group: Any) -> None:
+    """The flags that say how any table is written."""
+    add = group.add_argument
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
     add(
         "--missing",
@@ -39,6 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def format_of(args: argparse.Namespace) -> dict[str, Any]:
+    missing = args.missing or ()
+    return dict(decimal=args.decimal, missing=missing, encoding=args.encoding, sheet=args.sheet)
 
 
 def read(args: argparse.Namespace) -> "Observations":
@@ -52,20 +64,20 @@ def read(args: argparse.Namespace) -> "Observations":
         time=args.time,
         id=args.id,
         date_order=args.date_order,
-        decimal=args.decimal,
-        missing=args.missing or (),
-        encoding=args.encoding,
-        sheet=args.sheet,
+        **format_of(args),
     )
-    if data.left_out:
-        count = sum(data.left_out.values())
-        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in data.left_out.items())
-        _note(f"left out {count:,} of {count + len(data):,} rows ({reasons}).")
+    note_left_out(data.left_out, len(data))
     if data.origin is not None:
         origin = str(data.origin.astype("datetime64[s]")).removesuffix("T00:00:00")
-        _note(f"the dates in '{data.names[0]}' are counted in days from {origin}.")
+        note(f"the dates in '{data.names[0]}' are counted in days from {origin}.")
     return data
 
 
-def _note(message: str) -> None:
+def note_left_out(left_out: dict[str, int], kept: int) -> None:
+    if count := sum(left_out.values()):
+        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in left_out.items())
+        note(f"left out {count:,} of {count + kept:,} rows ({reasons}).")
+
+
+def note(message: str) -> None:
     print(f"jaxswitch: note: {printable(message)}", file=sys.stderr)

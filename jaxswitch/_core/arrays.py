@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,10 +22,11 @@ SHORT = 4
 
 def dot(a: Float[Array, "*n"], b: Float[Array, "*n"]) -> Scalar:
     """The sum of the products of the entries."""
-    products = a * b
-    if products.ndim == 1 and products.size <= SHORT:
-        return sum(products[1:], products[0])
-    return jnp.sum(products)
+    return summed(a * b)
+
+
+def summed(x: Float[Array, "*n"]) -> Scalar:
+    return sum(x[1:], x[0]) if x.ndim == 1 and x.size <= SHORT else jnp.sum(x)
 
 
 def norm(x: Float[Array, "*n"]) -> Scalar:
@@ -85,10 +87,10 @@ def joined(name: str, how: str, parts: list) -> Any:
 
 
 def is_numbers(value: Any) -> bool:
-    """Whether `value` is written as one array: a number, an array, or plain lists of those."""
-    if type(value := bare(value)) in (list, tuple):
-        return all(map(is_numbers, value))
-    return isinstance(value, numbers.Number) or hasattr(value, "__array__")
+    """Whether `value` is written as one array: a leaf, or plain lists and tuples of leaves."""
+    if type(entries := bare(value)) in (list, tuple):
+        return is_per_path(value) or all(x is None or is_numbers(x) for x in entries)
+    return jax.tree_util.all_leaves([entries])
 
 
 def floating(array: Any) -> Any:

@@ -48,10 +48,15 @@ def printable(text: object) -> str:
 def write_csv(path: str | os.PathLike, columns: dict[str, np.ndarray], overwrite: bool) -> None:
     """Write columns of numbers, each with the digits that give it back exactly."""
     with atomic_write(path, overwrite) as file:
-        file.write((",".join(columns) + "\n").encode())
+        file.write((",".join(map(_quoted, columns)) + "\n").encode())
         for start in range(0, len(next(iter(columns.values()))), 2**16):
             cells = [_spelled_out(x[start : start + 2**16]) for x in columns.values()]
             file.write("\n".join([*map(",".join, zip(*cells, strict=True)), ""]).encode())
+
+
+def _quoted(name: str) -> str:
+    name = printable(name)
+    return '"' + name.replace('"', '""') + '"' if set(name) & set(',;"') else name
 
 
 def _spelled_out(numbers: np.ndarray) -> list[str]:

@@ -55,6 +55,20 @@ def varies(tree: PyTree) -> bool:
     return any(map(is_per_path, jax.tree.leaves(tree, is_leaf=is_per_path)))
 
 
+def check_rows(name: str, rows: Any, n_paths: int | None) -> None:
+    if n_paths is None:
+        raise ValueError(
+            f"{name} is PerPath, which needs a batch: use jsw.simulate or jsw.expectation, with "
+            "n_paths."
+        )
+    for leaf in rows if isinstance(rows, tuple) else jax.tree.leaves(rows):
+        if np.shape(leaf)[:1] != (n_paths,):
+            raise ValueError(
+                f"PerPath {name} must have a leading axis of n_paths = {n_paths}, but it has "
+                f"shape {np.shape(leaf)}."
+            )
+
+
 def inside(function: Callable, value: Any) -> Any:
     """`function` of a value, or of all the rows of a `PerPath`."""
     return PerPath(function(value.value)) if is_per_path(value) else function(value)

@@ -95,7 +95,7 @@ def snapshot(name: str, function: Callable, *examples: PyTree) -> Snapshot:
                 f"{name} gave two different results for the same arguments. It is traced once, not "
                 "run at each step, so a draw from NumPy or a counter in it would be frozen for all "
                 "paths and steps. Put noise in the diffusion, or use jax.random with the key that "
-                "on_switch and a y0 function receive."
+                "a jump, on_switch and a y0 function receive."
             )
         _AGREED.append(meaning.digest)
     meanings = [meaning]

@@ -1,13 +1,14 @@
-"""Pytrees as flat lists, and functions as pytrees."""
+"""Pytrees as flat lists, and small changes to them."""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
+M = TypeVar("M", bound=eqx.Module)
 Arrays = Sequence[Array]
 Mask = tuple[bool, ...]
 
@@ -47,3 +48,10 @@ def as_pytree(name: str, function: Any) -> Callable:
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
     is_plain = is_leaf and bool(jax.tree.leaves(function))
     return jax.tree_util.Partial(function) if is_plain else function
+
+
+def replaced(module: M, **changes: Any) -> M:
+    """The module with some fields changed, and nothing checked."""
+    new = object.__new__(type(module))  # Equinox would never let go of a `copy.copy`.
+    vars(new).update(vars(module), **changes)
+    return new

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.arrays import as_count, as_numbers, check_positive
 from .._core.contexts import entry_point
 from .._core.machine import check_memory
 from .._core.per_path import PerPath
-from .._core.tracing import is_eager
+from .._core.tracing import is_eager, reads
 from .._meshes import Mesh, RobustMesh, with_longest_step
 from .._model.chain import ChainPath, sample_chain
 from .._model.coefficients import noise_shape
@@ -27,6 +27,7 @@ from .._run.arguments import prepare
 from .._run.report import warn
 from .._run.simulate import simulate
 from .._run.solution import Solution
+from .._run.tables import as_batch
 from .._schemes import HeunMilstein, ImplicitMilstein, ImplicitTaylor15, Scheme, Taylor15
 
 Column = Float[np.ndarray, " meshes"]
@@ -74,7 +75,7 @@ class ConvergenceStudy:
 @entry_point
 def convergence_study(
     model: SwitchingSDE,
-    y0: ArrayLike | Sequence | Callable,
+    y0: PyTree | Callable,
     t1: float,
     *,
     key: PRNGKeyArray,
@@ -90,7 +91,7 @@ def convergence_study(
     progress: bool | None = None,
     engine: Engine = "auto",
 ) -> ConvergenceStudy:
-    """Measure the strong error and its order, with every mesh on the same chains and noise.
+    """Measure the strong error and its order, with every mesh on the same chains, jumps and noise.
 
     Args:
         model: The equation.
@@ -139,16 +140,21 @@ def convergence_study(
     options |= dict(brownian=PerPath(noises), progress=progress)
 
     def run(mesh: Mesh, scheme: Scheme, backstop: Scheme, throw: bool) -> Solution:
-        return simulate(
-            model, y0, t1, mesh=mesh, scheme=scheme, backstop=backstop, throw=throw, **options
-        )
+        chosen = options | dict(mesh=mesh, scheme=scheme, backstop=backstop, throw=throw)
+        return as_batch(simulate(model, y0, t1, **chosen))
 
     if exact is None:
         truth = run(coarsest._scaled(finest / steps[0]), *best, throw=True).ys
     else:
         options["chain"] = PerPath(chains := _chains(problem, regime0, path_key, n_paths))
         times = jnp.asarray(ts, problem.dtype)
-        truth = lax.map(lambda path: exact(times, *path), (chains, noises), batch_size=64)
+
+        def one(path: tuple) -> Array:
+            states = exact(times, *path)
+            plain = problem.structure.is_plain
+            return states if plain else problem.structure.pack("exact", states, ts.shape)
+
+        truth = lax.map(one, (chains, noises), batch_size=64)
         if np.shape(truth)[1:] != (shape := (len(ts), *problem.shape)) or np.isnan(truth).any():
             raise ValueError(f"exact must return shape {shape} without NaN, not {truth.shape[1:]}.")
     meshes = [coarsest._scaled(h / steps[0]) for h in steps]
@@ -187,6 +193,8 @@ def _chains(problem: Problem, regime0: Any, key: PRNGKeyArray, n_paths: int) -> 
         raise ValueError(
             "exact= needs a fixed y0 and constant rates. Leave it out to use a fine run."
         )
+    if any(x.times is None or reads(x.fn.program.jaxpr)[-1] for x in problem.model.jumps):
+        raise ValueError("exact= is not told of random jumps. Leave it out to use a fine run.")
     expected = float(jnp.abs(problem.model.generator).max() * (problem.t1 - problem.t0))
     room = int(expected + 10 * expected**0.5 + 20)  # Ten standard deviations of the fastest regime.
     check_memory("The chains", 12.0 * room * n_paths, "Use fewer paths.")

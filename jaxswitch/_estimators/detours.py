@@ -15,13 +15,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._core.arrays import irregular
 from .._core.changes import change, only_for_derivatives
 from .._core.contexts import unvarying
 from .._core.lanes import anywhere
 from .._core.per_path import bare, join, some_paths, split
+from .._core.reversible import along
 from .._core.snapshots import Snapshot
 from .._core.tracing import held, reads
-from .._core.trees import take_apart
+from .._core.trees import pick, take_apart
 from .._core.types import Flag
 from .._core.watching import watched
 from .._engines.host import reporter
@@ -42,8 +44,9 @@ _MOST_BYTES = 2**25
 def with_detours(
     means: PyTree, fn: Snapshot, problem: Problem, key: PRNGKeyArray, n_paths: int, barred: Flag
 ) -> PyTree:
-    """The same means. `barred` is whether the paths met a varying rate that was 0."""
-    if problem.chain is not None or problem.n_regimes == 1:
+    """The same means. `barred` is whether the paths met a varying rate, or a jump's, that was 0."""
+    switches = problem.chain is None and problem.n_regimes > 1
+    if not switches and all(jump.rate is None for jump in problem.model.jumps):
         return means
 
     def check(order: int, arguments: tuple, moves: tuple) -> None:
@@ -51,7 +54,7 @@ def with_detours(
             _warn(_has_zeros(moves[0], *held(arguments)), jnp.array([order]))
 
     def terms(moves: tuple, fn: Snapshot, problem: Problem, key: Any, barred: Flag) -> PyTree:
-        run = functools.partial(_terms, fn, problem, key, n_paths)
+        run = functools.partial(_terms, fn, problem, moves[1], key, n_paths)
         return lax.cond(_has_zeros(moves[1], problem, barred), run, lambda: nothing)
 
     nothing = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), means)
@@ -67,8 +70,6 @@ def _chances(problem: Problem, forks: Fork) -> Array:
 
 def _only_chances(problem: Problem) -> Problem:
     """The problem, with derivatives only in what the rates and the starting law are made of."""
-    if problem.model.generator_is_frozen:
-        return held(problem).but(regime0=problem.regime0)
     (arrays, frame), index = take_apart(problem), jnp.zeros(1, jnp.int32)
     t, y = jnp.zeros(1, problem.dtype), jnp.zeros((1, *problem.shape), problem.dtype)
     chance = lambda *x: _chances(some_paths(frame.fill(x), index), Fork(t, y, index, index, t))  # noqa: E731
@@ -78,19 +79,31 @@ def _only_chances(problem: Problem) -> Problem:
 
 def _has_zeros(moves: Problem, problem: Problem, barred: Flag) -> Flag:
     """Whether a chance that has a derivative is 0."""
-    rates, found = bare(problem.model.generator), jnp.bool(False)
-    if any(x is True for x in jax.tree.leaves(moves.model)):
-        found = (
-            barred
-            if callable(rates)
-            else ((rates == 0) & ~np.eye(problem.n_regimes, dtype=bool)).any()
-        )
-    if any(jax.tree.leaves(moves.regime0)):
+    rates, found = bare(problem.model.generator), barred & _any(moves.model)
+    if _any(moves.model.generator) and not callable(rates):
+        found |= ((rates == 0) & ~np.eye(problem.n_regimes, dtype=bool)).any()
+    if _any(moves.regime0):
         found |= (jax.tree.leaves(problem.regime0)[0] == 0).any()
     return anywhere(found)
 
 
-def _terms(fn: Snapshot, problem: Problem, key: PRNGKeyArray, n_paths: int) -> PyTree:
+def _any(moves: PyTree) -> bool:
+    return any(x is True for x in jax.tree.leaves(moves))
+
+
+def _can_rise(problem: Problem, moves: Problem, forks: Fork) -> Array:
+    """Which of the chances have a derivative. The death rate of an empty population has none."""
+    arrays, frame = take_apart(held(problem))
+    flags = pick(jax.tree.leaves(moves), [x is None for x in frame.others])
+    moving = tuple(flag and eqx.is_inexact_array(x) for flag, x in zip(flags, arrays, strict=True))
+    some = pick(arrays, moving)
+    ways = [irregular(x.size, i, x.dtype).reshape(x.shape) for i, x in enumerate(some)]
+    return along(lambda x: [_chances(frame.fill(x), forks)], arrays, moving, ways)[1][0] != 0
+
+
+def _terms(
+    fn: Snapshot, problem: Problem, moves: Problem, key: PRNGKeyArray, n_paths: int
+) -> PyTree:
     count = max(n_paths // _PATHS_PER_DETOUR, min(n_paths, _ENOUGH))
     count = min(count, math.ceil(_MOST_BYTES / problem.output_bytes))
     of_rows, key = jax.random.split(jax.random.fold_in(key, n_paths))
@@ -103,7 +116,7 @@ def _terms(fn: Snapshot, problem: Problem, key: PRNGKeyArray, n_paths: int) -> P
     sound = (both.result.status <= Status.STOPPED.value).all(axis=0)
     for x in jax.tree.leaves(gains):
         sound &= jnp.isfinite(x).reshape(count, -1).all(axis=1)
-    _warn(anywhere(~sound & (forks.weight > 0)), jnp.array([1]))
+    _warn(anywhere(~sound & (forks.weight > 0) & _can_rise(problem, moves, forks)), jnp.array([1]))
     gains = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), gains)
     chances = change(_chances(problem, forks))
     return weighted(jnp.where(sound & (forks.weight > 0), forks.weight * chances, 0) / count, gains)
@@ -113,6 +126,6 @@ def _terms(fn: Snapshot, problem: Problem, key: PRNGKeyArray, n_paths: int) -> P
 def _warn(order: np.ndarray) -> None:
     cause = "Paths that took it failed" if order[0] == 1 else "That has no second derivative here"
     warn(
-        f"A switching rate or a starting probability is exactly 0. {cause}, so the derivative is "
+        f"A rate or a starting probability is exactly 0. {cause}, so the derivative is "
         "right only if that 0 is a constant. If it is not, start from a small positive value."
     )

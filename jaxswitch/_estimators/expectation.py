@@ -41,7 +41,7 @@ from .values import Functional, real_values
 def expectation(
     fn: Functional,
     model: SwitchingSDE,
-    y0: ArrayLike | Sequence | Callable | PerPath,
+    y0: PyTree | Callable,
     t1: ArrayLike | PerPath,
     *,
     key: PRNGKeyArray,
@@ -104,7 +104,7 @@ def expectation(
 
 
 @eqx.filter_jit
-def _values(fn: Functional, solutions: Result) -> PyTree:
+def _values(fn: Callable, solutions: Result) -> PyTree:
     return jax.vmap(functools.partial(real_values, fn))(solutions)
 
 

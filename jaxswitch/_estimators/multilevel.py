@@ -94,10 +94,10 @@ def _coarsest(model: SwitchingSDE, y0: Any, t1: Any, options: dict[str, Any]) ->
             "rmse= chooses its own meshes and noise: omit rtol, atol, brownian and save_at='mesh'."
         )
     problem = prepare(model, y0, t1, None, **options)
-    if callable(model.generator) and problem.chain is None:
+    if callable(model.generator) and problem.chain is None or problem.jump_rates_vary:
         raise ValueError(
-            "rmse= needs coarse and fine paths to share one chain, which rates that depend on time "
-            "or state do not allow. Use n_paths."
+            "rmse= needs coarse and fine paths to share one chain and the same jumps, which rates "
+            "that depend on time or state do not allow. Use n_paths."
         )
     span, mesh = problem.t1 - problem.t0, problem.mesh
     check_positive("t1 − t0", span)
@@ -117,7 +117,7 @@ def _is_real(x: Any) -> bool:
 
 
 @eqx.filter_jit
-def _correction(fn: Functional, solutions: Result) -> PyTree:
+def _correction(fn: Callable, solutions: Result) -> PyTree:
     values = jax.vmap(functools.partial(real_values, fn))
     if solutions.status.ndim == 1:
         return values(solutions)

@@ -24,7 +24,7 @@ _warn = warner("signs", _MESSAGES)
 class Signs(NamedTuple):
     """Counts of paths."""
 
-    barred: Any  # Those that met a varying rate that was 0.
+    barred: Any  # Those that met a varying rate, or a jump's, that was 0.
     met: Any  # Those that met a barrier.
     tangled: Any
     near: Any  # For each seam in the function, those within its kernel.

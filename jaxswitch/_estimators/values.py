@@ -8,21 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._path.outcome import Result
-from .._run.solution import Solution, as_solution
+from .._run.solution import Solution
 
 Functional = Callable[[Solution], PyTree]
 
 
-def real_values(fn: Functional, result: Result) -> PyTree:
-    """`fn(solution)` as floats, so that the mean of a flag is a probability."""
-    solution = as_solution(result)
+def real_values(fn: Callable[[Result], PyTree], result: Result) -> PyTree:
+    """`fn(result)` as floats, so that the mean of a flag is a probability."""
 
     def convert(x: Any) -> Array:
         if jnp.iscomplexobj(x):
             raise ValueError("fn returned complex values. Return their real and imaginary parts.")
-        return jnp.asarray(x).astype(jnp.promote_types(jnp.result_type(x), solution.t.dtype))
+        return jnp.asarray(x).astype(jnp.promote_types(jnp.result_type(x), result.t.dtype))
 
-    values = jax.tree.map(convert, fn(solution))
+    values = jax.tree.map(convert, fn(result))
     if not jax.tree.leaves(values):
         raise ValueError("fn returned nothing to average. `ys` is None unless save_at is given.")
     return values

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.structure import Frozen
 from .._core.types import Y
 from .sde import SwitchingSDE
 
@@ -88,6 +89,11 @@ class Bounds:
 
 def bounds_of(model: SwitchingSDE, shape: tuple[int, ...], dtype: Any) -> Bounds | None:
     """The model's bounds for a state of this shape, or None if it has none."""
+    if any(isinstance(x, Frozen) for x in (model.lower, model.upper, model.boundary)):
+        raise ValueError(
+            "The model's bounds are those of a structured state, but y0 is a plain array. Give it "
+            f"the same structure: lower = {model.lower}, upper = {model.upper}."
+        )
     levels = []
     for name, level, absent in (("lower", model.lower, -np.inf), ("upper", model.upper, np.inf)):
         if np.shape(level or 0) not in ((), shape):
@@ -98,14 +104,15 @@ def bounds_of(model: SwitchingSDE, shape: tuple[int, ...], dtype: Any) -> Bounds
         raise ValueError(f"lower = {model.lower} must lie below upper = {model.upper}.")
     if not np.isfinite(levels).any():
         return None
-    words = _pairs(model.boundary, shape).reshape(*shape, 2)
+    words = word_pairs(model.boundary, shape).reshape(*shape, 2)
     return Bounds(lower, upper, (words[..., 0], words[..., 1]))
 
 
-def _pairs(boundary: str | tuple, shape: tuple[int, ...]) -> np.ndarray:
+def word_pairs(boundary: str | tuple, shape: tuple[int, ...]) -> np.ndarray:
+    """The words for the lower and the upper side of each component."""
     count = int(np.prod(shape))
-    whole = isinstance(boundary, str) or (not shape and len(boundary) == 2)
-    entries = [boundary] * count if whole else list(boundary)
+    whole = isinstance(boundary, str) or (not shape and len(boundary or ()) == 2)
+    entries = [boundary] * count if whole else list(boundary or ())
     pairs = [(entry, entry) if isinstance(entry, str) else entry for entry in entries]
     if len(pairs) != count or any([type(word) for word in pair] != [str, str] for pair in pairs):
         raise ValueError(

@@ -235,12 +235,12 @@ def first_regime(start: Index | Law, count: int, seed: Seed) -> tuple[Index, Fla
     """The regime that a path starts in, and whether `start` was valid."""
     if start.ndim == 0:
         return jnp.clip(start, 0, count - 1), (start >= 0) & (start < count)
-    return choose(start, draws.switch_draws(seed, 0)[0]), _is_law(start)
+    return choose(start, draws.event_draws(seed, 0)[0]), _is_law(start)
 
 
 def holding_hazard(seed: Seed, switches: Index, dtype: Any) -> Scalar:
     """The rate, integrated over time, that must pass before the next switch: an Exp(1) draw."""
-    return draws.switch_draws(seed, switches)[1].astype(dtype)
+    return draws.event_draws(seed, switches)[1].astype(dtype)
 
 
 def time_of_switch(t: Time, hazard: Scalar, rate: Scalar) -> Time:
@@ -255,7 +255,7 @@ def is_too_brief(t: Any, rate: Any) -> Any:
 
 def next_regime(seed: Seed, switches: Index, rates: Law) -> Index:
     """Where the chain goes, given the rates out of its regime."""
-    return choose(rates, draws.switch_draws(seed, switches + 1)[0])
+    return choose(rates, draws.event_draws(seed, switches + 1)[0])
 
 
 def choose(weights: Law, u: Scalar) -> Index:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from .._core.per_path import one_of
 from .._core.snapshots import fingerprint, snapshot
-from .._core.trees import take_apart
-from .sde import SwitchingSDE, all_params, example_params, regime_params, replaced
+from .._core.trees import replaced, take_apart
+from .jumps import each_part
+from .sde import SwitchingSDE, all_params, example_params, jump_rates, regime_params
 
 
 def as_it_is_now(model: SwitchingSDE, y: Any) -> SwitchingSDE:
@@ -28,7 +29,9 @@ def as_it_is_now(model: SwitchingSDE, y: Any) -> SwitchingSDE:
     if model.on_switch is not None:
         arguments = t, y, regime, regime, whole, example_key()
         changes["on_switch"] = snapshot("on_switch", model.on_switch, *arguments)
-    return replaced(model, **changes)
+    jumps = each_part(model.jumps, "fn", lambda f: snapshot("A jump", f, t, y, own, example_key()))
+    rate = lambda f: snapshot("A jump's rate", f, t, y, own) if callable(f) else f  # noqa: E731
+    return replaced(model, **changes, jumps=each_part(jumps, "rate", rate))
 
 
 def meaning_of(model: SwitchingSDE, y: Any) -> Hashable:
@@ -41,12 +44,14 @@ def meaning_of(model: SwitchingSDE, y: Any) -> Hashable:
             [[function(t, y, own) for function in functions] for functions in coefficients],
             model.generator(t, y, whole) if callable(model.generator) else None,
             None if model.on_switch is None else model.on_switch(t, y, regime, regime, whole, key),
+            [jump.fn(t, y, own, key) for jump in model.jumps],
+            jump_rates(model, t, y, regime),
         ]
 
     t, regime = jax.ShapeDtypeStruct((), y.dtype), jax.ShapeDtypeStruct((), jnp.int32)
     computed = fingerprint("The model", everything, model, t, y, regime, example_key())
-    rest = replaced(model, drift=None, diffusion=None, generator=None, on_switch=None)
-    return computed or object(), take_apart(rest)[1]
+    rest = replaced(model, drift=None, diffusion=None, generator=None, on_switch=None, jumps=[])
+    return computed or object(), take_apart(rest)[1], tuple(x.rate is None for x in model.jumps)
 
 
 def example_key() -> jax.ShapeDtypeStruct:

@@ -7,14 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core.arrays import as_numbers, check_type, refuse_per_path
+from .._core.arrays import as_numbers, check_type, is_numbers, refuse_per_path
 from .._core.per_path import PerPath, path_shape, varies
+from .._core.structure import Frozen
 from .._core.tracing import concrete
-from .._core.trees import as_pytree
+from .._core.trees import as_pytree, replaced
 from .._core.types import Index, Rates, Time, Y
 from .chain import as_generator, as_generators, off_diagonal
+from .jumps import Jump, as_jumps, check_jumps
 from .params import as_params, by_regime, check_params
 
 Noise = Literal["scalar", "diagonal", "commutative", "general"]
@@ -23,6 +25,9 @@ Function = Callable[..., Any]
 
 class SwitchingSDE(eqx.Module):
     """The equation `dX = f(t, X, r) dt + g(t, X, r) dW`, where `r` is a Markov chain.
+
+    The state is whatever `y0` is: a scalar, a vector, a matrix, or a dict, named tuple or Equinox
+    module of arrays. The drift, the diffusion and the bounds follow its structure.
 
     Args:
         drift: `f(t, y, p)`, shaped like `y`, where `p` is `params` for the current regime. It may
@@ -35,8 +40,8 @@ class SwitchingSDE(eqx.Module):
             as an array. With `None`, `p` is the regime's index. Any part may be `PerPath`, as
             may a matrix of rates.
         noise: `"scalar"` (one Brownian motion) or `"diagonal"` (one for each component), with `g`
-            shaped like `y`; `"commutative"` or `"general"`, with `g` d×m. It may be left out for
-            a scalar state or a matrix `g`.
+            shaped like `y`; `"commutative"` or `"general"`, with a last axis of length m added. It
+            may be left out for a scalar state, or if `g` has that axis.
         calculus: `"ito"` or `"stratonovich"`.
         lower: A constant lower bound, or one for each component (`-inf` or `None` for none).
         upper: The same for the upper bound.
@@ -45,6 +50,7 @@ class SwitchingSDE(eqx.Module):
         on_switch: `(t, y, old, new, params, key) -> y`, a jump of the state at each switch.
         breaks: The times at which the coefficients or the rates jump, such as the start and the
             end of each dose. Each is a mesh point, and no step reads the model beyond it.
+        jumps: A list of `Jump`s of the state, at random or at given times.
 
     Example:
         ```python
@@ -63,11 +69,12 @@ class SwitchingSDE(eqx.Module):
     params: PyTree
     on_switch: Any
     breaks: Any
+    jumps: list[Jump]
     noise: Noise | None = eqx.field(static=True)
     calculus: str = eqx.field(static=True)
-    lower: float | tuple[float, ...] | None = eqx.field(static=True)
-    upper: float | tuple[float, ...] | None = eqx.field(static=True)
-    boundary: str | tuple = eqx.field(static=True)
+    lower: Any = eqx.field(static=True)
+    upper: Any = eqx.field(static=True)
+    boundary: Any = eqx.field(static=True)
     generator_is_frozen: bool = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -79,11 +86,12 @@ class SwitchingSDE(eqx.Module):
         *,
         noise: Noise | None = None,
         calculus: Literal["ito", "stratonovich"] = "ito",
-        lower: ArrayLike | Sequence | None = None,
-        upper: ArrayLike | Sequence | None = None,
-        boundary: str | Sequence = "absorb",
+        lower: PyTree = None,
+        upper: PyTree = None,
+        boundary: PyTree = "absorb",
         on_switch: Function | None = None,
         breaks: ArrayLike | Sequence | None = None,
+        jumps: Sequence[Jump] = (),
     ) -> None:
         if noise is not None:
             _check_word("noise", noise, ("scalar", "diagonal", "commutative", "general"))
@@ -95,11 +103,12 @@ class SwitchingSDE(eqx.Module):
         self.params = as_params(params)
         self.on_switch = None if on_switch is None else as_pytree("on_switch", on_switch)
         self.breaks = _as_breaks(breaks)
+        self.jumps = as_jumps(jumps)
         self.noise = noise
         self.calculus = calculus
         self.lower = _as_bound("lower", lower, -np.inf)
         self.upper = _as_bound("upper", upper, np.inf)
-        self.boundary = _as_boundary(boundary)
+        self.boundary = _static(_as_boundary, boundary)
         self.generator_is_frozen = False
         if not varying:
             check_regimes(self, path_shape(self.generator)[0])
@@ -107,13 +116,6 @@ class SwitchingSDE(eqx.Module):
     def freeze_generator(self) -> "SwitchingSDE":
         """The same model, with its switching rates held constant under differentiation."""
         return replaced(self, generator_is_frozen=True)
-
-
-def replaced(model: SwitchingSDE, **changes: Any) -> SwitchingSDE:
-    """The model with some fields changed, and nothing checked."""
-    new = object.__new__(type(model))  # Equinox would never let go of a `copy.copy`.
-    vars(new).update(vars(model), **changes)
-    return new
 
 
 def check_model(model: Any, batch: bool = False) -> None:
@@ -166,6 +168,20 @@ def rates_at(model: SwitchingSDE, t: Time, y: Y) -> Rates:
     return off_diagonal(matrix).astype(y.dtype)
 
 
+def jump_rates(model: SwitchingSDE, t: Time, y: Y, regime: Index) -> Float[Array, " kinds"]:
+    """The rate of each kind of jump that has one."""
+
+    def of(i: int, rate: Any) -> Array:
+        if not callable(rate):
+            return jnp.asarray(rate).at[regime].get(mode="clip") if rate.ndim else jnp.asarray(rate)
+        if (value := jnp.asarray(rate(t, y, regime_params(model, regime)))).shape:
+            raise ValueError(f"jumps[{i}].rate must return one number, not shape {value.shape}.")
+        return value
+
+    rates = [of(i, x.rate).astype(y.dtype) for i, x in enumerate(model.jumps) if x.rate is not None]
+    return jnp.stack(rates) if rates else jnp.zeros(0, y.dtype)
+
+
 def count_regimes(model: SwitchingSDE, y: Y) -> int:
     """The number of regimes, which a generator function reveals only when given a state."""
     if not callable(model.generator):
@@ -185,6 +201,7 @@ def check_regimes(model: SwitchingSDE, count: int) -> None:
                 f"{name} lists {len(functions)} functions, but the generator has {count} regimes."
             )
     check_params(model.params, count)
+    check_jumps(model.jumps, count)
 
 
 def _per_regime(name: str, functions: Any) -> Function | list[Function]:
@@ -198,18 +215,26 @@ def _check_word(name: str, word: Any, words: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, words))}, not {word!r}.")
 
 
-def _as_bound(name: str, bound: Any, absent: float) -> float | tuple[float, ...] | None:
-    if bound is None:
-        return None
+def _as_bound(name: str, bound: Any, absent: float) -> Any:
+    def constant(part: Any) -> Any:
+        if isinstance(part, list | tuple):
+            return tuple(absent if entry is None else constant(entry) for entry in part)
+        known = concrete(as_numbers(name, part))
+        if known is None:
+            raise ValueError(f"{name} must be a constant. For a traced barrier, use stop= instead.")
+        if np.isnan(known).any():
+            raise ValueError(f"{name} must be a number, or one for each component, not {bound}.")
+        return constant(known.tolist()) if known.ndim else float(known)
+
     refuse_per_path(name, bound)
-    if isinstance(bound, list | tuple):
-        bound = [absent if entry is None else entry for entry in bound]
-    known = concrete(as_numbers(name, bound))
-    if known is None:
-        raise ValueError(f"{name} must be a constant. For a traced barrier, use stop= instead.")
-    if known.ndim > 1 or np.isnan(known).any():
-        raise ValueError(f"{name} must be a number, or one for each component, but it is {bound}.")
-    return tuple(map(float, known)) if known.ndim else float(known)
+    return None if bound is None else _static(constant, bound)
+
+
+def _static(convert: Callable[[Any], Any], value: PyTree) -> Any:
+    """`convert` of a value, or of each part of one that has the structure of a state."""
+    if value is None or is_numbers(value) or isinstance(value, tuple) and is_numbers([*value]):
+        return convert(value)
+    return Frozen(jax.tree.map(convert, value, is_leaf=is_numbers))
 
 
 def _as_breaks(breaks: Any) -> Any:

@@ -115,6 +115,11 @@ class Barriers(Piece):
         outcome = outcome._replace(noiseless=met.noiseless, tangled=met.tangled)
         return outcome.but(stop_index=met.stop_index, absorbed_at=met.absorbed_at)
 
+    def blinded(self, state: State, when: Flag) -> State:
+        """The state of a steered path that has met a barrier with no noise to steer by."""
+        met = self.own(state)
+        return self.keep(state, met._replace(noiseless=met.noiseless | when))
+
     def _kept(self, value: T) -> T:
         return value if self.steered else lax.stop_gradient(value)
 
@@ -122,8 +127,7 @@ class Barriers(Piece):
         """The state at the end of the step, or where the first stop condition was met."""
         t, y = bridge.t1, bridge.y1
         if self.steered:
-            met = self.own(state)
-            met = met._replace(noiseless=met.noiseless | bridge.is_noiseless(crossings))
+            met = self.own(self.blinded(state, bridge.is_noiseless(crossings)))
             met = met._replace(tangled=met.tangled | crossings.tangled)
             state = self.keep(state, met).scored(bridge.log_density_of_hits(crossings))
         if self.stops:

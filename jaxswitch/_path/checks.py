@@ -55,8 +55,7 @@ def check_brownian(problem: Problem, shape: tuple[int, ...], needed: LevyArea) -
 
 def input_faults(problem: Problem, mesh: Mesh, bounds: Bounds | None, y0: Y) -> dict[Status, Flag]:
     """Which kinds of bad input the path has."""
-    t0, t1, model = problem.t0, problem.t1, problem.model
-    slack = 4 * jnp.finfo(problem.dtype).eps * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
+    t0, t1, model, slack = problem.t0, problem.t1, problem.model, problem.slack
     valid = {
         Status.INVALID_START: jnp.isfinite(y0).all(),
         Status.INVALID_TIMES: (t0 == t1) | ((t0 < t1) & (mesh.h_max > 0) & (mesh.rho >= 1)),

@@ -4,13 +4,14 @@ import abc
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.arrays import dot
+from .._core.arrays import summed
 from .._core.lanes import select
 from .._core.tracing import depends_on, forbid_derivative, holding_the_rest
 from .._core.types import Flag, Index, Rates, Scalar, Seed, Time, Y
@@ -55,7 +56,6 @@ class Clock(Piece, abc.ABC):
         """The next switch, if the next step is at most `h`."""
 
     def is_due(self, state: State) -> Flag:
-        """Whether another switch falls on the present time."""
         return self.alarm(state, jnp.zeros_like(state.t)).time <= state.t
 
     def switch(self, state: State, alarm: Alarm, happens: Flag) -> State:
@@ -183,29 +183,24 @@ class Varying(Clock):
 
     def start(self, state: State) -> State:
         barred = jnp.bool(False) if self.problem.scored else None
-        own = state.own.get(type(self).__name__, _Wait(state.t, barred))
+        own = state.own.get(self.name, _Wait(state.t, barred))
         return self.keep(state, own._replace(hazard=self._hazard(state)))
 
     def alarm(self, state: State, h: Time) -> Alarm:
         rates, left = self._rates(state, state.t + h / 2), jnp.maximum(self.own(state).hazard, 0)
-        return Alarm(chain.time_of_switch(state.t, left, _total(rates)), rates)
+        return Alarm(chain.time_of_switch(state.t, left, summed(rates)), rates)
 
     def paces(self, state: State, trial: Trial) -> list[Array]:
-        """A rate that grows by q′ in unit time brings a switch within about 1 / √q′."""
-        state, inside = state._replace(y=lax.stop_gradient(state.y)), trial.sde._inside
-        trial = trial._replace(h=lax.stop_gradient(trial.h), move=lax.stop_gradient(trial.move))
-        now = self._rates(state, inside(state.t))
-        later = self._rates(state._replace(y=state.y + trial.move), inside(state.t + trial.h))
-        return [_RATE_WEIGHT * jnp.sqrt(_total(jnp.abs(later - now)) / trial.h)]
+        return [pace_of(self._rates, state, trial)]
 
     def is_due(self, state: State) -> Flag:
         return jnp.bool(False)
 
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
-        before, after, rate = stride.before, stride.after, _total(stride.step.alarm.rates)
+        before, after, rate = stride.before, stride.after, summed(stride.step.alarm.rates)
         hazard, (left, barred) = rate * (after.t - before.t), self.own(before)
         if self.problem.scored:
-            zeros = _total((stride.step.alarm.rates == 0).astype(rate.dtype))
+            zeros = summed((stride.step.alarm.rates == 0).astype(rate.dtype))
             after, barred = after.scored(-hazard), barred | (zeros > 1)  # One is the diagonal's.
         after = self.keep(after, _Wait(left - lax.stop_gradient(hazard), barred))
         faults = self._faults(before, rate)
@@ -217,7 +212,7 @@ class Varying(Clock):
         return stride._replace(after=rarely(failed, refuse, after))
 
     def finish(self, state: State, outcome: Outcome) -> Outcome:
-        return outcome._replace(barred=self.own(state).barred)
+        return outcome.barring(self.own(state).barred)
 
     def _rates(self, state: State, t: Time) -> Row:
         """The rates out of the regime, or NaN if one is negative."""
@@ -229,14 +224,18 @@ class Varying(Clock):
         rates = holding_the_rest(generator, y) if model.generator_is_frozen else generator(y)
         row = sum(jnp.where(state.regime == i, row, 0) for i, row in enumerate(rates))
         row = jnp.where(row >= 0, row, jnp.nan)
-        return _possible(row) if scored else forbid_derivative(row, NO_RATE_DERIVATIVE)
+        return possible(row) if scored else forbid_derivative(row, NO_RATE_DERIVATIVE)
 
 
-def _total(rates: Row) -> Scalar:
-    return dot(rates, jnp.ones_like(rates))
+def pace_of(rates: Callable[[State, Time], Row], state: State, trial: Trial) -> Scalar:
+    """A rate that grows by q′ in unit time brings an event within about 1 / √q′."""
+    y, h, move = lax.stop_gradient((state.y, trial.h, trial.move))
+    now = rates(state._replace(y=y), trial.sde._inside(state.t))
+    later = rates(state._replace(y=y + move), trial.sde._inside(state.t + h))
+    return _RATE_WEIGHT * jnp.sqrt(summed(jnp.abs(later - now)) / h)
 
 
-def _possible(chances: Array) -> Array:
+def possible(chances: Array) -> Array:
     """No path takes a chance of 0, so the likelihood has no derivative in it. A `Detour` has."""
     return jnp.where(chances == 0, 0, chances)
 
@@ -247,7 +246,7 @@ def clock_of(problem: Problem, seed: Seed, bounds: Bounds | None) -> Clock:
     if callable(generator := problem.model.generator):
         return Varying(problem, seed, bounds)
     rates = chain.off_diagonal(jnp.asarray(generator, problem.dtype))
-    return Sampled(problem, seed, _possible(rates) if problem.scored else rates)
+    return Sampled(problem, seed, possible(rates) if problem.scored else rates)
 
 
 def start_of(problem: Problem) -> Array:
@@ -265,4 +264,4 @@ def first_regime(problem: Problem, seed: Seed) -> tuple[Index, Flag, Scalar]:
     start = start_of(problem)
     regime, valid = chain.first_regime(start, problem.n_regimes, seed)
     scored = start.ndim and problem.scored
-    return regime, valid, jnp.log(start[regime] / _possible(start).sum()) if scored else certain
+    return regime, valid, jnp.log(start[regime] / possible(start).sum()) if scored else certain

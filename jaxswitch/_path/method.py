@@ -1,6 +1,8 @@
 """Kelly and O'Donovan's method: choose h, take the main or the backstop step, switch."""
 
 import dataclasses
+import functools
+import operator
 
 import jax.numpy as jnp
 from jax import lax
@@ -83,7 +85,8 @@ class Method:
         for piece in self.pieces:
             state = piece.settle(state)
         state = state.ended(~jnp.isfinite(state.y).all(), Status.NOT_FINITE)
-        return state.ended((state.t >= self.span.t1) & ~self.clock.is_due(state), Status.OK)
+        due = functools.reduce(operator.or_, (piece.is_due(state) for piece in self.pieces))
+        return state.ended((state.t >= self.span.t1) & jnp.logical_not(due), Status.OK)
 
     def _integrate(self, step: Step, dw: Increment, rarely: Rarely) -> tuple[Y, Index]:
         """The main scheme's state or the backstop's, and the new count of backstop steps."""

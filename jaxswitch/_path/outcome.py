@@ -10,22 +10,23 @@ from .._core.types import Scalar
 
 
 class Result(eqx.Module):
-    """The fields of a `Solution`, which describes them."""
+    """The fields of a `Solution`, which describes them. Here a state is a scalar or a vector."""
 
     t: Float[Array, "*paths"]
-    y: Float[Array, "*paths_and_state"]
+    y: Any
     regime: Int[Array, "*paths"]
     ts: Float[Array, "*paths saved"] | None
-    ys: Float[Array, "*paths_saved_and_state"] | None
+    ys: Any
     regimes: Int[Array, "*paths saved"] | None
     used_backstop: Bool[Array, "*paths saved"] | None
     status: Int[Array, "*paths"]
     unstable: Bool[Array, "*paths"]
     stop_index: Int[Array, "*paths"]
-    absorbed_at: Float[Array, "*paths_and_state"]
+    absorbed_at: Any
     num_steps: Int[Array, "*paths"]
     num_backstop: Int[Array, "*paths"]
     num_switches: Int[Array, "*paths"]
+    num_jumps: Int[Array, "*paths kinds"] | None = None
 
 
 class Doubts(NamedTuple):
@@ -46,9 +47,12 @@ class Outcome(NamedTuple):
     log_likelihood: Scalar | None  # Only its derivatives mean anything.
     noiseless: Any = None  # Whether a steered path met a barrier that had no noise to steer by.
     tangled: Any = None  # Whether it met one within a step of another that shares its noise.
-    barred: Any = None  # Whether a scored path met a varying rate that was 0.
+    barred: Any = None  # Whether a scored path met a varying rate, or a jump's, that was 0.
     fork: Any = None  # Where it was offered a detour.
 
     def but(self, **changes: Any) -> "Outcome":
         """This outcome with some fields of its result changed."""
         return self._replace(result=dataclasses.replace(self.result, **changes))
+
+    def barring(self, barred: Any) -> "Outcome":
+        return self._replace(barred=barred if self.barred is None else self.barred | barred)

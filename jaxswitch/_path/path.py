@@ -19,6 +19,8 @@ from .barriers import Barriers, can_end
 from .breaks import Breaks, Landings
 from .clocks import Clock, clock_of, first_regime
 from .detours import Detour
+from .jumps import poisson_of, scheduled_of
+from .leaps import Leaps
 from .method import Method
 from .nearness import Nearness
 from .outcome import Doubts, Outcome, Result
@@ -88,6 +90,7 @@ class Path:
         return stride.after, (stride.record or (jnp.int32(0), Saved()),)
 
     def finish(self, state: State, rows: tuple[Saved, ...]) -> Outcome:
+        kinds = len(self.problem.model.jumps)
         result = Result(
             t=state.t,
             # A path that never ran must not pass its y0 off as a result.
@@ -101,6 +104,7 @@ class Path:
             num_steps=state.num_steps,
             num_backstop=state.num_backstop,
             num_switches=state.num_switches,
+            num_jumps=jnp.zeros(kinds, jnp.int32) if kinds else None,
         )
         outcome = Outcome(
             result, self.doubts, state.log_likelihood if self.problem.scored else None
@@ -151,16 +155,17 @@ def example_result(problem: Problem) -> Result:
     t, y, count = like((), problem.dtype), like(problem.shape, problem.dtype), like((), jnp.int32)
     rows = room_for(problem)._replace(**{} if problem.save_at is None else {"ts": t})
     saved: Saved = jax.tree.map(lambda x: like((problem.saved_rows, *x.shape[1:]), x.dtype), rows)
-    return Result(t, y, count, *saved, count, like((), bool), count, y, count, count, count)
+    jumps = like((len(problem.model.jumps),), jnp.int32) if problem.model.jumps else None
+    return Result(t, y, count, *saved, count, like((), bool), count, y, count, count, count, jumps)
 
 
 def _pieces(
     problem: Problem, mesh: Mesh, span: Span, clock: Clock, seed: Seed, shape: tuple[int, ...]
 ) -> Iterator[Piece]:
     """Those that make the path, in the order in which they see a step."""
-    bounds, stops = problem.bounds, problem.stops
+    bounds, stops, poisson = problem.bounds, problem.stops, poisson_of(problem, seed)
     if problem.detour is not None:
-        yield Detour(problem, clock, seed)
+        yield Detour(problem, clock, poisson, seed)
     if isinstance(mesh, RobustMesh) and problem.dtype == jnp.float32:
         yield Rounding()
     if isinstance(mesh, RobustMesh) and (stops or bounds):
@@ -168,8 +173,13 @@ def _pieces(
     yield from watches_of(problem)
     if bounds and (clipped := bounds.sides("clip")):
         yield Truncation(clipped, span.h_max)
+    yield from [poisson] if poisson else []
+    yield from scheduled_of(problem, seed, clock)
     if stops or bounds:
-        yield Barriers(stops, bounds, seed, shape, problem.steered)
+        barriers = Barriers(stops, bounds, seed, shape, problem.steered)
+        if problem.steered and problem.model.jumps and barriers.can_end:
+            yield Leaps(problem, barriers)
+        yield barriers
     yield clock  # A barrier can cut a step short. The clock counts what is left of it.
     if problem.model.breaks is not None:
         yield Breaks(problem.model.breaks, span)

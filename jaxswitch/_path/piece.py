@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import Array, PyTree
 
-from .._core.types import Time
+from .._core.types import Flag, Time
 from .._meshes import Trial
 from .._model.coefficients import Coefficients
 from .outcome import Outcome
@@ -17,6 +17,11 @@ class Piece:
 
     A problem that does not use a feature has no such piece, and so pays nothing for it.
     """
+
+    @property
+    def name(self) -> str:
+        """What its own state is kept under."""
+        return type(self).__name__
 
     def start(self, state: State) -> State:
         """Add this piece's own state."""
@@ -35,7 +40,7 @@ class Piece:
         return horizon
 
     def revise(self, step: Step) -> Step:
-        """Change the derivatives of the step that was chosen."""
+        """Cut short the step that was chosen, or change its derivatives."""
         return step
 
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
@@ -46,6 +51,10 @@ class Piece:
         """React to the start, or to a landing on a switch or a deadline."""
         return state
 
+    def is_due(self, state: State) -> Flag | bool:
+        """Whether another event falls on the present time."""
+        return False
+
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         """Add to the outcome."""
         return outcome
@@ -55,8 +64,8 @@ class Piece:
         return marks
 
     def own(self, state: State) -> Any:
-        return state.own[type(self).__name__]
+        return state.own[self.name]
 
     def keep(self, state: State, value: PyTree) -> State:
         """The state, with this piece's part replaced."""
-        return state._replace(own=state.own | {type(self).__name__: value})
+        return state._replace(own=state.own | {self.name: value})

@@ -6,11 +6,14 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from .._core.per_path import bare
 from .._core.snapshots import snapshots_in
-from .._core.tracing import CALLBACKS, held, uses
+from .._core.structure import Structure
+from .._core.tracing import CALLBACKS, held, reads, uses
+from .._core.types import Time
 from .._meshes import Mesh, RobustMesh
 from .._model.bounds import Bounds, Side, bounds_of
 from .._model.sde import SwitchingSDE
@@ -19,6 +22,8 @@ from .._schemes import Scheme
 Engine = Literal["auto", "native", "xla"]
 
 MAX_STEPS = 2**31 - 1
+# The switches or jumps after which a path is judged by their pace, if it could not be beforehand.
+PATIENCE = 2**17
 
 
 class Problem(eqx.Module):
@@ -38,7 +43,7 @@ class Problem(eqx.Module):
     brownian: Any
     max_steps: Any
     patience: Any  # After this many switches, a path fails if their pace would pass MAX_STEPS.
-    shape: tuple[int, ...] = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)  # Of the state as the user sees it.
     dtype: np.dtype = eqx.field(static=True)
     n_regimes: int = eqx.field(static=True)
     engine: Engine = eqx.field(static=True)
@@ -51,8 +56,8 @@ class Problem(eqx.Module):
     # Make the path differentiable across barriers, and in its times. Both need it `scored`.
     steered: bool = eqx.field(static=True, default=False)
     stretched: bool = eqx.field(static=True, default=False)
-    knots: Any = None  # The save times and the breaks of a stretched path, sorted.
-    detour: Any = None  # Whether to take a start or a switch whose chance is 0, if one is offered.
+    knots: Any = None  # The `times` within a stretched path, sorted.
+    detour: Any = None  # Whether to take a start, a switch or a jump whose chance is 0, if offered.
     landings: Any = None  # Sorted times that must be mesh points.
 
     def but(self, **changes: Any) -> "Problem":
@@ -61,6 +66,27 @@ class Problem(eqx.Module):
     def plain(self) -> "Problem":
         """This problem for a run on the side, which has no derivatives and reports nothing."""
         return held(self).but(scored=False, steered=False, stretched=False, knots=None, throw=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.structure.shape
+
+    @property
+    def slack(self) -> Time:
+        """How far beyond one path's span rounding may put a time that is meant to be its end."""
+        return 4 * jnp.finfo(self.dtype).eps * jnp.maximum(jnp.abs(self.t0), jnp.abs(self.t1))
+
+    @property
+    def times(self) -> list:
+        """`t0` and `t1`, and then any vectors of times that the caller gave."""
+        given = [self.save_at, self.model.breaks, *(jump.times for jump in self.model.jumps)]
+        return [self.t0, self.t1, *(x for x in given if x is not None)]
+
+    @property
+    def jump_rates_vary(self) -> bool:
+        """Whether any depends on the time or the state."""
+        rates = snapshots_in([jump.rate for jump in self.model.jumps])
+        return any(any(reads(rate.program.jaxpr)[:2]) for rate in rates)
 
     @property
     def has_default_mesh(self) -> bool:
@@ -89,4 +115,4 @@ class Problem(eqx.Module):
     def output_bytes(self) -> int:
         """About how large one path's outcome is."""
         row = (math.prod(self.shape) + 1) * self.dtype.itemsize + 4
-        return row * (self.saved_rows + 2) + 20
+        return row * (self.saved_rows + 2) + 20 + 4 * len(self.model.jumps)

@@ -1,6 +1,6 @@
 """What a path carries from one step to the next, and what a step is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -84,6 +84,7 @@ class Step(NamedTuple):
     alarm: Alarm
     push: Float[Array, "*m"] | None = None  # A drift of W, which is 0 but has derivatives.
     dip: Dip | None = None
+    notes: Mapping[str, PyTree] = {}  # What pieces found in revising it.
 
     @property
     def is_plain(self) -> Flag:
@@ -95,6 +96,9 @@ class Step(NamedTuple):
 
     def pushing(self, push: Float[Array, "*m"]) -> "Step":
         return self._replace(push=push if self.push is None else self.push + push)
+
+    def noting(self, name: str, note: PyTree) -> "Step":
+        return self._replace(notes={**self.notes, name: note})
 
     def ending(self, t: Time) -> "Step":
         return self._replace(t=t, moves=t > self.before.t)

@@ -21,8 +21,8 @@ class Status(enum.IntEnum):
     STOPPED = 1, "met a stop condition"
     MAX_STEPS = (
         2,
-        "used up max_steps before t1, or switched at a pace that would. Raise max_steps or leave "
-        "it out; past its limit of 2³¹ − 1, lower the rates or shorten the span",
+        "used up max_steps before t1, or switched or jumped at a pace that would. Set a higher "
+        "max_steps; past its limit of 2³¹ − 1, lower the rates or shorten the span",
     )
     NOT_FINITE = (
         3,
@@ -64,6 +64,12 @@ class Status(enum.IntEnum):
         "component, which makes the Stratonovich correction wrong. Return jnp.diag(g) and use "
         "noise='general'",
     )
+    INVALID_RATE = (
+        14,
+        "had a jump whose rate was negative or NaN. If the state left the rate's domain, give the "
+        "model `lower` or `upper`",
+    )
+    INVALID_JUMP = 15, "jumped to a state that is NaN or infinite. Check what the Jump's fn returns"
 
 
 def succeeded(status: Any) -> Any:

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from .._core.changes import moving_as
 from .._core.tracing import held
+from .._core.trees import replaced
 from .._core.types import Time
-from .._model.sde import replaced
+from .._model.jumps import each_part
 from .piece import Piece
 from .problem import Problem
 from .state import State, Step, Stride
@@ -59,5 +60,7 @@ def apart_from_its_stretch(problem: Problem) -> tuple[Problem, list[Piece]]:
     stretch = Stretch(problem.t0, problem.t1, problem.knots)
     t0, t1, breaks = held((problem.t0, problem.t1, problem.model.breaks))
     saves = None if problem.save_at is None else stretch.moved(jnp.asarray(problem.save_at))
-    model = replaced(problem.model, breaks=breaks)
+    model = replaced(
+        problem.model, breaks=breaks, jumps=each_part(problem.model.jumps, "times", held)
+    )
     return problem.but(t0=t0, t1=t1, save_at=saves, model=model), [stretch]

@@ -42,6 +42,8 @@ class Stream(enum.IntEnum):
     PILOT = enum.auto()
     DETOUR = enum.auto()
     DIP = enum.auto()
+    JUMP_TIME = enum.auto()
+    JUMP_SIZE = enum.auto()
 
 
 def threefry(seed: Seed, first: Bits, second: Bits) -> tuple[Bits, Bits]:
@@ -83,9 +85,11 @@ def seed_of(key: PRNGKeyArray) -> Seed:
     return seed
 
 
-def key_of(seed: Seed, stream: Stream, index: ArrayLike) -> PRNGKeyArray:
+def key_of(seed: Seed, stream: Stream, major: ArrayLike, minor: ArrayLike = 0) -> PRNGKeyArray:
     """A key to hand to a user's function."""
-    return jax.random.wrap_key_data(jnp.stack(bits(seed, stream, index)), impl="threefry2x32")
+    return jax.random.wrap_key_data(
+        jnp.stack(bits(seed, stream, major, minor)), impl="threefry2x32"
+    )
 
 
 _cipher = jax.jit(threefry)  # Traced once, however many draws a loop makes.
@@ -145,9 +149,11 @@ def normal(
     return to_normal(bits(seed, stream, major, minor, np.arange(count).reshape(shape))[0])
 
 
-def switch_draws(seed: Seed, switches: ArrayLike) -> tuple[Scalar, Scalar]:
-    """A uniform draw on (0, 1) and an Exp(1) draw: which regime is entered, and for how long."""
-    first, second = bits(seed, Stream.SWITCH, switches)
+def event_draws(
+    seed: Seed, number: ArrayLike, stream: Stream = Stream.SWITCH
+) -> tuple[Scalar, Scalar]:
+    """A uniform draw on (0, 1) and an Exp(1) draw: which event comes, and the wait for the next."""
+    first, second = bits(seed, stream, number)
     dtype = jnp.result_type(float)
     used = min(31, jnp.finfo(dtype).nmant)
     uniform = ((first >> np.uint32(32 - used)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-used

@@ -1,11 +1,11 @@
 """`choose_mesh`, and the two things that a run may ask of pilot paths."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._accuracy.check import complaint, is_plainly_easy
 from .._accuracy.tolerance import mesh_within
@@ -14,6 +14,7 @@ from .._core.contexts import entry_point
 from .._core.per_path import PerPath, marked, varies
 from .._core.tracing import is_eager
 from .._meshes import RobustMesh
+from .._model.flat import per_component
 from .._model.sde import SwitchingSDE
 from .._path.problem import Problem
 from .._random.draws import as_key
@@ -26,12 +27,12 @@ _RTOL = 1e-3
 @entry_point
 def choose_mesh(
     model: SwitchingSDE,
-    y0: ArrayLike | Sequence | Callable | PerPath,
+    y0: PyTree | Callable,
     t1: ArrayLike | PerPath,
     *,
     key: PRNGKeyArray,
     rtol: float = _RTOL,
-    atol: ArrayLike | Sequence = 0.0,
+    atol: PyTree = 0.0,
     **solve_options: Any,
 ) -> RobustMesh:
     """A mesh on which paths meet a tolerance, found from pilot paths. It cannot be traced.
@@ -88,6 +89,8 @@ def _check_can_choose(options: dict[str, Any]) -> None:
 
 
 def _chosen(problem: Problem, key: Any, rtol: Any, atol: Any, n_paths: int) -> RobustMesh:
+    if not problem.structure.is_plain:
+        atol = per_component("atol", atol, problem.structure, 0.0)
     rtol, atol = as_numbers("rtol", rtol), as_numbers("atol", atol)
     if rtol.ndim or not 0 <= rtol < 1:
         raise ValueError(f"rtol must be one number from 0 to below 1, but it is {rtol}.")

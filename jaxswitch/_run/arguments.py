@@ -15,30 +15,22 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._core.arrays import as_count, as_numbers, as_values, check_type, floating, refuse_per_path
-from .._core.per_path import PerPath, bare, is_per_path, marked, one_of, varies
-from .._core.snapshots import snapshot
+from .._core.per_path import PerPath, bare, check_rows, is_per_path, marked, one_of, varies
 from .._core.tracing import concrete
-from .._core.trees import as_pytree
+from .._core.trees import as_pytree, replaced
 from .._meshes import Mesh, RobustMesh
-from .._model.bounds import bounds_of
-from .._model.chain import ChainPath, as_start, check_rates, check_span, expected_switches
-from .._model.current import example_key
+from .._model.chain import ChainPath, as_start, check_rates, check_span
+from .._model.flat import on_vectors
+from .._model.jumps import each_part
 from .._model.params import marked_by_leaf
-from .._model.sde import (
-    SwitchingSDE,
-    check_model,
-    check_regimes,
-    count_regimes,
-    replaced,
-)
-from .._path.problem import MAX_STEPS, Engine, Problem
+from .._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes
+from .._path.problem import MAX_STEPS, PATIENCE, Engine, Problem
 from .._random.brownian import BrownianPath
 from .._schemes import HeunMilstein, ImplicitMilstein, ImplicitTaylor15, Milstein, Scheme
 from .functions import is_built_in, with_snapshots
-from .times import break_times, save_times
-
-# The switches after which a path is judged by their pace, if it could not be judged beforehand.
-_PATIENCE = 2**17
+from .lengths import check_jump_count, check_length, check_switches
+from .start import start_of
+from .times import break_times, on_jumps, save_times
 
 
 def prepare(
@@ -65,9 +57,8 @@ def prepare(
     if unknown:
         raise TypeError(f"Unknown option {next(iter(unknown))!r}. See jsw.solve for the options.")
     check_engine(engine)
-    model = _model(model, n_paths)
-    y0, shape, dtype = _initial_state(model, y0, n_paths)
-    count = count_regimes(one_of(model), jax.ShapeDtypeStruct(shape, dtype))  # pyright: ignore
+    model, y0, structure, dtype = start_of(_model(model, n_paths), y0, n_paths)
+    count = count_regimes(one_of(model), jax.ShapeDtypeStruct(structure.shape, dtype))  # pyright: ignore
     check_regimes(model, count)
 
     t0, t1 = (_each(name, t, n_paths, _single(name)) for name, t in (("t0", t0), ("t1", t1)))
@@ -92,9 +83,10 @@ def prepare(
     limit = None if max_steps is None else as_count("max_steps", max_steps, 0)
     patience = MAX_STEPS
     if limit is None and stop is None:  # Otherwise a path may end long before t1.
-        _check_length(mesh, *span)
-        if chain is None and not _check_switches(model, regime0, *span):
-            patience = _PATIENCE
+        check_length(mesh, *span)
+        check_jump_count(model, *span)
+        if chain is None and not check_switches(model, regime0, *span):
+            patience = PATIENCE
 
     saves_mesh = isinstance(save_at, str)
     if saves_mesh and save_at != "mesh":
@@ -109,8 +101,9 @@ def prepare(
     stops = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
     for name, common in dict(mesh=mesh, scheme=scheme, backstop=backstop, stop=stops).items():
         refuse_per_path(name, common)
+    jumps = each_part(model.jumps, "times", lambda times: _cast(times, dtype))
     problem = Problem(
-        model=replaced(model, breaks=break_times(model.breaks, *span, dtype)),
+        model=replaced(model, breaks=break_times(model.breaks, *span, dtype), jumps=jumps),
         y0=_cast(y0, dtype),
         t0=_cast(t0, dtype),
         t1=_cast(t1, dtype),
@@ -118,15 +111,15 @@ def prepare(
         mesh=_settings(mesh, dtype),
         scheme=_settings(scheme, dtype),
         backstop=_settings(backstop, dtype),
-        save_at=None if saves_mesh else save_at,
-        stops=[as_pytree("stop", function) for function in stops],
+        save_at=None if saves_mesh else on_jumps(save_at, jumps),
+        stops=on_vectors(structure, [as_pytree("stop", function) for function in stops]),
         chain=chain,
         brownian=brownian,
         max_steps=np.asarray(MAX_STEPS if limit is None else limit, np.int32),
         patience=np.asarray(patience, np.int32),
         engine=engine,
         methods=(),
-        shape=shape,
+        structure=structure,
         dtype=dtype,
         n_regimes=count,
         throw=bool(throw),
@@ -147,7 +140,7 @@ def _model(model: SwitchingSDE, n_paths: int | None) -> SwitchingSDE:
     if varies(model):
         model = replaced(model, params=marked_by_leaf(model.params))
         for name, value in marked(model).items():
-            _check_rows(name[1:], value.value, n_paths)
+            check_rows(name[1:], value.value, n_paths)
     if not callable(model.generator) and (known := concrete(bare(model.generator))) is not None:
         check_rates(known)
     return model
@@ -159,22 +152,8 @@ def _each(name: str, value: Any, n_paths: int | None, check: Callable[[Any, int]
         value = as_values(name, value)
     if not is_per_path(value):
         return check(value, 0)
-    _check_rows(name, value.value, n_paths)
+    check_rows(name, value.value, n_paths)
     return PerPath(check(value.value, 1))
-
-
-def _check_rows(name: str, rows: Any, n_paths: int | None) -> None:
-    if n_paths is None:
-        raise ValueError(
-            f"{name} is PerPath, which needs a batch: use jsw.simulate or jsw.expectation, with "
-            "n_paths."
-        )
-    for leaf in rows if isinstance(rows, ChainPath) else jax.tree.leaves(rows):
-        if np.shape(leaf)[:1] != (n_paths,):
-            raise ValueError(
-                f"PerPath {name} must have a leading axis of n_paths = {n_paths}, but it has "
-                f"shape {np.shape(leaf)}."
-            )
 
 
 def _cast(tree: PyTree, dtype: Any) -> PyTree:
@@ -207,43 +186,6 @@ def _single(name: str) -> Callable[[Any, int], Any]:
         return floating(time)
 
     return check
-
-
-def _initial_state(model: SwitchingSDE, y0: Any, n_paths: int | None) -> tuple[Any, tuple, Any]:
-    if callable(y0):
-        y0 = snapshot("y0", as_pytree("y0", y0), example_key())
-        example = jax.eval_shape(lambda y0, key: jnp.asarray(y0(key)), y0, example_key())
-        shape, given = example.shape, example
-    else:
-        given = bare(y0)
-        y0 = _each("y0", y0, n_paths, lambda y, _: floating(as_numbers("y0", y)))
-        shape = bare(y0).shape[isinstance(y0, PerPath) :]
-    if len(shape) > 1 or 0 in shape:
-        raise ValueError(
-            f"y0 must be a scalar or a vector, but it has shape {shape}. For one value for each "
-            "path, wrap it in jsw.PerPath."
-        )
-    # As in JAX itself, arrays set the precision and Python numbers follow.
-    floats = [
-        x.dtype
-        for x in [given, *jax.tree.leaves(model.params)]
-        if hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating)
-        if not getattr(x, "weak_type", False)
-    ]
-    single = hasattr(given, "dtype") and given.dtype in floats
-    dtype = np.dtype(
-        jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats) if single else float)
-    )
-    bounds = bounds_of(model, shape, dtype)
-    if isinstance(known := bare(y0), np.ndarray):
-        if not (np.abs(known) <= np.finfo(dtype).max).all():
-            raise ValueError(f"y0 contains NaN, or a value that is infinite in {dtype}.")
-        if bounds is not None and (outside := bounds.outside(known.astype(dtype))).any():
-            raise ValueError(
-                f"y0 = {known[outside][0]} is outside the model's bounds, lower = {model.lower} "
-                f"and upper = {model.upper}."
-            )
-    return y0, shape, dtype
 
 
 def _chain(chain: Any, lead: int, t0: Any, count: int, dtype: Any) -> ChainPath:
@@ -281,37 +223,3 @@ def _brownian(path: Any, lead: int, n_paths: int | None) -> BrownianPath:
             "have the same noise: brownian=jsw.PerPath(jax.vmap(make_path)(keys))."
         )
     return path
-
-
-def _check_length(mesh: Mesh, t0: Any, t1: Any) -> None:
-    t0, t1, h_max = concrete(t0), concrete(t1), concrete(mesh.h_max)
-    if t0 is None or t1 is None or h_max is None or mesh.h_max is None:
-        return
-    if (steps := np.max(t1 - t0) / h_max) > MAX_STEPS:
-        raise ValueError(
-            f"h_max = {h_max:g} needs at least {steps:.3g} steps a path, and the limit is "
-            f"{MAX_STEPS:,}. Use longer steps or a shorter span."
-        )
-
-
-def _check_switches(model: SwitchingSDE, regime0: Any, t0: Any, t1: Any) -> bool:
-    """Refuse a chain whose switches alone pass the limit on steps. Return whether that is known."""
-    rates = None if callable(model.generator) else concrete(bare(model.generator))
-    t0, t1, start = concrete(t0), concrete(t1), concrete(bare(regime0))
-    if rates is None or t0 is None or t1 is None:
-        return False
-    span = float(np.max(t1 - t0))
-    if float(np.abs(rates).max()) * span <= MAX_STEPS:
-        return True
-    if start is None or rates.ndim > 2:
-        return False
-    counts = expected_switches(rates, span)
-    if regime0 is not None:
-        counts = counts[start] if start.dtype.kind == "i" else start @ counts
-    if (count := np.max(counts)) > MAX_STEPS:
-        raise ValueError(
-            f"At these rates a path switches about {count:.3g} times, and each switch ends a step. "
-            f"The limit is {MAX_STEPS:,} steps. Lower the rates or shorten the span; a chain this "
-            "fast acts as one regime with the coefficients averaged."
-        )
-    return True

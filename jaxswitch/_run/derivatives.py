@@ -15,18 +15,20 @@ from .._core.lanes import total
 from .._core.per_path import bare, for_each_path
 from .._core.repairs import has_rough_slopes
 from .._core.snapshots import snapshots_in
-from .._core.tracing import forbid_derivative, held
+from .._core.tracing import forbid_derivative, held, reads
+from .._core.trees import replaced
 from .._core.types import Flag
 from .._engines.host import reporter
-from .._model.sde import replaced
+from .._model.jumps import each_part
 from .._path.clocks import NO_PATHWISE_DERIVATIVE, NO_RATE_DERIVATIVE
 from .._path.outcome import Outcome
 from .._path.problem import Problem
 from .._path.status import Status
 
 _NO_TIME_DERIVATIVE = (
-    "There is no derivative in {name} here. jsw.expectation has one in t0, t1, save_at and breaks, "
-    "unless it is given chain= or brownian=. Otherwise pass it through jax.lax.stop_gradient."
+    "There is no derivative in {name} here. jsw.expectation has one in t0, t1, save_at, breaks and "
+    "a jump's times, unless it is given chain= or brownian=. Otherwise pass it through "
+    "jax.lax.stop_gradient."
 )
 _NO_START_DERIVATIVE = NO_PATHWISE_DERIVATIVE.format(what="regime0's probabilities", other="")
 _NO_RULE = (
@@ -38,12 +40,12 @@ _NO_RULE = (
 def for_a_mean(problem: Problem) -> Problem:
     """The problem, with paths whose likelihood makes up for what their own derivatives miss."""
     steered = problem.brownian is None
-    times = problem.t0, problem.t1, problem.save_at, problem.model.breaks
+    times = problem.times
     traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times))
     problem = problem.but(scored=True, steered=steered)
     if not (traced and steered and problem.chain is None):
         return problem
-    knots = [x for x in times[2:] if x is not None and np.size(bare(x))]
+    knots = [x for x in times[2:] if np.size(bare(x))]
     knots = for_each_path(lambda *x: jnp.sort(jnp.concatenate(x)), *knots) if knots else None
     return problem.but(stretched=True, knots=knots)
 
@@ -71,7 +73,8 @@ def restricted(problem: Problem) -> Problem:
         rates = held(rates)
     elif not (problem.scored or callable(rates)):
         rates = forbid(rates, NO_RATE_DERIVATIVE)
-    model = replaced(model, generator=rates, breaks=time(model.breaks, "breaks"))
+    jumps = each_part(model.jumps, "times", lambda times: time(times, "a jump's times"))
+    model = replaced(model, generator=rates, breaks=time(model.breaks, "breaks"), jumps=jumps)
     return problem.but(**times, model=model, regime0=regime0, mesh=held(problem.mesh))
 
 
@@ -106,14 +109,28 @@ def guarded(problem: Problem, outcome: Outcome) -> Outcome:
 
     identity.defjvp(rule, symbolic_zeros=True)
     met = (result.status == Status.STOPPED.value) | (result.absorbed_at < jnp.inf).any()
-    if problem.steered:  # Constant rates move no gap.
-        met, rates = outcome.noiseless, problem.model.generator
-        model = replaced(problem.model, generator=rates if callable(rates) else None)
-        problem = problem.but(model=model, regime0=None)
+    if problem.steered:
+        met, problem = outcome.noiseless, _what_moves_a_gap(problem)
     # Through the likelihood, the guard also reaches the expectation of a flag.
     floats, rest = eqx.partition(outcome, eqx.is_inexact_array)
     inputs = list(filter(eqx.is_inexact_array, jax.tree.leaves(problem)))
     return eqx.combine(identity(floats, inputs, met), rest)
+
+
+def _what_moves_a_gap(problem: Problem) -> Problem:
+    """The problem without the constant switching rates and the jumps' rates, which only change
+    how likely a path is, and without the parameters that nothing else reads."""
+    model = problem.model
+    rates = model.generator if callable(model.generator) else None
+    jumps = each_part(model.jumps, "rate", lambda _: None)
+    arrays = list(filter(eqx.is_array, jax.tree.leaves(model.params)))
+    # Each function takes the parameters after this many other arguments.
+    functions = {2: (model.drift, model.diffusion, rates, jumps), 4: model.on_switch}
+    used = [reads(f.program.jaxpr)[n:] for n in functions for f in snapshots_in(functions[n])]
+    params = [x for i, x in enumerate(arrays) if any(flags[i] for flags in used)]
+    return problem.but(
+        model=replaced(model, generator=rates, jumps=jumps, params=params), regime0=None
+    )
 
 
 @reporter
@@ -128,8 +145,8 @@ def _refuse(counts: np.ndarray) -> None:
 @reporter
 def _refuse_noiseless(counts: np.ndarray) -> None:
     raise RuntimeError(
-        "There is no derivative across a barrier that has no noise in its direction, and "
-        f"{counts[0]} paths met one. Put the barrier where there is noise, or use finite "
-        "differences with a common key. Write a barrier that starts late as "
+        "There is no derivative across a barrier that has no noise in its direction, or that a "
+        f"jump at t1 crosses, and {counts[0]} paths met one. Put the barrier where there is noise, "
+        "or use finite differences with a common key. Write a barrier that starts late as "
         "y - where(t >= start, level, far_away)."
     )

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._core.per_path import one_of
 from .._core.snapshots import Snapshot, fingerprint, snapshot
+from .._core.structure import Structure
 from .._model.coefficients import in_regime, noise_shape
 from .._model.current import as_it_is_now
 from .._path.checks import levy_area_needed
+from .._path.outcome import Result
 from .._path.path import example_result
 from .._path.problem import Problem
 from .._random import increments
@@ -41,9 +44,17 @@ def with_snapshots(problem: Problem) -> Problem:
     return problem.but(methods=(object(),), engine="xla")
 
 
+class _OfResults(eqx.Module):
+    function: Callable
+    structure: Structure = eqx.field(static=True)
+
+    def __call__(self, result: Result) -> Any:
+        return self.function(as_solution(result, self.structure))
+
+
 def of_a_path(name: str, function: Callable, problem: Problem) -> Snapshot:
-    """A function of one of the problem's `Solution`s."""
-    return snapshot(name, function, as_solution(example_result(problem)))
+    """From a function of one of the problem's `Solution`s, one of its `Result`."""
+    return snapshot(name, _OfResults(function, problem.structure), example_result(problem))
 
 
 def _method(problem: Problem, name: str, t: Any, y: Any) -> Hashable | None:

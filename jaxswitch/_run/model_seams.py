@@ -47,8 +47,7 @@ def seamed_uses(order: int, problem: Problem, moves: Problem) -> list[Use]:
     """The functions with a seam that this order of derivative would miss."""
     declared = problem.model.breaks
     uses = [*_uses(problem, moves, False, True, declared if moves.model.breaks is True else None)]
-    times = moves.t0, moves.t1, moves.save_at, moves.model.breaks
-    if problem.stretched and any(x is True for x in jax.tree.leaves(times)):
+    if problem.stretched and any(x is True for x in jax.tree.leaves(moves.times)):
         uses += _uses(problem, jax.tree.map(lambda _: False, moves), True, False, declared)
     return [
         use
@@ -64,9 +63,8 @@ def _uses(problem: Problem, moves: Problem, t: bool, y: bool, tied: Array | None
     arrays = list(map(eqx.is_array, jax.tree.leaves(model.params)))
     params = [x is True for x in pick(flags, arrays)]
 
-    def use(name: str, inputs: Callable, flags: list) -> Iterator[Use]:
-        owners = (problem, moves) if name == "y0" else (model, moves.model)
-        mine, marks = (snapshots_in(getattr(x, name)) for x in owners)
+    def use(name: str, inputs: Callable, flags: list, owners: Any = None) -> Iterator[Use]:
+        mine, marks = (snapshots_in(getattr(x, name)) for x in owners or (model, moves.model))
         for i, (function, marked) in enumerate(zip(mine, marks, strict=True)):
             yield Use(function, inputs, (marked.consts, flags), i if len(mine) > 1 else None, tied)
 
@@ -86,7 +84,10 @@ def _uses(problem: Problem, moves: Problem, t: bool, y: bool, tied: Array | None
         return x.t, x.y, x.regime, new % problem.n_regimes, every_param(x), x.key
 
     yield from use("on_switch", at_a_switch, [t, y, False, False, *params, False])
-    yield from use("y0", lambda x: x.key, [False])
+    yield from use("y0", lambda x: x.key, [False], (problem, moves))
+    for jump in zip(model.jumps, moves.model.jumps, strict=True):
+        yield from use("rate", lambda x: (x.t, x.y, own_params(x)), own, jump)
+        yield from use("fn", lambda x: (x.t, x.y, own_params(x), x.key), [*own, False], jump)
 
 
 def breaks(order: int, use: Use, points: Point, n_regimes: int) -> Flag:

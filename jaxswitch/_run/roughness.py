@@ -30,9 +30,10 @@ _TIMES, _MOST_COMPONENTS = 64, 32
 # Paths reach a root's end too seldom to matter if its Bessel dimension is above this.
 _DIMENSION = 0.8
 _MESSAGES = (
-    "The paths cross a jump in the drift, the diffusion, the rates, on_switch or y0's function, "
-    "and the derivative leaves out what that adds. Smooth the jump, as with jax.nn.sigmoid, or use "
-    "finite differences with a common key.",
+    "The paths cross a jump in the drift, the diffusion, the rates, a Jump's fn, on_switch or "
+    "y0's function, and the derivative leaves out what that adds. Smooth the jump, as with "
+    "jax.nn.sigmoid, or use finite differences with a common key. Write a random choice between "
+    "two jumps as two kinds of Jump.",
     "The paths cross a kink in the model, or reach a bound that reflects or clips, and the second "
     "derivative leaves out what that adds. Use finite differences of the gradient, with a common "
     "key.",
@@ -82,9 +83,8 @@ def _findings(
 def _moves_the_state(moves: Problem) -> bool:
     model = moves.model
     rates = model.generator if callable(model.generator) else None
-    times = moves.t0, moves.t1, moves.save_at, model.breaks
-    parts = moves.y0, model.drift, model.diffusion, model.params, model.on_switch
-    return any(x is True for x in jax.tree.leaves((times, parts, rates)))
+    parts = moves.y0, model.drift, model.diffusion, model.params, model.on_switch, model.jumps
+    return any(x is True for x in jax.tree.leaves((moves.times, parts, rates)))
 
 
 def _points(problem: Problem, key: PRNGKeyArray, run: Run) -> Point:

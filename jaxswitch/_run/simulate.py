@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.arrays import as_count
 from .._core.contexts import entry_point
@@ -22,7 +22,7 @@ from .solve import conclude
 @entry_point
 def simulate(
     model: SwitchingSDE,
-    y0: ArrayLike | Sequence | Callable | PerPath,
+    y0: PyTree | Callable,
     t1: ArrayLike | PerPath,
     *,
     key: PRNGKeyArray,

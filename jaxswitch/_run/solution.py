@@ -4,8 +4,13 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Bool
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
 
+from .._core.structure import Structure
 from .._core.tracing import are_values
 from .._path.outcome import Result
 from .._path.status import succeeded
@@ -17,7 +22,7 @@ class Solution(Result):
 
     Attributes:
         t: When the path ended: at `t1`, at a stop, or where it failed.
-        y: The state then.
+        y: The state then. Like `ys` and `absorbed_at`, it has the structure of `y0`.
         regime: The regime then. The chain is right-continuous.
         ts: The saved times, or None without `save_at`. A saved mesh is padded with infinite times.
         ys: The saved states. After a stop they hold the stopped state; after a failure, NaN.
@@ -30,6 +35,7 @@ class Solution(Result):
         num_steps: The number of steps.
         num_backstop: How many of them used the backstop.
         num_switches: The number of switches.
+        num_jumps: The number of jumps of each kind, along a last axis.
     """
 
     @property
@@ -42,7 +48,7 @@ class Solution(Result):
         return tables.require("pandas").DataFrame(tables.columns(self, final))
 
     def to_xarray(self) -> Any:
-        """A `Dataset` over `path`, `component`, and `time` (or `point`, for a saved mesh)."""
+        """A `Dataset` over `path`, `component`, and `time` (or `point`, if the times differ)."""
         return tables.dataset(self)
 
     def __repr__(self) -> str:
@@ -51,7 +57,18 @@ class Solution(Result):
         return tables.describe(self)
 
 
-def as_solution(result: Result) -> Solution:
-    return Solution(
-        **{field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    )
+def as_solution(result: Result, structure: Structure) -> Solution:
+    """The result, with its states as the user wrote them."""
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    if not structure.is_plain:
+        fields |= _unpacked(structure, {name: fields[name] for name in tables.STATES})
+    if result.num_jumps is None:
+        none = np.zeros((*result.t.shape, 0), np.int32)
+        traced = isinstance(result.t, jax.core.Tracer)
+        fields["num_jumps"] = jnp.zeros_like(none) if traced else jax.device_put(none)
+    return Solution(**fields)
+
+
+@eqx.filter_jit
+def _unpacked(structure: Structure, states: PyTree) -> PyTree:
+    return jax.tree.map(structure.unpack, states)

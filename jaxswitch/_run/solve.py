@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.contexts import entry_point
 from .._core.machine import check_memory
@@ -28,7 +28,7 @@ from .solution import Solution, as_solution
 @entry_point
 def solve(
     model: SwitchingSDE,
-    y0: ArrayLike | Sequence | Callable,
+    y0: PyTree | Callable,
     t1: ArrayLike,
     *,
     key: PRNGKeyArray,
@@ -36,7 +36,7 @@ def solve(
     regime0: ArrayLike | Sequence | str = 0,
     mesh: Mesh | None = None,
     rtol: float | None = None,
-    atol: ArrayLike | Sequence | None = None,
+    atol: PyTree = None,
     scheme: Scheme | None = None,
     backstop: Scheme | None = None,
     save_at: ArrayLike | Sequence | str | None = None,
@@ -51,7 +51,8 @@ def solve(
 
     Args:
         model: The equation.
-        y0: The starting state, a scalar or a vector; or a function `key -> y0`.
+        y0: The starting state: a scalar, a vector or a matrix, or a dict, named tuple or Equinox
+            module of them; or a function `key -> y0`.
         t1: The end time.
         key: A JAX key, typed or legacy.
         t0: The start time.
@@ -95,13 +96,12 @@ def conclude(problem: Problem, n_paths: int, run: Callable[[Problem], Outcome]) 
         problem = _with_room_for(problem, points)
     check_output(problem, n_paths)
     result, doubts, *_ = run(problem)
-    solution = as_solution(result)
-    report_run(problem, tally(solution.status, doubts), solution.num_steps)
-    if points is None:
-        return solution
-    saved = lambda s: (s.ts, s.ys, s.regimes, s.used_backstop)  # noqa: E731
-    keep = (slice(None),) * solution.t.ndim + (slice(points),)
-    return eqx.tree_at(saved, solution, replace_fn=lambda rows: rows[keep])
+    report_run(problem, tally(result.status, doubts), result.num_steps)
+    if points is not None:
+        saved = lambda s: (s.ts, s.ys, s.regimes, s.used_backstop)  # noqa: E731
+        keep = (slice(None),) * result.t.ndim + (slice(points),)
+        result = eqx.tree_at(saved, result, replace_fn=lambda rows: rows[keep])
+    return as_solution(result, problem.structure)
 
 
 def _with_room_for(problem: Problem, points: int) -> Problem:

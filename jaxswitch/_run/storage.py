@@ -1,26 +1,32 @@
 """Solutions on disk: a NumPy `.npz` archive with a JSON header, and never a pickle."""
 
 import dataclasses
+import functools
 import json
 import os
 import zipfile
 import zlib
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.arrays import is_numbers
 from .._core.files import atomic_write
 from .._core.machine import check_memory
+from .._core.structure import Frozen, Structure
 from .._core.version import __version__
 from .._path.status import Status
+from .blueprints import blueprint_of, built_from
 from .solution import Solution
+from .tables import STATES
 
-FORMAT, FORMAT_VERSION = "jaxswitch.solution", 1
+FORMAT, FORMAT_VERSION = "jaxswitch.solution", 2
 
 _FIELDS = [field.name for field in dataclasses.fields(Solution)]
-_OPTIONAL = ("ts", "ys", "regimes", "used_backstop")
+_OPTIONAL = ("ts", "ys", "regimes", "used_backstop", "num_jumps")
 
 
 def save(
@@ -49,11 +55,23 @@ def save(
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"save takes a path and then a Solution, not {type(solution).__name__}.")
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "jaxswitch": __version__}
-    text = json.dumps(header | {"settings": settings or {}}, default=to_json)
-    arrays: dict[str, Any] = {
-        n: np.asarray(x) for n in _FIELDS if (x := getattr(solution, n)) is not None
+    header: dict[str, Any] = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "jaxswitch": __version__,
     }
+    arrays: dict[str, Any] = {}
+
+    def store(array: np.ndarray) -> str:
+        arrays[name := f"leaf_{len(arrays)}"] = array
+        return name
+
+    fields = {name: x for name in _FIELDS if (x := getattr(solution, name)) is not None}
+    header["structured"] = {
+        n: blueprint_of(x, store) for n, x in fields.items() if not is_numbers(x)
+    }
+    arrays |= {name: np.asarray(x) for name, x in fields.items() if is_numbers(x)}
+    text = json.dumps(header | {"settings": settings or {}}, default=to_json)
     with atomic_write(path, overwrite) as file:
         np.savez(file, header=np.array(text), **arrays)
 
@@ -64,6 +82,8 @@ def to_json(x: Any) -> Any:
         return jax.random.key_data(x).tolist()
     if isinstance(x, jax.Array | np.ndarray | np.generic):
         return x.tolist()
+    if isinstance(x, Frozen):
+        return x.value
     if dataclasses.is_dataclass(x) and not isinstance(x, type):
         return {"type": type(x).__name__} | {
             f.name: getattr(x, f.name) for f in dataclasses.fields(x)
@@ -80,7 +100,9 @@ def to_json(x: Any) -> Any:
 def load(path: str | os.PathLike) -> tuple[Solution, dict[str, Any]]:
     """Read a solution and its settings, as written by `save` or by `jaxswitch simulate`.
 
-    The arrays are NumPy's, so that float64 results stay whole when JAX is in float32.
+    The arrays are NumPy's, so that float64 results stay whole when JAX is in float32. A named
+    tuple or a module comes back in its own class if the program has defined that, and otherwise in
+    a stand-in with the same name and fields.
     """
     with open(path, "rb") as file:
         try:
@@ -89,12 +111,7 @@ def load(path: str | os.PathLike) -> tuple[Solution, dict[str, Any]]:
                 check_memory(f"The contents of {path}", size, "Load it on a larger machine.")
                 header = json.loads(_read(archive, "header").item())
                 _check_header(path, header)
-                stored = archive.namelist()
-                fields: dict[str, Any] = dict.fromkeys(_OPTIONAL)
-                for name in _FIELDS:
-                    if name not in _OPTIONAL or f"{name}.npy" in stored:
-                        fields[name] = _read(archive, name)
-            solution = Solution(**fields)
+                solution = _solution(archive, header.get("structured", {}))
             _check_arrays(solution)
             return solution, header["settings"]
         except (zipfile.BadZipFile, zlib.error, *_DAMAGE) as error:
@@ -104,6 +121,20 @@ def load(path: str | os.PathLike) -> tuple[Solution, dict[str, Any]]:
 
 
 _DAMAGE = (KeyError, EOFError, OSError, TypeError, RuntimeError, MemoryError, json.JSONDecodeError)
+
+
+def _solution(archive: zipfile.ZipFile, blueprints: dict[str, Any]) -> Solution:
+    """Version 1 had no structured states and no jumps."""
+    read, stored = functools.partial(_read, archive), archive.namelist()
+    fields: dict[str, Any] = dict.fromkeys(_OPTIONAL)
+    for name in _FIELDS:
+        if name in STATES and name in blueprints:
+            fields[name] = built_from(blueprints[name], functools.cache(read))
+        elif name not in _OPTIONAL or f"{name}.npy" in stored:
+            fields[name] = read(name)
+    if fields["num_jumps"] is None:
+        fields["num_jumps"] = np.zeros((*fields["t"].shape, 0), np.int32)
+    return Solution(**fields)
 
 
 def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -120,17 +151,24 @@ def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 def _check_header(path: Any, header: Any) -> None:
     if header["format"] != FORMAT:
         raise zipfile.BadZipFile(f"its format is {header['format']!r}")
-    if header["format_version"] != FORMAT_VERSION:
+    if header["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{path} has format version {header['format_version']!r}, and this release reads "
-            f"version {FORMAT_VERSION}. Upgrade jaxswitch."
+            f"versions up to {FORMAT_VERSION}. Upgrade jaxswitch."
         )
 
 
 def _check_arrays(s: Solution) -> None:
-    paths = s.t.shape
-    if any(x.shape[: len(paths)] != paths or x.dtype.kind not in "fib" for x in jax.tree.leaves(s)):
+    paths, leaves = s.t.shape, jax.tree.leaves(s)
+    if any(np.shape(x)[: len(paths)] != paths or not eqx.is_array(x) for x in leaves):
         raise zipfile.BadZipFile("its arrays do not belong to one batch")
+    structures = {
+        Structure.of(x, len(paths) + (x is s.ys))
+        for x in (s.y, s.ys, s.absorbed_at)
+        if x is not None
+    }
+    if len(structures) != 1 or any(x.dtype.kind not in "fib" for x in leaves):
+        raise zipfile.BadZipFile("its states are not numbers of one structure")
     if not (s.ts is None) == (s.ys is None) == (s.regimes is None):
         raise zipfile.BadZipFile("some of its saved values are missing")
     if not np.isin(s.status, list(Status)).all():

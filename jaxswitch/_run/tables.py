@@ -1,25 +1,44 @@
 """A solution as text, as a data frame and as a labelled data set."""
 
+import dataclasses
 import importlib
+import math
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from .._core.files import printable
+from .._core.structure import Structure
 from .._path.outcome import Result
 from .._path.status import Status, succeeded
 
 R = TypeVar("R", bound=Result)
 
+STATES = ("y", "ys", "absorbed_at")
 _ENDS = ("t", "y", "regime", "status", "unstable", "stop_index", "absorbed_at")
 _COUNTS = ("num_steps", "num_backstop", "num_switches")
+_MOST_LINES = 8
 _SAVED = {"ts": "t", "ys": "y", "regimes": "regime", "used_backstop": "used_backstop"}
 
 
+def structure_of(solution: Result) -> Structure:
+    return Structure.of(solution.y, np.ndim(solution.t))
+
+
 def as_batch(solution: R) -> R:
-    """The solution in NumPy, with exactly one leading axis of paths."""
-    lead, count = np.ndim(solution.t), np.size(solution.t)
-    return jax.tree.map(lambda x: np.asarray(x).reshape(count, *np.shape(x)[lead:]), solution)
+    """The solution in NumPy, with one leading axis of paths, and a scalar or a vector state."""
+    lead, count, structure = np.ndim(solution.t), np.size(solution.t), structure_of(solution)
+    batch = jax.tree.map(lambda x: np.asarray(x).reshape(count, *np.shape(x)[lead:]), solution)
+
+    def vectors(state: PyTree) -> np.ndarray | None:
+        pairs = zip(jax.tree.leaves(state), structure.shapes, strict=False)
+        parts = [x.reshape(*x.shape[: x.ndim - len(s)], math.prod(s)) for x, s in pairs]
+        return np.concatenate(parts, axis=-1) if parts else None
+
+    states = {} if structure.is_plain else {name: vectors(getattr(batch, name)) for name in STATES}
+    return dataclasses.replace(batch, **states)
 
 
 def describe(solution: Result) -> str:
@@ -39,17 +58,27 @@ def describe(solution: Result) -> str:
     lines = [f"Solution of {len(ok):,} path{'s' * many}: {', '.join(ended)}"]
     times = dict.fromkeys(f"{t:.6g}" for t in (s.t.min(), s.t.max()))
     lines.append(f"  t: {' to '.join(times)}")
-    if not many:
-        lines.append(f"  y: {short(s.y[0])}, in regime {s.regime[0]}")
-    elif ok.any():
-        with np.errstate(all="ignore"):
-            y, among = s.y[ok].astype(float), "" if ok.all() else " (failed paths left out)"
-            lines.append(f"  y: mean {short(y.mean(0))}, sd {short(y.std(0), 4)}{among}")
+    lines += _describe_ends(s.y[ok | (not many)], structure_of(solution), many)
+    lines[-1] += " (failed paths left out)" * bool(ok.any() and not ok.all())
+    lines[-1] += "" if many else f", in regime {s.regime[0]}"
     steps, backstop, switches = (f"{getattr(s, name).mean():,.6g}" for name in _COUNTS)
     lines.append(
         f"  {'a path: ' * many}{steps} steps, {backstop} by the backstop, {switches} switches"
     )
+    if s.num_jumps is not None and s.num_jumps.size:
+        lines[-1] += f", {' + '.join(f'{x:,.6g}' for x in s.num_jumps.mean(axis=0))} jumps"
     return "\n".join(lines + ([] if s.ts is None else [f"  saved: {s.ts.shape[1]:,} times"]))
+
+
+def _describe_ends(y: np.ndarray, structure: Structure, many: bool) -> list[str]:
+    """A line for each of the first leaves of the state."""
+    lines, leaves = [], jax.tree.leaves(structure.unpack(y.astype(float))) if len(y) else []
+    for key, x in list(zip(structure.keys, leaves, strict=False))[:_MOST_LINES]:
+        x = x.reshape(len(x), -1) if x.ndim > 2 else x
+        with np.errstate(all="ignore"):
+            values = f"mean {short(x.mean(0))}, sd {short(x.std(0), 4)}" if many else short(x[0])
+        lines.append(f"  y{printable(key)}: {values}")
+    return lines + [f"  and {len(leaves) - _MOST_LINES:,} more"] * (len(leaves) > _MOST_LINES)
 
 
 def short(x: Any, digits: int = 6) -> str:
@@ -63,7 +92,9 @@ def columns(solution: Result, final: bool) -> dict[str, np.ndarray]:
     s = as_batch(solution)
     if final or s.ts is None:
         fields = {"path": np.arange(len(s.t))} | {
-            name: getattr(s, name) for name in _ENDS + _COUNTS
+            name: x
+            for name in (*_ENDS, *_COUNTS, "num_jumps")
+            if (x := getattr(s, name)) is not None
         }
     else:
         real = np.asarray(s.ts) < np.inf
@@ -72,9 +103,13 @@ def columns(solution: Result, final: bool) -> dict[str, np.ndarray]:
             new: x[real] for name, new in _SAVED.items() if (x := getattr(s, name)) is not None
         }
         fields |= {name: getattr(s, name)[fields["path"]] for name in ("status", "unstable")}
-    table = {}
+    table, components = {}, structure_of(solution).names
     for name, x in fields.items():
-        table |= {name: x} if x.ndim == 1 else {f"{name}_{i}": part for i, part in enumerate(x.T)}
+        if x.ndim == 1:
+            table[name] = x
+        else:
+            parts = components if name in STATES else range(x.shape[1])
+            table |= {f"{name}_{part}": column for part, column in zip(parts, x.T, strict=True)}
     return table
 
 
@@ -84,6 +119,10 @@ def dataset(solution: Result) -> Any:
     saved = ("path", "time" if common else "point", "component")
     fields = dict.fromkeys(_ENDS + _COUNTS, ("path", "component")) | dict.fromkeys(_SAVED, saved)
     coordinates: dict[str, Any] = {"path": np.arange(len(s.t))}
+    if not (structure := structure_of(solution)).is_plain:
+        coordinates["component"] = structure.names
+    if s.num_jumps is not None and s.num_jumps.size:
+        fields["num_jumps"] = ("path", "jump")
     if common and s.ts is not None:
         coordinates["time"] = s.ts[0]
         del fields["ts"]

@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import floating
+from .._core.changes import moving_as
+from .._core.per_path import for_each_path
 from .._core.tracing import concrete
+from .._model.jumps import Jump
 
 
 def save_times(ts: Any, lead: int, t0: Any, t1: Any, dtype: Any) -> Any:
@@ -51,3 +55,19 @@ def break_times(breaks: Any, t0: Any, t1: Any, dtype: Any) -> Any:
                 f"{known[i + 1]}. Measure time from t0, or enable float64."
             )
     return breaks.astype(dtype)
+
+
+def on_jumps(save_at: Any, jumps: list[Jump]) -> Any:
+    """The save times, of which any that a jump follows by mere rounding is moved onto that jump."""
+
+    def moved(ts: Any, times: Any) -> Any:
+        xp = np if isinstance(ts, np.ndarray) and isinstance(times, np.ndarray) else jnp
+        reach = ts + 4 * np.finfo(ts.dtype).eps * abs(ts)
+        last = xp.asarray(times)[xp.maximum(xp.searchsorted(times, reach, side="right") - 1, 0)]
+        onto = xp.where((ts < last) & (last <= reach), last, ts)
+        return onto if xp is np else moving_as(onto, jnp.asarray(ts))
+
+    for jump in jumps:
+        if save_at is not None and jump.times is not None:
+            save_at = for_each_path(moved, save_at, jump.times)
+    return save_at

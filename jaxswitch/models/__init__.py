@@ -7,6 +7,17 @@ model's docstring.
 """
 
 from ._classic import cir, gbm, ginzburg_landau, lotka_volterra, ou, sis
+from ._finance import heston, merton
 from ._telomere import telomere
 
-__all__ = ["cir", "gbm", "ginzburg_landau", "lotka_volterra", "ou", "sis", "telomere"]
+__all__ = [
+    "cir",
+    "gbm",
+    "ginzburg_landau",
+    "heston",
+    "lotka_volterra",
+    "merton",
+    "ou",
+    "sis",
+    "telomere",
+]

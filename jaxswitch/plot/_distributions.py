@@ -15,13 +15,13 @@ from ._style import axes, colour, line_style, literal
 def fan(
     solution: Solution,
     *,
-    component: int = 0,
+    component: int | str = 0,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the median over time, within central bands that hold these shares of the paths."""
-    batch = _select.whole(solution)
-    ts, ys, _ = _select.saved(batch, component)
+    index, name = _select.find(solution, component)
+    ts, ys, _ = _select.saved(_select.whole(solution), index)
     if (ts != ts[0]).any():
         raise ValueError("A fan chart needs times that all paths share. Give save_at an array.")
     if not all(0 < level < 1 for level in levels):
@@ -32,7 +32,7 @@ def fan(
         shade = 0.15 + 0.4 * i / len(levels)
         ax.fill_between(ts[0], low, high, color=colour(0), alpha=shade, lw=0, label=f"{level:.0%}")
     ax.plot(ts[0], np.median(ys, axis=0), color="black", label="median")
-    ax.set(xlabel="t", ylabel=_select.label(batch, component))
+    ax.set(xlabel="t", ylabel=name)
     ax.legend(frameon=False)
     return ax
 
@@ -40,7 +40,7 @@ def fan(
 def histogram(
     values: Solution | ArrayLike,
     *,
-    component: int = 0,
+    component: int | str = 0,
     bins: int = 40,
     label: str | None = None,
     ax: Axes | None = None,
@@ -49,8 +49,10 @@ def histogram(
 
     Call it again with the same axes to compare several.
     """
-    samples = _select.whole(values).y if isinstance(values, Solution) else values
-    samples = _select.one_component(samples, 1, component).astype(float)
+    name = "y"
+    if isinstance(values, Solution):
+        (component, name), values = _select.find(values, component), _select.whole(values).y
+    samples = _select.one_component(values, 1, int(component)).astype(float)
     if not np.isfinite(samples).all():
         raise ValueError("The samples contain NaN or infinite values.")
     ax = axes(ax)
@@ -60,7 +62,7 @@ def histogram(
     ax.stairs(density, edges, fill=True, alpha=0.25, color=colour(index))
     ax.stairs(density, edges, **style)
     ax.axvline(mean, label=f"mean {mean:.5g}" + (f", {literal(label)}" if label else ""), **style)
-    ax.set(xlabel="y", ylabel="density")
+    ax.set(xlabel=name, ylabel="density")
     ax.legend(frameon=False)
     return ax
 

@@ -10,14 +10,15 @@ from ._style import axes, colour, line_style
 
 
 def paths(
-    solution: Solution, *, component: int = 0, max_paths: int = 10, ax: Axes | None = None
+    solution: Solution, *, component: int | str = 0, max_paths: int = 10, ax: Axes | None = None
 ) -> Axes:
     """Draw the first `max_paths` paths, with a colour and a dash for each regime.
 
-    With `save_at="mesh"` the changes of regime fall exactly on the switches.
+    With `save_at="mesh"` the changes of regime fall exactly on the switches. Here and in the other
+    plots, `component` is an index, or for a structured state a name such as `"S"` or `"x_0"`.
     """
-    batch = as_batch(solution)
-    ts, ys, regimes = (x[:max_paths] for x in _select.saved(batch, component))
+    batch, (index, name) = as_batch(solution), _select.find(solution, component)
+    ts, ys, regimes = (x[:max_paths] for x in _select.saved(batch, index))
     ax = axes(ax)
     starts = (ts[:, :-1] < np.asarray(batch.t)[:max_paths, None]) & (regimes[:, :-1] >= 0)
     for regime in np.unique(regimes[:, :-1][starts]):
@@ -27,7 +28,7 @@ def paths(
         points = np.stack([ts, ys], axis=-1)[keep]
         line = np.insert(points, np.flatnonzero(~inside[keep]) + 1, np.nan, axis=0)
         ax.plot(*line.T, linewidth=1.2, label=f"regime {regime}", **line_style(regime))
-    ax.set(xlabel="t", ylabel=_select.label(batch, component))
+    ax.set(xlabel="t", ylabel=name)
     if starts.any():
         ax.legend(frameon=False)
     return ax

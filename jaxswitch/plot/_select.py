@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from .._core.files import printable
 from .._run.solution import Solution
-from .._run.tables import as_batch
+from .._run.tables import as_batch, structure_of
+from ._style import literal
 
 
 def whole(solution: Solution) -> Solution:
@@ -31,5 +33,14 @@ def one_component(states: object, lead: int, component: int) -> np.ndarray:
     return values[..., component]
 
 
-def label(batch: Solution, component: int) -> str:
-    return f"y[{component}]" if batch.y.ndim > 1 else "y"
+def find(solution: Solution, component: int | str) -> tuple[int, str]:
+    """The index of a component that is given by index or by name, and its label."""
+    structure = structure_of(solution)
+    names = structure.names
+    if component not in (names if isinstance(component, str) else range(len(names))):
+        known = "" if structure.is_plain else f": {printable(', '.join(names[:20]))}"
+        raise ValueError(f"component is {component!r}, but the state has {len(names)}{known}.")
+    index = names.index(component) if isinstance(component, str) else component
+    if not structure.is_array:
+        return index, literal(names[index])
+    return index, f"y[{names[index].replace('_', ', ')}]" if structure.shape else "y"

@@ -54,7 +54,7 @@ def test_a_vector_model_prints_a_summary(run):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("heston", "Unknown model"),
+        ("sabr", "Unknown model"),
         ("none.py:model", "none.py"),
         ("gbm --t1 -1", "before t0"),
         ("gbm --y0 one", "--y0 must be numbers"),

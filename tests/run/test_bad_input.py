@@ -47,7 +47,7 @@ def test_a_bad_model_is_refused(options, message):
         ({"t1": [1, 2]}, "PerPath"),
         ({"y0": np.nan}, "y0 contains NaN"),
         ({"y0": "one"}, "real numbers"),
-        ({"y0": np.ones((2, 2))}, "scalar or a vector"),
+        ({"y0": np.ones((2, 2))}, "wrap it in jsw.PerPath"),
         ({"y0": jsw.PerPath([1, 2])}, "n_paths = 3"),
         ({"regime0": 2}, "out of range"),
         ({"regime0": jsw.PerPath([0, -1, 0])}, "out of range"),

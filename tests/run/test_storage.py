@@ -31,6 +31,7 @@ def test_a_file_of_version_1_opens_whole(float32):
         for name in set(raw) - {"header"}:
             np.testing.assert_array_equal(getattr(solution, name), raw[name], strict=True)
     assert solution.ys.shape == (3, 2, 2) and solution.ys.dtype == np.float64
+    assert solution.num_jumps.shape == (3, 0)
     assert (settings["name"], settings["seed"], settings["t1"]) == ("lotka_volterra", 7, 1.0)
 
 
@@ -75,9 +76,9 @@ def test_a_pickle_and_a_later_version_are_refused(tmp_path):
     np.savez(tmp_path / "pickle.npz", **arrays | {"y": np.array([{}, {}, {}])})
     with pytest.raises(ValueError, match="allow_pickle"):
         jsw.load(tmp_path / "pickle.npz")
-    header = json.dumps(json.loads(arrays["header"].item()) | {"format_version": 2})
+    header = json.dumps(json.loads(arrays["header"].item()) | {"format_version": 3})
     np.savez(tmp_path / "later.npz", **arrays | {"header": header})
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    with pytest.raises(ValueError, match="version 3.*Upgrade"):
         jsw.load(tmp_path / "later.npz")
     with zipfile.ZipFile(tmp_path / "other.npz", "w") as archive:
         archive.writestr("notes.txt", "nothing")

@@ -29,6 +29,8 @@ def check_supported(setup: Setup, series: Series, transition: str) -> None:
     model = setup.model
     if transition not in ("moments", "euler"):
         raise ValueError(f"transition must be 'moments' or 'euler', not {transition!r}.")
+    if model.jumps:
+        raise ValueError(f"The filter cannot follow a model's jumps. {_REMEDY}.")
     if model.on_switch is not None and setup.n_regimes > 1:
         raise ValueError(f"The filter cannot follow the jumps of on_switch. {_REMEDY}.")
     if callable(model.generator) and (transition == "moments" or setup.noise_sd is not None):

@@ -12,11 +12,12 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import as_numbers
 from ..._core.tracing import concrete
+from ..._core.trees import replaced
 from ..._model.bounds import bounds_of
 from ..._model.chain import as_start, stationary_law
 from ..._model.coefficients import noise_shape
 from ..._model.current import meaning_of
-from ..._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes, replaced
+from ..._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes
 from .._data.layout import Series
 
 T = TypeVar("T")

@@ -161,6 +161,7 @@ class Space:
             x for x in jax.tree.leaves(model.params) if eqx.is_array(x) and x.dtype.kind != "f"
         ]
         fixed += [] if len(self.coordinates("generator")) == len(rates) else [rates]
+        fixed += [x.rate for x in model.jumps if eqx.is_array(x.rate)]
         fixed += [] if setup.regime0 is None else [setup.regime0]
         return all(not x.ndim or (np.asarray(x) == np.asarray(x)[0]).all() for x in fixed)
 

@@ -82,7 +82,8 @@ def _simulate(
         span = jnp.where(times[:, -1] > t0, times[:, -1] - t0, design.typical_gap)
         h_max = (span / (_STEPS_PER_GAP * max(visits - 1, 1))).astype(problem.dtype)
         problem = eqx.tree_at(lambda problem: problem.mesh.h_max, problem, PerPath(h_max))
-    paths, _, chain, *_ = collect(problem.but(scored=setup.n_regimes > 1), path_key, total, None)
+    scored = setup.n_regimes > 1 or bool(setup.model.jumps)
+    paths, _, chain, *_ = collect(problem.but(scored=scored), path_key, total, None)
     assert paths.ys is not None
     ys, chain = (
         paths.ys.reshape(n_paths, count, visits, d),
@@ -192,9 +193,9 @@ class _Distance:
 
 
 def _moves_switches(space: Space) -> bool:
-    return callable(space.decoder.template.model.generator) or any(
-        space.coordinates("generator") >= 0
-    )
+    model = space.decoder.template.model
+    rates = model.generator, *(jump.rate for jump in model.jumps)
+    return any(map(callable, rates)) or any(space.coordinates("generator") >= 0)
 
 
 def minimise(

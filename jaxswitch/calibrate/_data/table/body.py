@@ -28,6 +28,8 @@ def collect(
 
     `may_shift` says that a cell which is left out moves those after it, as it does in text.
     """
+    if not indices:
+        return [], {}
     width, pick, step = max(indices) + 1, itemgetter(*indices, 0), len(indices) + 1
     full, corner = _usual_width(header), _label(header.cells).lstrip("# ")
     numbers: list[int] = []

@@ -53,6 +53,7 @@ class Table:
     separator: str | None = None
     left_out: dict[str, int] = dataclasses.field(default_factory=dict)
     guessed_encoding: bool = False
+    names: Sequence[str] = ()  # Of all the columns, wanted or not.
 
 
 def shown(text: object) -> str:

@@ -19,6 +19,7 @@ from .header import (
     is_comment,
     is_numeric,
     positions,
+    present,
 )
 from .source import UNSUPPORTED, check_size, decode
 
@@ -26,7 +27,8 @@ _SEPARATORS = ",;\t| "
 _NAME_THE_ENCODING = f"name its encoding, as in {option('encoding', 'cp1251')}."
 
 
-def read_delimited(data: bytes, wanted: Sequence[Any], encoding: str | None) -> Table:
+def read_delimited(data: bytes, wanted: Sequence[Any], encoding: str | None, some: bool) -> Table:
+    """The wanted columns, or with `some`, those of them that there are."""
     text, guessed = decode(data, encoding)
     if re.match(r'\s*(<[!?]|<html|<table|[\[{][\s\[{]*"[^"\n]*"\s*:)', text, re.IGNORECASE):
         raise ValueError(UNSUPPORTED)
@@ -37,12 +39,13 @@ def read_delimited(data: bytes, wanted: Sequence[Any], encoding: str | None) -> 
     advice = f" The file is not UTF-8: if those look wrong, {_NAME_THE_ENCODING}" if guessed else ""
     if not header.below and any("\n" in name for name in header.names):
         advice += f' Look for a quote (") in row {header.row} that is not closed.'
-    indices = positions(header.names, wanted, advice)
+    indices = positions(header.names, present(header.names, wanted) if some else wanted, advice)
     rows = dropwhile(lambda row: row[0] <= header.row, _rows(content, separator))
     columns, left_out = collect(_aligned(rows, header, separator), header, indices, may_shift=True)
     context = [cell for row in header.below for cell in row]
     # One column shows no separator, so it says nothing about the decimal mark.
-    return Table(columns, context, separator if len(header.cells) > 1 else None, left_out, guessed)
+    separator = separator if len(header.cells) > 1 else None
+    return Table(columns, context, separator, left_out, guessed, header.names)
 
 
 def _lines(content: bytes) -> Iterator[str]:

@@ -91,6 +91,12 @@ def has_all(header: Header, wanted: Sequence[Any]) -> bool:
     return header.matches == len(set(map(key, wanted)))
 
 
+def present(names: Sequence[str], known: Sequence[str]) -> list[str]:
+    """For each column that has one of the `known` names, that name."""
+    by_key = {key(name): name for name in known}
+    return [name if name in known else by_key[key(name)] for name in names if key(name) in by_key]
+
+
 def positions(names: Sequence[Any], wanted: Sequence[Any], advice: str = "") -> list[int]:
     """Where each wanted column is. An exact name wins over one in another case or spacing."""
     found = [_position(names, name, advice) for name in wanted]

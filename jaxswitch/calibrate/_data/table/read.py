@@ -23,7 +23,7 @@ from .dates import (
     warn_of_lookalikes,
 )
 from .delimited import read_delimited
-from .header import positions
+from .header import positions, present
 from .ids import parse_ids
 from .missing import warn_of_codes, without_missing
 from .numbers import is_number, parse_numbers
@@ -110,12 +110,42 @@ def read_table(
     return data
 
 
+def read_columns(
+    path: str | os.PathLike,
+    known: list[str],
+    *,
+    decimal: str | None,
+    missing: Sequence[str],
+    encoding: str | None,
+    sheet: str | None,
+) -> tuple[dict[str, Float[np.ndarray, " rows"]], Table]:
+    """The numbers in the columns that have `known` names. Every row must have them all."""
+    table, found = _load(path, known, len(known), encoding, sheet, some=True), {}
+    for column in without_missing(table.columns, len(known), missing):
+        if not column.cells:
+            raise ValueError("The table has column names but no rows.")
+        numbers = parse_numbers(column, table, decimal)
+        for row in np.flatnonzero(np.isnan(numbers))[:1]:
+            raise ValueError(
+                f"Row {shown(column.rows[row])}, column {quoted(column.name)} has no value. Fill "
+                "it in, or remove the row."
+            )
+        warn_of_codes(column, numbers)
+        found[present([column.name], known)[0]] = numbers
+    return found, table
+
+
 def _as_list(items: Any) -> list[Any]:
     return [items] if np.ndim(items) == 0 else list(items)
 
 
 def _load(
-    path: Any, wanted: list[Any], values: int, encoding: str | None, sheet: str | None
+    path: Any,
+    wanted: list[Any],
+    values: int,
+    encoding: str | None,
+    sheet: str | None,
+    some: bool = False,
 ) -> Table:
     if isinstance(path, pd.DataFrame):
         return _from_frame(path, wanted)
@@ -126,14 +156,14 @@ def _load(
         # Importing openpyxl takes longer than reading most CSV files.
         from .workbook import read_workbook
 
-        return read_workbook(data, wanted, values, sheet)
+        return read_workbook(data, wanted, values, sheet, some)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(
             "The file is an old .xls workbook, or has a password. Save it as plain xlsx or CSV."
         )
     if sheet is not None:
         raise ValueError("The file is not a workbook, so it has no sheets. Drop sheet (--sheet).")
-    return read_delimited(data, wanted, encoding)
+    return read_delimited(data, wanted, encoding, some)
 
 
 def _from_frame(frame: pd.DataFrame, wanted: list[Any]) -> Table:

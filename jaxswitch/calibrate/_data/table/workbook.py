@@ -13,7 +13,7 @@ from openpyxl.utils import column_index_from_string
 
 from .body import collect
 from .cells import Row, Table, listed, option, quoted, shown, warn
-from .header import Header, find_header, has_all, positions
+from .header import Header, find_header, has_all, positions, present
 from .source import UNSUPPORTED, check_size
 
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,9}):[A-Z]{1,3}(\d{1,9})"')
@@ -23,8 +23,10 @@ _UNCALCULATED = re.compile(
 )
 
 
-def read_workbook(data: bytes, wanted: Sequence[Any], values: int, sheet: str | None) -> Table:
-    """The wanted columns, of which the first `values` are measurements."""
+def read_workbook(
+    data: bytes, wanted: Sequence[Any], values: int, sheet: str | None, some: bool
+) -> Table:
+    """As `read_delimited`. The first `values` columns are measurements."""
     with _damage_reported(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
     if not any(member.filename.startswith("xl/") for member in members):
@@ -39,7 +41,8 @@ def read_workbook(data: bytes, wanted: Sequence[Any], values: int, sheet: str | 
                 io.BytesIO(data), read_only=True, data_only=True, keep_links=False
             )
         with contextlib.closing(book):
-            chosen, header = _choose(book.worksheets, wanted, sheet)
+            chosen, header = _choose(book.worksheets, wanted, sheet, some)
+            wanted = present(header.names, wanted) if some else wanted
             indices = positions(header.names, wanted, f" That is sheet {quoted(chosen.title)}.")
             # openpyxl keeps merged ranges and formulas only when it holds every cell in memory.
             with _damage_reported(), chosen._get_source() as source:
@@ -48,7 +51,12 @@ def read_workbook(data: bytes, wanted: Sequence[Any], values: int, sheet: str | 
             rows = (row for row in _rows(chosen) if row[0] > header.row)
             rows = _filled_down(rows, _merged_ranges(xml), indices[values:])
             columns, left_out = collect(rows, header, indices, may_shift=False)
-    return Table(columns, [cell for row in header.below for cell in row], left_out=left_out)
+    return Table(
+        columns,
+        [cell for row in header.below for cell in row],
+        left_out=left_out,
+        names=header.names,
+    )
 
 
 @contextlib.contextmanager
@@ -104,7 +112,9 @@ def _filled_down(
         yield number, cells
 
 
-def _choose(sheets: Sequence[Any], wanted: Sequence[Any], name: str | None) -> tuple[Any, Header]:
+def _choose(
+    sheets: Sequence[Any], wanted: Sequence[Any], name: str | None, some: bool
+) -> tuple[Any, Header]:
     """The named sheet, or the only one that has the wanted columns."""
     if name is not None:
         titles = [sheet.title for sheet in sheets]
@@ -114,7 +124,11 @@ def _choose(sheets: Sequence[Any], wanted: Sequence[Any], name: str | None) -> t
     found = [(sheet, header) for sheet in sheets if (header := find_header(_rows(sheet), wanted))]
     if not found:
         raise ValueError(f"The {'workbook' if name is None else 'sheet'} is empty.")
-    titles = [sheet.title for sheet, header in found if has_all(header, wanted)]
+    titles = [
+        sheet.title
+        for sheet, header in found
+        if (header.matches if some else has_all(header, wanted))
+    ]
     if len(titles) > 1:
         raise ValueError(
             f"Several sheets have these columns: {listed(titles)}. Choose one, as in "

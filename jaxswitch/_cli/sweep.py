@@ -1,0 +1,53 @@
+"""A table with a row of settings for each path."""
+
+import argparse
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+from .._core.per_path import PerPath
+from . import table_options
+
+_MOST_ENTRIES = 64
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("a row for each path")
+    group.add_argument(
+        "--table",
+        metavar="FILE",
+        help="a CSV, TSV, gzip or xlsx file whose columns are named after the model's parameters, "
+        "y0 or t1; mu_0, mu_1 are the entries of a list",
+    )
+    table_options.add_format(group)
+
+
+def read(args: argparse.Namespace, names: Sequence[str]) -> tuple[dict[str, Any], int]:
+    """The values of those `names` that have columns, and the number of rows."""
+    # The other uses of the command have to work without the calibrate extra.
+    from ..calibrate._data.table import read_columns
+    from ..calibrate._data.table.cells import listed
+
+    entries = {name: [f"{name}_{i}" for i in range(_MOST_ENTRIES)] for name in names}
+    known = [*itertools.chain(*entries.values()), *names]
+    columns, table = read_columns(args.table, known, **table_options.format_of(args))
+    if not columns:
+        raise ValueError(
+            f"The table needs a column named after one of {listed(names)}, but its columns are "
+            f"{listed(table.names)}."
+        )
+    rows, used = len(next(iter(columns.values()))), {column.name for column in table.columns}
+    table_options.note_left_out(table.left_out, rows)
+    if unused := [name for name in table.names if name and name not in used]:
+        table_options.note(f"did not use the columns {listed(unused)}. It knows {listed(names)}.")
+
+    values = {name: PerPath(columns.pop(name)) for name in names if name in columns}
+    for name in names:
+        found = [entry for entry in entries[name] if entry in columns]
+        if found and (name in values or found != entries[name][: len(found)]):
+            raise ValueError(
+                f"The table has the columns {listed(found)}. Give either {name!r} alone, or each "
+                f"entry from '{name}_0' on."
+            )
+        values |= {name: [PerPath(columns[entry]) for entry in found]} if found else {}
+    return values, rows

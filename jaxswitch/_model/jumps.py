@@ -1,0 +1,103 @@
+"""Jumps of the state, at random or at given times."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._core.arrays import as_values, floating, refuse_per_path
+from .._core.per_path import PerPath, bare, inside, is_per_path, path_shape
+from .._core.trees import as_pytree, replaced
+
+
+class Jump(eqx.Module):
+    """One kind of jump, for `SwitchingSDE(..., jumps=[...])`. The mesh lands on each.
+
+    Args:
+        fn: `(t, y, p, key) -> y`, the state after the jump. `p` is the current regime's parameters,
+            and `key` is new for each jump.
+        rate: For Poisson jumps: a number, one for each regime, or a function `(t, y, p) -> scalar`.
+        times: In place of `rate`, when the jumps are made. Those in `[t0, t1]` count, with both
+            ends, and a time that is listed twice makes two.
+
+    Example:
+        ```python
+        dose = jsw.Jump(lambda t, y, p, key: y + 100.0, times=[0.0, 12.0, 24.0])
+        crash = jsw.Jump(lambda t, y, p, key: y * jax.random.uniform(key), rate=[0.1, 2.0])
+        ```
+    """
+
+    fn: Any
+    rate: Any
+    times: Any
+
+    def __init__(
+        self,
+        fn: Callable,
+        *,
+        rate: ArrayLike | Sequence | Callable | PerPath | None = None,
+        times: ArrayLike | Sequence | PerPath | None = None,
+    ) -> None:
+        if (rate is None) == (times is None):
+            raise ValueError("A Jump takes either rate= or times=. For both, make two.")
+        refuse_per_path("A jump's function", (fn, rate if callable(rate) else None))
+        self.fn = as_pytree("A jump's fn", fn)
+        self.rate = None if rate is None else _as_rate(rate)
+        self.times = None if times is None else _as_times(times)
+
+
+def as_jumps(jumps: Any) -> list[Jump]:
+    jumps = [] if jumps is None else list(jumps) if isinstance(jumps, list | tuple) else [jumps]
+    for jump in jumps:
+        if not isinstance(jump, Jump):
+            raise TypeError(f"jumps must be a list of jsw.Jump(fn, rate=…), but it has {jump!r}.")
+    return jumps
+
+
+def check_jumps(jumps: list[Jump], count: int) -> None:
+    """Check that the rates cover `count` regimes."""
+    for i, jump in enumerate(jumps):
+        given = jump.rate is not None and not callable(jump.rate)
+        if given and (shape := path_shape(jump.rate)) not in ((), (count,)):
+            raise ValueError(
+                f"jumps[{i}].rate has shape {shape}, but it must be one number, or one for each of "
+                f"the {count} regimes."
+            )
+
+
+def each_part(jumps: list[Jump], name: str, change: Callable[[Any], Any]) -> list[Jump]:
+    """The jumps with `change` applied to their `fn`, `rate` or `times`, where they have one."""
+    return [
+        jump if (part := getattr(jump, name)) is None else replaced(jump, **{name: change(part)})
+        for jump in jumps
+    ]
+
+
+def _as_rate(rate: Any) -> Any:
+    if callable(rate):
+        return as_pytree("rate", rate)
+    rate = as_values("A jump's rate", rate)
+    if isinstance(rate, np.ndarray) and not ((rate >= 0) & (rate < np.inf)).all():
+        raise ValueError(f"A jump's rate must be finite and not negative, but it is {rate}.")
+    return inside(lambda x: jnp.asarray(floating(x)), rate)
+
+
+def _as_times(times: Any) -> Any:
+    """Sorted. Known ones stay in NumPy, at full precision."""
+    times = as_values("A jump's times", times)
+    if len(shape := path_shape(times)) > 1:
+        raise ValueError(
+            f"A jump's times must be a vector, but they have shape {shape}. For a vector for each "
+            "path, wrap them in jsw.PerPath."
+        )
+    rows = floating(bare(times)).reshape(
+        *np.shape(bare(times))[: is_per_path(times)], *shape or [1]
+    )
+    xp = np if isinstance(rows, np.ndarray) else jnp
+    if xp is np and np.isnan(rows).any():
+        raise ValueError("A jump's times contain NaN. To pad a shorter list, use infinity.")
+    rows = xp.sort(rows) if rows.size else np.full((*rows.shape[:-1], 1), np.inf)
+    return PerPath(rows) if is_per_path(times) else rows
