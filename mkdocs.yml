@@ -30,6 +30,7 @@ nav:
       - gradients.md
       - boundaries.md
       - switching.md
+      - jumps.md
       - multilevel.md
       - engines.md
       - scale.md

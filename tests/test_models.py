@@ -104,3 +104,31 @@ def test_a_telegraph_gene_with_a_function_for_each_regime():
     model = jsw.SwitchingSDE(drifts, lambda t, y, regime: 0 * y * regime, two_regimes(2.0, 3.0))
     y = jsw.simulate(model, 0.5, 8, key=KEY, n_paths=8000).y
     assert_mean(np.c_[y, y**2], [0.4, 0.2])  # Beta(2, 3).
+
+
+def test_mertons_call_is_his_series():
+    model = jsw.models.merton(0.0794378, 0.12, 0.4, -0.12, 0.18)
+    y = jsw.simulate(model, 100, 1, key=KEY, n_paths=400_000, mesh=jsw.RobustMesh(0.02)).y
+    assert_mean(np.exp(-0.05) * np.maximum(y - 100, 0), 8.675685)
+
+
+def test_hestons_calls_are_their_fourier_prices():
+    """Lewis's formula, with Riccati's equation solved by steps for a `theta` that switches."""
+    kappa, theta, sigma, rho, strikes = 1.5, np.array([0.02, 0.12]), 0.5, -0.7, np.r_[0.8, 1, 1.2]
+    u, weights = np.polynomial.legendre.leggauss(200)
+    u, weights = 75 * (u + 1), 75 * weights
+    z = 0.5 + 1j * u
+
+    def slopes(t, state):
+        b, *a = state.reshape(3, -1)
+        rise = (z**2 - z) / 2 + (rho * sigma * z - kappa) * b + (sigma * b) ** 2 / 2
+        return np.r_[rise, (two_regimes() @ a + kappa * theta[:, None] * b * a).ravel()]
+
+    start = np.r_[0 * z, np.ones(2 * len(z))]
+    b, a, _ = integrate.solve_ivp(slopes, (0, 1), start, rtol=1e-8).y[:, -1].reshape(3, -1)
+    terms = (strikes[:, None] ** (-1j * u) * a * np.exp(0.04 * b)).real / (u**2 + 0.25)
+    model = jsw.models.heston(0.0, kappa, theta, sigma, rho, two_regimes())
+    y = jsw.simulate(model, [1, 0.04], 1, key=KEY, n_paths=40_000).y
+    assert_mean(np.maximum(y[:, :1] - strikes, 0), 1 - strikes**0.5 / np.pi * (terms @ weights))
+    with pytest.raises(ValueError, match="between -1 and 1"):
+        jsw.models.heston(rho=[0.5, -1.1])

@@ -16,10 +16,16 @@ class Task(NamedTuple):
     model: jsw.SwitchingSDE
     y0: Any
     t1: float
-    mesh: jsw.AdaptiveMesh
+    mesh: Any
+    scheme: jsw.Scheme | None = None
 
     def simulate(self, n_paths: int, **options: Any) -> jsw.Solution:
-        options = {"key": KEY, "mesh": self.mesh, "progress": False} | options
+        options = {
+            "key": KEY,
+            "mesh": self.mesh,
+            "scheme": self.scheme,
+            "progress": False,
+        } | options
         return jsw.simulate(self.model, self.y0, self.t1, n_paths=n_paths, **options)
 
 

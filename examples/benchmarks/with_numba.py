@@ -76,6 +76,62 @@ def _lotka_volterra(n, y0, t1, h_max, k, rho, generator, growth, prey, predator,
     return ends
 
 
+@numba.njit(parallel=True, fastmath=True)
+def _merton(n, y0, t1, h_max, generator, mus, sigmas, rates, means, sds):
+    ends = np.empty(n)
+    for i in numba.prange(n):
+        t, y, r = 0.0, y0, 0
+        switch, jump = next_switch(t, generator, r), np.random.exponential(1 / rates[r])
+        while t < t1:
+            t_next = min(t + h_max, switch, jump, t1)
+            h = t_next - t
+            u = sigmas[r] * math.sqrt(h) * np.random.standard_normal()
+            y, t = y * (1 + mus[r] * h + u + (u * u - sigmas[r] ** 2 * h) / 2), t_next
+            if t >= min(switch, jump):
+                if t >= switch:
+                    r = next_regime(generator, r)
+                    switch = next_switch(t, generator, r)
+                else:
+                    y *= math.exp(means[r] + sds[r] * np.random.standard_normal())
+                jump = t + np.random.exponential(1 / rates[r])
+        ends[i] = y
+    return ends
+
+
+@numba.njit(parallel=True, fastmath=True)
+def _heston(n, y0, t1, h_max, generator, mus, kappas, thetas, sigmas, rhos):
+    """Euler's scheme with full truncation."""
+    ends, others = np.empty((n, 2)), np.sqrt(1 - rhos**2)
+    for i in numba.prange(n):
+        t, price, v, r = 0.0, y0[0], y0[1], 0
+        switch = next_switch(t, generator, r)
+        while t < t1:
+            t_next = min(t + h_max, switch, t1)
+            h, kept = t_next - t, max(v, 0.0)
+            root, a, b = (
+                math.sqrt(kept * h),
+                np.random.standard_normal(),
+                np.random.standard_normal(),
+            )
+            price *= 1 + mus[r] * h + root * (rhos[r] * a + others[r] * b)
+            v, t = v + kappas[r] * (thetas[r] - kept) * h + sigmas[r] * root * a, t_next
+            if t >= switch:
+                r = next_regime(generator, r)
+                switch = next_switch(t, generator, r)
+        ends[i, 0], ends[i, 1] = price, max(v, 0.0)
+    return ends
+
+
+def on_fixed_steps(name: str, task: Task, n: int) -> np.ndarray:
+    """A built-in model with two regimes."""
+    loop, names = {
+        "merton": (_merton, ("mu", "sigma", "rate", "jump_mean", "jump_sd")),
+        "heston": (_heston, ("mu", "kappa", "theta", "sigma", "rho")),
+    }[name]
+    values = [np.broadcast_to(task.model.params[name], 2).copy() for name in names]
+    return loop(n, task.y0, task.t1, task.mesh.h_max, np.array(task.model.generator), *values)
+
+
 def _run(loop: Any, names: tuple[str, ...], task: Task, n: int) -> np.ndarray:
     arrays = map(np.array, (task.model.generator, *(task.model.params[name] for name in names)))
     return loop(n, task.y0, task.t1, task.mesh.h_max, float(task.mesh.k), task.mesh.rho, *arrays)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from .arrays import is_numbers
 from .types import Y
@@ -59,7 +59,7 @@ class Structure:
         short = each([jax.tree_util.keystr(x, simple=True, separator="_") for x in self._paths])
         return short if len(set(short)) == len(short) else each(self.keys)
 
-    def unpack(self, y: Float[Array, "*lead d"]) -> PyTree:
+    def unpack(self, y: Float[Any, "*lead d"]) -> PyTree:
         if self.is_plain:
             return y
         edges = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])

@@ -140,7 +140,9 @@ def convergence_study(
     options |= dict(brownian=PerPath(noises), progress=progress)
 
     def run(mesh: Mesh, scheme: Scheme, backstop: Scheme, throw: bool) -> Solution:
-        chosen = options | dict(mesh=mesh, scheme=scheme, backstop=backstop, throw=throw)
+        chosen: dict[str, Any] = options | dict(
+            mesh=mesh, scheme=scheme, backstop=backstop, throw=throw
+        )
         return as_batch(simulate(model, y0, t1, **chosen))
 
     if exact is None:

@@ -97,7 +97,7 @@ def _can_rise(problem: Problem, moves: Problem, forks: Fork) -> Array:
     flags = pick(jax.tree.leaves(moves), [x is None for x in frame.others])
     moving = tuple(flag and eqx.is_inexact_array(x) for flag, x in zip(flags, arrays, strict=True))
     some = pick(arrays, moving)
-    ways = [irregular(x.size, i, x.dtype).reshape(x.shape) for i, x in enumerate(some)]
+    ways: Any = [irregular(x.size, i, x.dtype).reshape(x.shape) for i, x in enumerate(some)]
     return along(lambda x: [_chances(frame.fill(x), forks)], arrays, moving, ways)[1][0] != 0
 
 

@@ -14,7 +14,7 @@ from .._random.draws import Stream
 from .bridges import Bridge, Crossings
 from .outcome import Outcome
 from .piece import Piece
-from .state import Point, State, Stride
+from .state import Point, State, Step, Stride
 from .status import Status
 from .walk import Rarely
 from .walls import Each, Walls
@@ -68,7 +68,7 @@ class Barriers(Piece):
             whole = bridge.ending(after.t, y)
             crossings = self._kept(whole.crossings(before.address, stride.step.dip, rarely))
             state = after.scored(whole.log_chance_of_misses(crossings)) if self.steered else after
-            land = lambda: self._land(state, whole, crossings, before)  # noqa: E731
+            land = lambda: self._land(state, whole, crossings, stride.step)  # noqa: E731
             lands = ((crossings.times < jnp.inf) | jnp.isnan(crossings.ends)).any()
             return rarely(lands, land, state._replace(y=self._clip(y))), y, crossings
 
@@ -123,18 +123,18 @@ class Barriers(Piece):
     def _kept(self, value: T) -> T:
         return value if self.steered else lax.stop_gradient(value)
 
-    def _land(self, state: State, bridge: Bridge, crossings: Crossings, before: State) -> State:
+    def _land(self, state: State, bridge: Bridge, crossings: Crossings, step: Step) -> State:
         """The state at the end of the step, or where the first stop condition was met."""
         t, y = bridge.t1, bridge.y1
         if self.steered:
             met = self.own(self.blinded(state, bridge.is_noiseless(crossings)))
             met = met._replace(tangled=met.tangled | crossings.tangled)
-            state = self.keep(state, met).scored(bridge.log_density_of_hits(crossings))
+            state = self.keep(state, met).scored(bridge.log_density_of_hits(crossings, step.sudden))
         if self.stops:
             first = jnp.argmin(crossings.times[: len(self.stops)])
             stopped = crossings.times[first] < jnp.inf
             t = jnp.where(stopped, crossings.times[first], t)
-            there = self._kept(bridge.on_barrier(crossings, first, t, before.address))
+            there = self._kept(bridge.on_barrier(crossings, first, t, step.before.address))
             y = jnp.where(stopped, there, y)
             state = self._stop(state, stopped, first)
         return self.settle(self._absorb(state._replace(t=t, y=y), crossings.times))

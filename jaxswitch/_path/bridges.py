@@ -31,7 +31,8 @@ _OUT_OF_REACH = 11.5
 # A gap that closes by this many standard deviations in one step has too little noise to steer by.
 _NOISELESS = 300
 # From a start this near, in standard deviations, the score of the time of a hit is only noise.
-_TOUCHING = 0.01
+# Jumps land that near far more often, and leaving it out there is an error of first order in h.
+_TOUCHING, _TOUCHING_AFTER_A_JUMP = 0.01, 0.3
 # The cosines above which two barriers count as having the same noise, and as having related noise.
 PARALLEL, _RELATED = 0.999, 0.1
 MOST_STEERED = 4  # The barriers that are steered by at once.
@@ -173,7 +174,7 @@ class Bridge:
         exponent = jnp.where(counts, crossings.starts * crossings.ends * (2 / variance), 1)
         return jnp.where(counts, _log_chance_of_a_miss(exponent), 0).sum()
 
-    def log_density_of_hits(self, crossings: Crossings) -> Scalar:
+    def log_density_of_hits(self, crossings: Crossings, sudden: Flag | bool) -> Scalar:
         """Of first touching the others when it did."""
         counts = self._counts(crossings) & (crossings.times < jnp.inf)
         scale = lax.rsqrt(jnp.where(counts, crossings.sigmas**2 * self.h, 1))
@@ -181,7 +182,8 @@ class Bridge:
         least = float(jnp.finfo(a.dtype).eps)
         u = jnp.clip(crossings.shares, least, 1 - least)
         touched = jnp.log(a) - (a**2 * (1 / u) + c**2 * (1 / (1 - u)) - (c - a) ** 2) / 2
-        touched = jnp.where(a > _TOUCHING, touched, -2 * a * jnp.where(c > 0, c, 0))
+        apart = a > jnp.where(sudden, _TOUCHING_AFTER_A_JUMP, _TOUCHING)
+        touched = jnp.where(apart, touched, -2 * a * jnp.where(c > 0, c, 0))
         return jnp.where(counts, touched, 0).sum()
 
     def _counts(self, crossings: Crossings) -> Bool[Array, " barriers"]:

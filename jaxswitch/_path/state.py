@@ -84,6 +84,7 @@ class Step(NamedTuple):
     alarm: Alarm
     push: Float[Array, "*m"] | None = None  # A drift of W, which is 0 but has derivatives.
     dip: Dip | None = None
+    sudden: Flag | bool = False  # Whether a steered path has just jumped to its start.
     notes: Mapping[str, PyTree] = {}  # What pieces found in revising it.
 
     @property

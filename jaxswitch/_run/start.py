@@ -134,5 +134,5 @@ def _is_meant_as_a_vector(model: SwitchingSDE, structure: Structure, dtype: np.d
     return not works(lambda: flattened(model, structure)) and works(lambda: model)
 
 
-def _at(bad: np.ndarray, structure: Structure) -> str:
+def _at(bad: Any, structure: Structure) -> str:
     return "" if structure.is_plain else f" in {structure.names[np.argwhere(bad)[0, -1]]}"

@@ -108,7 +108,7 @@ def columns(solution: Result, final: bool) -> dict[str, np.ndarray]:
         if x.ndim == 1:
             table[name] = x
         else:
-            parts = components if name in STATES else range(x.shape[1])
+            parts = components if name in STATES else range(len(x.T))
             table |= {f"{name}_{part}": column for part, column in zip(parts, x.T, strict=True)}
     return table
 
@@ -117,7 +117,9 @@ def dataset(solution: Result) -> Any:
     s = as_batch(solution)
     common = s.ts is not None and s.used_backstop is None and (s.ts == s.ts[:1]).all()
     saved = ("path", "time" if common else "point", "component")
-    fields = dict.fromkeys(_ENDS + _COUNTS, ("path", "component")) | dict.fromkeys(_SAVED, saved)
+    fields: dict[str, tuple] = dict.fromkeys(
+        _ENDS + _COUNTS, ("path", "component")
+    ) | dict.fromkeys(_SAVED, saved)
     coordinates: dict[str, Any] = {"path": np.arange(len(s.t))}
     if not (structure := structure_of(solution)).is_plain:
         coordinates["component"] = structure.names

@@ -64,7 +64,7 @@ def on_jumps(save_at: Any, jumps: list[Jump]) -> Any:
         xp = np if isinstance(ts, np.ndarray) and isinstance(times, np.ndarray) else jnp
         reach = ts + 4 * np.finfo(ts.dtype).eps * abs(ts)
         last = xp.asarray(times)[xp.maximum(xp.searchsorted(times, reach, side="right") - 1, 0)]
-        onto = xp.where((ts < last) & (last <= reach), last, ts)
+        onto: Any = xp.where((ts < last) & (last <= reach), last, ts)
         return onto if xp is np else moving_as(onto, jnp.asarray(ts))
 
     for jump in jumps:

@@ -17,7 +17,8 @@ def results(devices):
         return jsw.expectation(lambda path: path.y, model, starts, 1, **options).mean
 
     value, slope = jax.jit(jax.value_and_grad(mean))(np.array([0.5, -0.5, 1.0]))
-    return np.r_[jsw.simulate(jsw.models.gbm(), starts, 1, **options).y, value, slope]
+    sweep = jsw.models.merton(mu=jsw.PerPath(np.linspace(0, 1, 1001)))
+    return np.r_[jsw.simulate(sweep, starts, 1, **options).y, value, slope]
 
 
 if __name__ == "__main__":

@@ -69,17 +69,14 @@ def test_a_rate_for_each_regime_of_which_one_is_zero():
     assert_slopes(mean, rates, jax.grad(exact)(rates))
 
 
-@pytest.mark.parametrize("engine", ENGINES)
-def test_extinction_in_the_rates_of_birth_and_death(engine):
+def test_extinction_in_the_rates_of_birth_and_death():
     def mean(x, key):
         jumps = [
             Jump(add(1), rate=lambda t, y, p: x[0] * y),
             Jump(add(-1), rate=lambda t, y, p: x[1] * y),
         ]
         model = brownian_motion(0, 0, jumps=jumps, lower=0.0)
-        return mean_of(
-            lambda path: path.absorbed_at < np.inf, model, 1.0, 2.0, key, h=2, engine=engine
-        )
+        return mean_of(lambda path: path.absorbed_at < np.inf, model, 1.0, 2.0, key, h=2)
 
     def exact(b, d):
         return d * np.expm1(2 * (b - d)) / (b * np.exp(2 * (b - d)) - d)
@@ -89,13 +86,21 @@ def test_extinction_in_the_rates_of_birth_and_death(engine):
 
 
 @slow
-def test_a_rate_that_follows_a_noisy_state():
+@pytest.mark.parametrize("engine", ["native", "xla"])
+def test_a_rate_that_follows_a_noisy_state(engine):
     """With dX = μ dt + σ dW and the rate X², the count's mean is ∫ E X² dt."""
 
     def mean(x, key):
         model = brownian_motion(x[0], x[1], jumps=[Jump(add(0.0), rate=lambda t, y, p: y**2)])
         return mean_of(
-            lambda path: path.num_jumps[0], model, x[2], x[3], key, h=0.005, n_paths=4000
+            lambda path: path.num_jumps[0],
+            model,
+            x[2],
+            x[3],
+            key,
+            h=0.005,
+            n_paths=4000,
+            engine=engine,
         )
 
     def exact(mu, sigma, y0, t):

@@ -1,0 +1,80 @@
+"""What sweeps and structured states cost, and models with jumps against Numba."""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import tasks
+import with_numba
+from speed import against, ends
+from timing import check_agreement, header, race, result
+
+import jaxswitch as jsw
+
+N = 32_768
+MESHES: dict[str, dict[str, Any]] = {"the paper's mesh": {}, "the default mesh": {"mesh": None}}
+
+
+def compare(title: str, plain: tasks.Task, other: tasks.Task, target: str, flat: Any) -> None:
+    variants = MESHES | {"XLA": {"engine": "xla"}}
+    for name, options in variants.items():
+        header(f"{title}, {name}, {N:,} paths")
+        runs = {
+            "plain": partial(ends, plain, N, **options),
+            title: partial(ends, other, N, **options),
+        }
+        timings = race(runs, rounds=7)
+        check_agreement({"plain": timings["plain"].value, title: flat(timings[title].value)})
+        result("Time", timings[title].seconds / timings["plain"].seconds, target)
+
+
+def sweep() -> None:
+    """Every path has all eight parameters to itself. They differ too little to move the mean."""
+    plain, spread = tasks.telomere(), np.random.default_rng(0).uniform(0.99, 1.01, (2, N, 4))
+    pairs = zip(plain.model.params.items(), spread, strict=True)
+    swept = tasks.telomere(params={name: jsw.PerPath(x * each) for (name, x), each in pairs})
+    compare("PerPath parameters", plain, swept, "at most 1.2", lambda y: y)
+
+
+def epidemic(state: Any, parts: Any) -> tasks.Task:
+    """`state` makes a state of (I, R, S), and `parts` takes it apart."""
+
+    def drift(t: Any, y: Any, p: Any) -> Any:
+        i, _, s = parts(y)
+        return state(p * s * i - 0.1 * i, 0.1 * i, -p * s * i)
+
+    def diffusion(t: Any, y: Any, p: Any) -> Any:
+        i, _, s = parts(y)
+        return state(0.1 * s * i, 0.0, -0.1 * s * i)
+
+    generator = [[-0.05, 0.05], [0.05, -0.05]]
+    model = jsw.SwitchingSDE(drift, diffusion, generator, [0.3, 0.15], noise="scalar")
+    return tasks.Task(model, state(0.01, 0.0, 0.99), 50.0, jsw.AdaptiveMesh(0.05, k=2))
+
+
+def structure() -> None:
+    vector = epidemic(lambda *parts: jnp.array(parts), tuple)
+    named = epidemic(lambda i, r, s: {"I": i, "R": r, "S": s}, lambda y: (y["I"], y["R"], y["S"]))
+    compare("A dict state", vector, named, "at most 1.05", lambda y: np.transpose([*y.values()]))
+
+
+def finance() -> None:
+    """A year of trading days, in two regimes."""
+    mesh, n = jsw.FixedMesh(1 / 252), 8 * N
+    merton = tasks.Task(jsw.models.merton(), 100.0, 1.0, mesh)
+    against(
+        "Merton", merton, n, {"Numba": partial(with_numba.on_fixed_steps, "merton", merton, n)}, "5"
+    )
+    heston = tasks.Task(
+        jsw.models.heston(), np.array([100.0, 0.04]), 1.0, mesh, jsw.EulerMaruyama()
+    )
+    against(
+        "Heston", heston, n, {"Numba": partial(with_numba.on_fixed_steps, "heston", heston, n)}, "5"
+    )
+
+
+if __name__ == "__main__":
+    sweep()
+    structure()
+    finance()
