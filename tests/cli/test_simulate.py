@@ -111,8 +111,9 @@ def test_a_run_resumes_after_an_interrupt_or_a_full_disk(run, monkeypatch, fault
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-13), solution, expected())
 
 
-def test_a_stored_run_of_version_1_resumes_and_keeps_its_paths(run, monkeypatch):
-    stored = Path(__file__).parents[1] / "stored" / "partial_v1"
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_run_resumes_and_keeps_its_paths(run, monkeypatch, version):
+    stored = Path(__file__).parents[1] / "stored" / f"partial_v{version}"
     shutil.copytree(stored, "run.npz.partial")
     gather, starts = resume.gather, []
     monkeypatch.setattr(resume, "gather", lambda *a, **k: starts.append(a[2][0]) or gather(*a, **k))
