@@ -37,6 +37,19 @@ def sweep() -> None:
     compare("PerPath parameters", plain, swept, "at most 1.2", lambda y: y)
 
 
+def checked_sweep() -> None:
+    """A model whose default run needs pilot paths, with new values at every call."""
+    rng, n = np.random.default_rng(0), 100_000
+
+    def run(make: Any) -> Any:
+        model = jsw.models.sis(beta=make(rng.uniform(0.99, 1.01, (n, 2)) * [2.0, 0.8]))
+        return jsw.simulate(model, 0.1, 5.0, key=tasks.KEY, n_paths=n, progress=False).y
+
+    header(f"SIS with its accuracy check, {n:,} paths")
+    timings = race({"plain": partial(run, lambda x: x[0]), "PerPath": partial(run, jsw.PerPath)})
+    result("Time", timings["PerPath"].seconds / timings["plain"].seconds, "at most 1.2")
+
+
 def epidemic(state: Any, parts: Any) -> tasks.Task:
     """`state` makes a state of (I, R, S), and `parts` takes it apart."""
 
@@ -76,5 +89,6 @@ def finance() -> None:
 
 if __name__ == "__main__":
     sweep()
+    checked_sweep()
     structure()
     finance()

@@ -37,6 +37,10 @@ def read(args: argparse.Namespace, names: Sequence[str]) -> tuple[dict[str, Any]
             f"{listed(table.names)}."
         )
     rows, used = len(next(iter(columns.values()))), {column.name for column in table.columns}
+    if len(table.names) == 1 and "empty row" in table.left_out:
+        raise ValueError(
+            "The table's only column has an empty cell. Fill it in, or remove the row."
+        )
     table_options.note_left_out(table.left_out, rows)
     if unused := [name for name in table.names if name and name not in used]:
         table_options.note(f"did not use the columns {listed(unused)}. It knows {listed(names)}.")

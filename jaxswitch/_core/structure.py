@@ -108,6 +108,8 @@ class Structure:
         missing = [f"lacks y{key}" for key in ours if key not in theirs]
         extra = [f"has {key}, which y lacks" for key in theirs if key and key not in ours]
         problem = " and ".join(missing[:1] + extra[:1]) or "has other types or static fields"
+        if not (missing or extra) and type(value) is not (kind := self.tree.node_data()[0]):
+            problem = f"is of type {type(value).__name__}, and y of type {kind.__name__}"
         like = eqx.tree_pformat(self.tree.unflatten([...] * len(ours)), width=10**6)
         return f"{name} {problem}. It must have the structure of the state, {like}."
 

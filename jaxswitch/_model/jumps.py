@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._core.arrays import as_values, floating, refuse_per_path
-from .._core.per_path import PerPath, bare, inside, is_per_path, path_shape
+from .._core.per_path import PerPath, bare, for_each_path, inside, is_per_path, path_shape
 from .._core.trees import as_pytree, replaced
 
 
@@ -76,6 +76,17 @@ def each_part(jumps: list[Jump], name: str, change: Callable[[Any], Any]) -> lis
     ]
 
 
+def only_after(jumps: list[Jump], t0: Any) -> list[Jump]:
+    """The jumps of a run from an observed state, which any jump at `t0` is already in."""
+
+    def later(times: Any, t0: Any) -> Any:
+        xp: Any = np if isinstance(times, np.ndarray) and isinstance(t0, float) else jnp
+        rounding = max(1e-13, 2 * float(np.finfo(times.dtype).eps))
+        return xp.where(times <= t0 + rounding * abs(t0), -np.inf, times)
+
+    return each_part(jumps, "times", lambda times: for_each_path(later, times, t0))
+
+
 def _as_rate(rate: Any) -> Any:
     if callable(rate):
         return as_pytree("rate", rate)
@@ -87,7 +98,10 @@ def _as_rate(rate: Any) -> Any:
 
 def _as_times(times: Any) -> Any:
     """Sorted. Known ones stay in NumPy, at full precision."""
-    times = as_values("A jump's times", times)
+    try:
+        times = as_values("A jump's times", times)
+    except ValueError as error:
+        raise ValueError(f"{error} To pad a shorter list, use infinity.") from None
     if len(shape := path_shape(times)) > 1:
         raise ValueError(
             f"A jump's times must be a vector, but they have shape {shape}. For a vector for each "

@@ -12,9 +12,9 @@ from .._model import chain
 from .._model.sde import jump_rates, rates_at
 from .._random import draws
 from .clocks import Clock, start_of
-from .jumps import Poisson
 from .outcome import Outcome
 from .piece import Piece
+from .poisson import Poisson
 from .problem import Problem
 from .state import Alarm, State
 

@@ -19,12 +19,13 @@ from .barriers import Barriers, can_end
 from .breaks import Breaks, Landings
 from .clocks import Clock, clock_of, first_regime
 from .detours import Detour
-from .jumps import poisson_of, scheduled_of
+from .jumps import scheduled_of
 from .leaps import Leaps
 from .method import Method
 from .nearness import Nearness
 from .outcome import Doubts, Outcome, Result
 from .piece import Piece
+from .poisson import poisson_of
 from .problem import Problem
 from .roots import Roots, has_root_noise
 from .rounding import Rounding
@@ -163,7 +164,7 @@ def _pieces(
     problem: Problem, mesh: Mesh, span: Span, clock: Clock, seed: Seed, shape: tuple[int, ...]
 ) -> Iterator[Piece]:
     """Those that make the path, in the order in which they see a step."""
-    bounds, stops, poisson = problem.bounds, problem.stops, poisson_of(problem, seed)
+    bounds, stops, poisson = problem.bounds, problem.stops, poisson_of(problem, seed, shape)
     if problem.detour is not None:
         yield Detour(problem, clock, poisson, seed)
     if isinstance(mesh, RobustMesh) and problem.dtype == jnp.float32:

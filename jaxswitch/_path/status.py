@@ -66,8 +66,8 @@ class Status(enum.IntEnum):
     )
     INVALID_RATE = (
         14,
-        "had a jump whose rate was negative or NaN. If the state left the rate's domain, give the "
-        "model `lower` or `upper`",
+        "had a jump whose rate was negative, NaN or infinite. If the state left the rate's domain, "
+        "give the model `lower` or `upper`. If it is singular at t0, start a little later",
     )
     INVALID_JUMP = 15, "jumped to a state that is NaN or infinite. Check what the Jump's fn returns"
 

@@ -18,6 +18,11 @@ from .state import State, Step, Stride
 from .walk import Rarely
 
 
+def nearness(t0: Time, t1: Time) -> Time:
+    """Two times in this span that are nearer are one."""
+    return 64 * jnp.finfo(t0.dtype).eps * abs(t1 - t0)
+
+
 @dataclasses.dataclass(frozen=True)
 class Stretch(Piece):
     """Each time on the path moves in proportion between the two given times on either side."""
@@ -30,7 +35,7 @@ class Stretch(Piece):
         """A given time within rounding of an end moves with that end."""
         t, start, end = lax.stop_gradient(t), self.t0, self.t1
         if self.knots is not None:
-            knots, near = jnp.asarray(self.knots), 64 * jnp.finfo(t.dtype).eps * abs(end - start)
+            knots, near = jnp.asarray(self.knots), nearness(start, end)
             i = jnp.searchsorted(lax.stop_gradient(knots), t, side="right")
             earlier, later = (knots.at[j].get(mode="clip") for j in (jnp.maximum(i - 1, 0), i))
             is_inside = lambda knot: (knot > self.t0 + near) & (knot < self.t1 - near)  # noqa: E731

@@ -44,6 +44,7 @@ class Stream(enum.IntEnum):
     DIP = enum.auto()
     JUMP_TIME = enum.auto()
     JUMP_SIZE = enum.auto()
+    JUMP_RATE = enum.auto()
 
 
 def threefry(seed: Seed, first: Bits, second: Bits) -> tuple[Bits, Bits]:

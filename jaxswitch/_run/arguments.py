@@ -21,7 +21,7 @@ from .._core.trees import as_pytree, replaced
 from .._meshes import Mesh, RobustMesh
 from .._model.chain import ChainPath, as_start, check_rates, check_span
 from .._model.flat import on_vectors
-from .._model.jumps import each_part
+from .._model.jumps import Jump, each_part
 from .._model.params import marked_by_leaf
 from .._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes
 from .._path.problem import MAX_STEPS, PATIENCE, Engine, Problem
@@ -30,7 +30,7 @@ from .._schemes import HeunMilstein, ImplicitMilstein, ImplicitTaylor15, Milstei
 from .functions import is_built_in, with_snapshots
 from .lengths import check_jump_count, check_length, check_switches
 from .start import start_of
-from .times import break_times, on_jumps, save_times
+from .times import beside_jumps, break_times, jump_times, rounding_of, save_times
 
 
 def prepare(
@@ -91,17 +91,10 @@ def prepare(
     saves_mesh = isinstance(save_at, str)
     if saves_mesh and save_at != "mesh":
         raise ValueError(f"save_at must be an array of times or 'mesh', not {save_at!r}.")
-    if save_at is not None and not saves_mesh:
-        save_at = _each(
-            "save_at",
-            save_at,
-            n_paths,
-            lambda ts, n: save_times(as_numbers("save_at", ts), n, *span, dtype),
-        )
+    save_at, jumps = _times(None if saves_mesh else save_at, model.jumps, t0, t1, n_paths, dtype)
     stops = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
     for name, common in dict(mesh=mesh, scheme=scheme, backstop=backstop, stop=stops).items():
         refuse_per_path(name, common)
-    jumps = each_part(model.jumps, "times", lambda times: _cast(times, dtype))
     problem = Problem(
         model=replaced(model, breaks=break_times(model.breaks, *span, dtype), jumps=jumps),
         y0=_cast(y0, dtype),
@@ -111,7 +104,7 @@ def prepare(
         mesh=_settings(mesh, dtype),
         scheme=_settings(scheme, dtype),
         backstop=_settings(backstop, dtype),
-        save_at=None if saves_mesh else on_jumps(save_at, jumps),
+        save_at=save_at,
         stops=on_vectors(structure, [as_pytree("stop", function) for function in stops]),
         chain=chain,
         brownian=brownian,
@@ -144,6 +137,22 @@ def _model(model: SwitchingSDE, n_paths: int | None) -> SwitchingSDE:
     if not callable(model.generator) and (known := concrete(bare(model.generator))) is not None:
         check_rates(known)
     return model
+
+
+def _times(
+    save_at: Any, jumps: list[Jump], t0: Any, t1: Any, n_paths: int | None, dtype: Any
+) -> tuple[Any, list[Jump]]:
+    """The save times and the jumps. They are compared before they are rounded to `dtype`."""
+    save_at = None if save_at is None else as_values("save_at", save_at)
+    rounding = rounding_of(save_at, t0, t1, [jump.times for jump in jumps])
+    jumps = each_part(jumps, "times", lambda times: jump_times(times, t0, t1, rounding))
+    if save_at is not None:
+        save_at = _each(
+            "save_at", save_at, n_paths, lambda ts, n: save_times(ts, n, bare(t0), bare(t1), dtype)
+        )
+        for times in (jump.times for jump in jumps if jump.times is not None):
+            save_at = beside_jumps(save_at, times, rounding, dtype)
+    return _cast(save_at, dtype), each_part(jumps, "times", lambda times: _cast(times, dtype))
 
 
 def _each(name: str, value: Any, n_paths: int | None, check: Callable[[Any, int], Any]) -> Any:

@@ -14,17 +14,18 @@ from jaxtyping import PyTree
 Fields = tuple[tuple[str, bool], ...]  # Each field's name, and whether it is static.
 
 
-def blueprint_of(tree: PyTree, store: Callable[[np.ndarray], str]) -> list:
-    """`store` keeps an array, and returns its name."""
+def blueprint_of(tree: PyTree, store: Callable[[np.ndarray], str] | None = None) -> list:
+    """`store` keeps an array, and returns its name. Keys and static fields hold none."""
     part = functools.partial(blueprint_of, store=store)
+    if eqx.is_array(tree) and store is not None:
+        return ["array", store(np.asarray(tree))]
+    tree = tree.item() if isinstance(tree, np.generic) else tree
     if tree is None or isinstance(tree, str | int | float):
         return ["value", tree]
-    if eqx.is_array(tree):
-        return ["array", store(np.asarray(tree))]
     if isinstance(tree, dict):
         return [
             "ordered dict" if isinstance(tree, collections.OrderedDict) else "dict",
-            [[part(key), part(value)] for key, value in tree.items()],
+            [[blueprint_of(key), part(value)] for key, value in tree.items()],
         ]
     if type(tree) in (list, tuple):
         return [type(tree).__name__, [*map(part, tree)]]
@@ -33,7 +34,10 @@ def blueprint_of(tree: PyTree, store: Callable[[np.ndarray], str]) -> list:
             f"A file cannot hold the {kind.__name__} in this state. Use dicts, named tuples or "
             "Equinox modules whose static fields are numbers or text, or store to_pandas()."
         )
-    values = [[name, static, part(getattr(tree, name))] for name, static in fields]
+    values = [
+        [name, static, blueprint_of(getattr(tree, name), None if static else store)]
+        for name, static in fields
+    ]
     base = "named tuple" if isinstance(tree, tuple) else "module"
     return [base, [kind.__module__, kind.__qualname__, values]]
 

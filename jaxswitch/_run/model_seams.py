@@ -14,15 +14,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._core.arrays import irregular
 from .._core.per_path import one_of
 from .._core.seams import gaps_of, has_seams, onto_seam
 from .._core.snapshots import Snapshot, snapshots_in
+from .._core.tracing import reads
 from .._core.trees import Arrays, pick, put
 from .._core.types import Flag
 from .._model.sde import all_params, regime_params
 from .._path.problem import Problem
 
 _MOST_SEAMS = 8
+_NUDGE, _HALVINGS = 0.03, 20
 
 
 class Use(NamedTuple):
@@ -126,7 +129,45 @@ def breaks(order: int, use: Use, points: Point, n_regimes: int) -> Flag:
 
     every = jax.vmap(lambda point: gaps(inputs(point)))(points)
     regimes = np.arange(n_regimes) if use.regime is None else np.array([use.regime])
-    return lax.map(in_regime, jnp.asarray(regimes, jnp.int32)).any()
+    found = lax.map(in_regime, jnp.asarray(regimes, jnp.int32)).any()
+    is_key = jnp.issubdtype(program.types[-1][1], jax.dtypes.prng_key)
+    if order == 1 and is_key and reads(program.jaxpr)[-1]:
+        own = jax.tree.leaves((use.moves[0], [False] * 2)) + use.moves[1][2:]  # Not t or y.
+        found |= _has_steps(values, inputs, own[: len(moving)], points)
+    return found
+
+
+def _has_steps(values: Callable, inputs: Callable, moving: list, points: Point) -> Flag:
+    """A sampler such as the binomial has too many seams to try, most of which change nothing. So
+    its parameters are moved, and the move that their slopes explain least is halved many times."""
+
+    def unexplained(point: Point, a: Array, b: Array) -> tuple[Array, Array]:
+        def at(share: Array) -> Array:
+            pairs = enumerate(zip(inputs(point), moving, strict=True))
+            return values([_moved(x, i, share) if moves else x for i, (x, moves) in pairs])
+
+        (f, slope), (g, other) = (jax.jvp(at, (x,), (b - a,)) for x in (a, b))
+        gap = jnp.nan_to_num(jnp.abs(g - f - (slope + other) / 2), posinf=0)
+        return gap.max(), jnp.abs(f)[gap.argmax()]
+
+    def halve(_: Array, ends: Array) -> Array:
+        halves = jnp.stack([ends.at[1].set(ends.mean()), ends.at[0].set(ends.mean())])
+        return halves[jax.vmap(lambda x: unexplained(worst, *x)[0])(halves).argmax()]
+
+    ends = jnp.array([-_NUDGE, _NUDGE], points.t.dtype)
+    gaps, _ = jax.vmap(lambda point: unexplained(point, *ends))(points)
+    worst = jax.tree.map(lambda x: x[gaps.argmax()], points)
+    near, size = unexplained(worst, *lax.fori_loop(0, _HALVINGS, halve, ends))
+    return (near > gaps.max() * 2.0 ** (3 - _HALVINGS)) & (
+        near > 64 * jnp.finfo(near.dtype).eps * size
+    )
+
+
+def _moved(x: Any, which: int, share: Array) -> Array:
+    if not eqx.is_inexact_array(x):
+        return x
+    way = jnp.where(x == 0, 1, x) * irregular(x.size, which, x.dtype).reshape(x.shape)
+    return x + (share * way).astype(x.dtype)
 
 
 def _breaks_at(order: int, values: Callable, gap: Callable, inputs: Arrays, moving: list) -> Flag:

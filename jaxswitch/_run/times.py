@@ -2,18 +2,18 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import floating
 from .._core.changes import moving_as
-from .._core.per_path import for_each_path
-from .._core.tracing import concrete
-from .._model.jumps import Jump
+from .._core.per_path import bare, for_each_path, inside, is_per_path
+from .._core.tracing import concrete, held
 
 
 def save_times(ts: Any, lead: int, t0: Any, t1: Any, dtype: Any) -> Any:
-    """`lead` is the number of leading axes that run over paths."""
+    """`lead` is the number of leading axes that run over paths. Known times are in float64."""
     if ts.ndim > lead + 1:
         raise ValueError(
             f"save_at must be a vector of times, but it has shape {ts.shape[lead:]}. For a vector "
@@ -36,7 +36,7 @@ def save_times(ts: Any, lead: int, t0: Any, t1: Any, dtype: Any) -> Any:
         raise ValueError(
             f"save_at runs from {a} to {b}, which is outside [t0, t1] = [{start}, {end}]."
         )
-    return np.asarray(ts.astype(np.float64).clip(ends[..., 2:3], ends[..., 3:]), dtype)
+    return ts.astype(np.float64).clip(ends[..., 2:3], ends[..., 3:])
 
 
 def break_times(breaks: Any, t0: Any, t1: Any, dtype: Any) -> Any:
@@ -57,17 +57,40 @@ def break_times(breaks: Any, t0: Any, t1: Any, dtype: Any) -> Any:
     return breaks.astype(dtype)
 
 
-def on_jumps(save_at: Any, jumps: list[Jump]) -> Any:
-    """The save times, of which any that a jump follows by mere rounding is moved onto that jump."""
+def rounding_of(*times: Any) -> float:
+    """The share of a time by which the caller's own arithmetic may have moved it."""
+    types = [x.dtype for x in jax.tree.leaves(times) if jnp.issubdtype(x.dtype, jnp.floating)]
+    return max([1e-13, *(2 * float(jnp.finfo(x).eps) for x in types)])
+
+
+def jump_times(times: Any, t0: Any, t1: Any, rounding: float) -> Any:
+    """Where all is known, those near an end are put on it, and those outside at infinity. The
+    working precision might not tell them apart."""
+    if not all(isinstance(x, np.ndarray) for x in (bare(times), t0, t1)):
+        return times
+    first, last = float(t0), float(t1)
+    slack = rounding * max(abs(first), abs(last))
+
+    def placed(ts: np.ndarray) -> np.ndarray:
+        ts = np.where(abs(ts - last) <= slack, last, ts.astype(float))
+        ts = np.where(abs(ts - first) <= slack, first, ts)
+        return np.where(ts < first, -np.inf, np.where(ts > last, np.inf, ts))
+
+    return inside(placed, times)
+
+
+def beside_jumps(save_at: Any, times: Any, rounding: float, dtype: Any) -> Any:
+    """The save times. One that a jump follows by mere rounding is moved onto that jump, and one
+    that is meant to be earlier stays earlier in the working precision."""
 
     def moved(ts: Any, times: Any) -> Any:
-        xp = np if isinstance(ts, np.ndarray) and isinstance(times, np.ndarray) else jnp
-        reach = ts + 4 * np.finfo(ts.dtype).eps * abs(ts)
-        last = xp.asarray(times)[xp.maximum(xp.searchsorted(times, reach, side="right") - 1, 0)]
-        onto: Any = xp.where((ts < last) & (last <= reach), last, ts)
-        return onto if xp is np else moving_as(onto, jnp.asarray(ts))
+        xp: Any = np if isinstance(ts, np.ndarray) and isinstance(times, np.ndarray) else jnp
+        exact, times = held((ts, xp.concatenate([xp.array([-np.inf]), times, xp.array([np.inf])])))
+        later = xp.searchsorted(times, exact + rounding * abs(exact), side="right")
+        latest = xp.nextafter(times[later].astype(dtype), xp.array(-np.inf, dtype))
+        found = xp.minimum(xp.maximum(exact, times[later - 1]), latest)
+        return found if xp is np else moving_as(found.astype(ts.dtype), jnp.asarray(ts))
 
-    for jump in jumps:
-        if save_at is not None and jump.times is not None:
-            save_at = for_each_path(moved, save_at, jump.times)
-    return save_at
+    if is_per_path(times):
+        return for_each_path(moved, save_at, times)
+    return inside(lambda ts: moved(ts, times), save_at)

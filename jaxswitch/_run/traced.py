@@ -21,6 +21,7 @@ from .._path.problem import Problem
 from .._random import draws
 from .derivatives import guarded, restricted
 from .roughness import checked
+from .ties import minding_ties
 
 T = TypeVar("T")
 _FEW = 128  # The paths that are checked for crossing a jump in the model.
@@ -52,7 +53,8 @@ class Batch:
         def run_a_few(problem: Problem, key: PRNGKeyArray) -> Result:
             return collect(problem, key, few, None).result
 
-        problem = restricted(checked(self.problem, self.key, run_a_few, spread(few, n)))
+        problem = checked(self.problem, self.key, run_a_few, spread(few, n))
+        problem = restricted(minding_ties(problem))
         engine = Traced(problem, self.key, self.devices, many=True)
         shared, varying = split(problem)
         widest = engine.widest_chunk(self.keeps_all)

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from calibrate.simulated import A, C, assert_recovers, jackdaw_fit, jackdaws, lengths
+from reference import KEY
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
@@ -70,3 +71,20 @@ def test_the_rate_of_jumps_is_recovered_and_the_filter_refuses_them():
         calibrate.fit(model, data, **options)
     with pytest.raises(ValueError, match="Give it one value"):
         calibrate.fit(jsw.models.gbm(jsw.PerPath(first)), data)
+
+
+@pytest.mark.slow
+def test_a_dose_at_the_first_observation_is_not_given_again():
+    def model(k):
+        dose = jsw.Jump(lambda t, y, p, key: y + 0.3, times=[0.0, 1.0, 2.0])
+        coefficients = lambda t, y, p: -p["k"] * y, lambda t, y, p: p["s"] + 0 * y
+        return jsw.SwitchingSDE(
+            *coefficients, [[0.0]], {"k": k, "s": 0.1}, jumps=[dose], breaks=[0.5]
+        )
+
+    ts, n = np.arange(3.0), 300
+    ys = jsw.simulate(
+        model(0.5), jsw.PerPath(np.linspace(0, 1, n)), 2.0, key=KEY, n_paths=n, save_at=ts
+    ).ys
+    data = calibrate.Observations(np.tile(ts, n), ys.ravel(), np.repeat(range(n), 3))
+    assert_recovers(calibrate.fit(model(0.3), data, method="simulation"), k=0.5, s=0.1)

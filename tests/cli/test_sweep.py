@@ -85,6 +85,7 @@ def test_a_users_model_with_a_dict_for_a_state(run):
         ("mu,sigma\n1,2\n3,-9\n", "--missing=-9", "Row 3, column 'sigma' has no value"),
         ("mu,sigma\n1,2\nhigh,3\n", "", "Row 3, column 'mu': 'high' is not a number"),
         ("mu\n", "", "no rows"),
+        ("mu\n1\n\n2\n", "", "has an empty cell"),
         ("mu,mu\n1,2\n", "", "all match"),
         ("mu,mu_0\n1,2\n", "", "either 'mu' alone"),
         ("mu_0,mu_2\n1,2\n", "", "each entry from 'mu_0' on"),

@@ -131,7 +131,7 @@ def test_a_barrier_that_jumps_can_cross():
 
 def test_a_doses_size_and_time():
     def mean(x, key):
-        jumps = [Jump(add(x[0]), times=jnp.array([0.0, x[1]]))]
+        jumps = [Jump(add(x[0]), times=0.0), Jump(add(x[0]), times=x[1])]
         model = jsw.SwitchingSDE(lambda t, y, p: -y, lambda t, y, p: 0 * y, [[0.0]], jumps=jumps)
         return mean_of(final, model, 0.0, 1.0, key, n_paths=2, h=0.005)
 
@@ -172,9 +172,37 @@ def test_a_jump_across_a_barrier_with_no_noise_after_it_is_refused(sigma, time):
 
 
 @slow
-def test_a_choice_within_a_jump_warns():
+@pytest.mark.parametrize(
+    "draw, warns",
+    [
+        (lambda key, y, x: y + jax.random.bernoulli(key, x), True),
+        (lambda key, y, x: jax.random.binomial(key, y, x), True),
+        (lambda key, y, x: y + jax.random.binomial(key, 5.0, x), True),
+        (lambda key, y, x: y + jnp.where(z := jax.random.normal(key) > x, 0 * z, 0) + x**3, False),
+    ],
+)
+def test_a_choice_within_a_jump_warns(draw, warns):
     def mean(chance):
-        jump = Jump(lambda t, y, p, key: y + jax.random.bernoulli(key, chance), rate=2.0)
-        return mean_of(final, brownian_motion(jumps=[jump]), 0.0, 1.0, KEY, n_paths=100)
+        jump = Jump(lambda t, y, p, key: draw(key, y, chance), times=0.5)
+        return mean_of(final, brownian_motion(0, 0, jumps=[jump]), 100.0, 1.0, KEY, n_paths=100)
 
-    assert "two kinds of Jump" in warnings_of(jax.grad(mean), 0.3)
+    assert ("two kinds of Jump" in warnings_of(jax.grad(mean), 0.4)) == warns
+
+
+@slow
+def test_times_that_coincide_warn():
+    def mean(x):
+        jumps = [Jump(add(1), times=x), Jump(add(2), times=[0.0, 0.5])]
+        return mean_of(
+            final, brownian_motion(jumps=jumps), 0.0, 1.0, KEY, n_paths=2, save_at=[0.5, 1]
+        )
+
+    slope = jax.jit(jax.grad(mean))
+    for times, warns in {
+        (0.2, 0.3): 0,
+        (0.2, 0.5): 1,
+        (0.2, 0.2): 1,
+        (0.0, 0.3): 1,
+        (2, 2): 0,
+    }.items():
+        assert ("move together" in warnings_of(slope, jnp.array(times, float))) == warns

@@ -49,6 +49,34 @@ def test_a_dose_that_rounding_puts_after_a_save_time_or_an_end_still_counts(time
     assert path.ys.tolist() == [sum(1 <= t <= i for t in times) for i in range(1, 8)]
 
 
+def test_times_are_compared_in_the_precision_that_they_were_given_in():
+    model = still([Jump(add(1.0), times=np.float32([0.1, 0.2, 0.3]))])
+    path = jsw.solve(model, 0.0, 0.3, key=KEY, save_at=[0.1, 0.2, 0.3], mesh=COARSE)
+    assert path.ys.tolist() == [1, 2, 3]
+    with jax.enable_x64(False):  # Two just outside the span, and a sample just before one.
+        model = still([Jump(add(1.0), times=[2020 - 1e-5, 2020.5, 2021 + 1e-5])])
+        ts = [2020.5 - 1e-6, 2020.5, 2021]
+        path = jsw.solve(model, 0.0, 2021, t0=2020, key=KEY, save_at=ts, mesh=COARSE)
+        assert path.ys.tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("y0", [0.0, [0.0, 0.0]])
+def test_a_rate_that_is_convex_in_a_fast_noisy_state(y0):
+    """Following only the drift would lose several percent of the count."""
+    jump = Jump(add(0.0), rate=lambda t, y, p: jnp.sum(y) ** 2 / y.size)
+    drift, noise = lambda t, y, p: -50 * y, lambda t, y, p: 10 + 0 * y
+    model = jsw.SwitchingSDE(drift, noise, ONE_REGIME, noise="diagonal", jumps=[jump])
+    paths = jsw.simulate(model, y0, 5.0, key=KEY, n_paths=10_000, mesh=jsw.RobustMesh(0.01))
+    assert_mean(paths.num_jumps, 4.99)
+
+
+def test_a_rate_with_a_threshold_loses_no_jumps_near_it():
+    model = brownian_motion(jumps=[Jump(add(0.0), rate=lambda t, y, p: 10.0 * (y > 0))])
+    start = lambda key: 0.1 * jax.random.normal(key)  # noqa: E731
+    paths = jsw.simulate(model, start, 1.0, key=KEY, n_paths=50_000, mesh=jsw.FixedMesh(0.05))
+    assert_mean(paths.num_jumps, 5)
+
+
 def test_a_dose_on_a_switch_is_that_of_the_new_regime():
     chain = jsw.ChainPath(np.array([0.0, 1.0, 1.0, 2.0]), np.array([0, 2, 1, 0]))
     model = dosed([1.0, 2.0], np.zeros((3, 3)), dose=[1.0, 10.0, 100.0])
@@ -147,6 +175,7 @@ def test_a_jump_meets_stops_and_bounds_and_frees_nothing():
         (Jump(add(1.0), rate=jsw.PerPath([1.0, -1.0])), Status.INVALID_RATE),
         (Jump(add(0.0), rate=lambda t, y, p: 1 - t * y), Status.INVALID_RATE),
         (Jump(add(0.0), rate=lambda t, y, p: jnp.sqrt(1 - y)), Status.INVALID_RATE),
+        (Jump(add(0.0), rate=lambda t, y, p: 1 / (2 - y)), Status.INVALID_RATE),
         (Jump(lambda t, y, p, key: jnp.sqrt(1 - y), times=0.5), Status.INVALID_JUMP),
         (Jump(add(1.0), rate=lambda t, y, p: 50 * y**2), Status.MAX_STEPS),
         (Jump(lambda t, y, p, key: 2 * y, rate=lambda t, y, p: 50 * y), Status.MAX_STEPS),

@@ -148,7 +148,7 @@ def returning(value):
         ({"drift": returning(Y0 | {"x": 0.0})}, Y0, r"shape \(\) at \['x'\].* must be \(2,\)"),
         ({"drift": returning(Y0 | {"x": None})}, Y0, r"None where y\['x'\]"),
         ({"drift": returning(np.ones(3))}, Y0, r"lacks y\['S'\].*\{'S': ..., 'x': ...\}"),
-        ({"drift": returning(Pair(1.0, 1.0))}, Body(1.0, 1.0), "other types"),
+        ({"drift": returning(Pair(1.0, 1.0))}, Body(1.0, 1.0), "of type Pair, and y of type Body"),
         (
             {"drift": returning(np.ones(4))},
             np.eye(2),
@@ -181,6 +181,7 @@ states = st.recursive(
     shapes.map(np.empty),
     lambda parts: (
         st.dictionaries(st.text("ab_0,$", max_size=3), parts, min_size=1, max_size=3)
+        | st.dictionaries(st.integers(0, 3).map(np.int64), parts, min_size=1)
         | st.builds(Pair, parts, parts)
         | st.builds(Body, parts, parts)
     ),

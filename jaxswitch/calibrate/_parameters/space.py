@@ -1,6 +1,7 @@
 """The free parameters, as one unconstrained vector."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -41,7 +42,8 @@ def leaves_of(setup: Setup) -> list[Leaf]:
         keys = jax.tree_util.keystr(path, simple=True, separator="\0").split("\0")
         in_params = keys[:2] == ["model", "params"]
         shared = next(common) if in_params else True
-        if not eqx.is_inexact_array(array) or keys[0] == "regime0":
+        is_time = keys[1:] == ["breaks"] or keys[1:2] == ["jumps"] and keys[3:] == ["times"]
+        if not eqx.is_inexact_array(array) or keys[0] == "regime0" or is_time:
             continue
         keys = keys[1 + (in_params and isinstance(model.params, Mapping)) :] or keys
         if path[0].name == "initial":
@@ -217,7 +219,10 @@ def make_space(
             moves = (array > 0) & (not setup.model.generator_is_frozen)
         elif leaf.name == "initial_shear":
             moves = np.tril(moves, -1)
-        if leaf.name in ("generator", "noise_sd", "initial_sd"):
+        is_rate = not leaf.in_params and re.fullmatch(r"jumps\.\d+\.rate", leaf.name)
+        if is_rate:
+            moves = array > 0
+        if is_rate or leaf.name in ("generator", "noise_sd", "initial_sd"):
             limit = max(limit[0], 0.0), limit[1]
         if moves.any():
             place = np.where(moves, len(labels) + np.cumsum(moves).reshape(moves.shape) - 1, -1)

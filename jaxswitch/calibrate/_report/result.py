@@ -16,7 +16,9 @@ from ..._core.arrays import as_count
 from ..._core.files import atomic_write
 from ..._core.per_path import PerPath
 from ..._core.tracing import concrete, is_eager, uses_x64
+from ..._core.trees import replaced
 from ..._model.bounds import bounds_of
+from ..._model.jumps import only_after
 from ..._model.sde import SwitchingSDE
 from ..._random.draws import as_key
 from ..._run.simulate import simulate
@@ -146,10 +148,11 @@ class Fit(Findings):
         options |= {"t0": series.times[row], "regime0": regime0}
         # The data's times may be far from 0, as Unix times are, where float32 cannot step.
         end, t0 = concrete(t1.value if isinstance(t1, PerPath) else t1), options["t0"]
+        model = replaced(self.model, jumps=only_after(self.model.jumps, float(t0)))
         if end is None or uses_x64() or not is_eager() or abs(t0) < 1e3 * (end.min() - t0):
-            return simulate(self.model, y0, t1, key=key, n_paths=n_paths, **options)
+            return simulate(model, y0, t1, key=key, n_paths=n_paths, **options)
         with jax.enable_x64(True):
-            model, y0 = in_precision(self.model, float), jax.tree.map(np.float64, y0)
+            model, y0 = in_precision(model, float), jax.tree.map(np.float64, y0)
             return jax.device_get(simulate(model, y0, t1, key=key, n_paths=n_paths, **options))
 
     def to_json(self) -> str:

@@ -18,8 +18,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.stats import chi2
 
 from ..._core.per_path import PerPath
+from ..._core.trees import replaced
 from ..._meshes import RobustMesh
 from ..._model.bounds import bounds_of
+from ..._model.jumps import only_after
 from ..._run.accuracy import choose_mesh
 from ..._run.arguments import prepare
 from ..._run.traced import collect
@@ -77,7 +79,10 @@ def _simulate(
     chosen["mesh"] = options["mesh"] or RobustMesh(
         design.typical_gap, rho=50, change=0.02, scale=jnp.linalg.norm(design.spread)
     )
-    problem = prepare(setup.model, PerPath(y0), PerPath(times[:, -1]), total, **chosen)
+    model = setup.model
+    if design.starts_when_seen:
+        model = replaced(model, jumps=only_after(model.jumps, PerPath(t0)))
+    problem = prepare(model, PerPath(y0), PerPath(times[:, -1]), total, **chosen)
     if options["mesh"] is None:  # Each individual's steps suit its own span.
         span = jnp.where(times[:, -1] > t0, times[:, -1] - t0, design.typical_gap)
         h_max = (span / (_STEPS_PER_GAP * max(visits - 1, 1))).astype(problem.dtype)
@@ -195,7 +200,7 @@ class _Distance:
 def _moves_switches(space: Space) -> bool:
     model = space.decoder.template.model
     rates = model.generator, *(jump.rate for jump in model.jumps)
-    return any(map(callable, rates)) or any(space.coordinates("generator") >= 0)
+    return any(map(callable, rates)) or any(x.group in ("generator", "jumps") for x in space.leaves)
 
 
 def minimise(

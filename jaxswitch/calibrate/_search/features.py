@@ -23,6 +23,7 @@ class Design(eqx.Module):
     volatility: Float[Array, " d"]
     typical_gap: Float[Array, ""]
     conditional: bool = eqx.field(static=True)  # Paths start from the first values.
+    starts_when_seen: bool = eqx.field(static=True)  # And not at a common t0.
 
     @classmethod
     def of(cls, series: Series, conditional: bool, t0: float | None) -> "Design":
@@ -55,7 +56,7 @@ class Design(eqx.Module):
             _or_one(volatility),
             np.float64(series.typical_gap),
         )
-        return cls(*map(jnp.asarray, arrays), conditional=conditional)  # pyright: ignore
+        return cls(*map(jnp.asarray, arrays), conditional, t0 is None)  # pyright: ignore
 
     def features(self, values: Values, switching: bool) -> Float[Array, "*paths individuals n"]:
         """Each individual's statistics."""
