@@ -182,11 +182,8 @@ class Varying(Poisson):
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
         before, after = stride.before, super().follow(stride, rarely).after
         ramp, left, delay = lax.stop_gradient(stride.step.notes[self.name])
-        h, rate, fires = (
-            lax.stop_gradient(after.t - before.t),
-            summed(ramp.rates),
-            ramp.due <= after.t,
-        )
+        h, rate = lax.stop_gradient(after.t - before.t), summed(ramp.rates)
+        fires = ramp.due <= after.t
         wait = self.own(after)._replace(
             hazard=jnp.where(fires, 0, jnp.maximum(left - ramp.integral(h), 0)),
             since=jnp.where(fires, delay - h, 0),

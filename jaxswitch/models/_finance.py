@@ -9,13 +9,14 @@ from .._core.tracing import concrete
 from .._core.types import Scalar, Time, Y
 from .._model.jumps import Jump
 from .._model.sde import SwitchingSDE
+from .._random.draws import to_normal
 from ._build import Generator, Params, Values, build
 from ._classic import gbm_drift, proportional_noise
 
 
 def merton_jump(t: Time, y: Y, p: Params, key: PRNGKeyArray) -> Y:
-    # The Brownian increments are drawn in single precision too.
-    return y * jnp.exp(p["jump_mean"] + p["jump_sd"] * jax.random.normal(key, (), jnp.float32))
+    z = to_normal(jax.random.bits(key, (), jnp.uint32))  # The same bits on both engines.
+    return y * jnp.exp(p["jump_mean"] + p["jump_sd"] * z.astype(y.dtype))
 
 
 def merton_rate(t: Time, y: Y, p: Params) -> Scalar:
