@@ -5,6 +5,7 @@ Each command is a module with `add_arguments(parser)` and `run(args)`.
 
 import argparse
 import gc
+import io
 import os
 import sys
 import warnings
@@ -50,6 +51,8 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. It returns 0 on success, 2 for bad input, 1 for a failed run."""
     args = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A redirected one may lack letters such as χ.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with jax.enable_x64(not args.float32), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -1,17 +1,27 @@
-"""Fit a built-in model to a table of measurements."""
+"""Fit a model to a table of measurements."""
 
 import argparse
+import sys
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 
 from .. import models
 from .._core.arrays import as_count
-from .._core.files import check_target
-from . import table_options
+from .._core.files import atomic_write, check_target
+from .._model.chain import as_generator
+from .._model.sde import SwitchingSDE
+from . import model_options, table_options
+
+if TYPE_CHECKING:
+    from ..calibrate import Fit
 
 _MAX_REGIMES = 8
+_FIGURES = ("loss", "fit", "residuals", "regimes")
+_TRANSITIONS = ("auto", "exact", "moments", "euler")
 
 # The filters can follow neither jumps nor a variance that is never seen.
 _MODELS = [name for name in models.__all__ if name not in ("heston", "merton")]
@@ -20,14 +30,15 @@ _MODELS = [name for name in models.__all__ if name not in ("heston", "merton")]
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     table_options.add_arguments(parser)
     add = parser.add_argument_group("the fit").add_argument
+    add("--model", required=True, metavar="NAME", help=f"file.py:name, or {', '.join(_MODELS)}")
     add(
-        "--model",
-        required=True,
-        choices=_MODELS,
-        metavar="NAME",
-        help=", ".join(_MODELS),
+        "--regimes",
+        default=1,
+        metavar="N",
+        help="the number of regimes (default: 1); a list such as 1,2,3 compares them",
     )
-    add("--regimes", type=int, default=1, metavar="N", help="the number of regimes (default: 1)")
+    add("--regime0", help="an index, probabilities such as 0.3,0.7, or stationary (the default)")
+    add("--generator", metavar="RATES", help="rates to start from, as [[-1,1],[0,0]]; a 0 stays 0")
     add(
         "--noise-sd",
         default="auto",
@@ -41,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="likelihood",
         help="default: likelihood",
     )
-    add("--transition", choices=("moments", "euler"), default="moments", help="default: moments")
+    add("--transition", choices=_TRANSITIONS, default="moments", help="default: moments")
     add(
         "--fix",
         action="append",
@@ -54,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="fit one value for all regimes",
+        help="fit one value for all regimes; c=0,0,1,1 ties the regimes that have one label",
     )
     add("--drift-factor", type=float, metavar="B", help="the telomere model's b (default: 0.5)")
     add("--starts", type=int, metavar="N", help="the number of starting points")
@@ -63,58 +74,119 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("--out", type=Path, metavar="FILE", help="also save the fit as JSON")
-    add("--overwrite", action="store_true", help="replace FILE if it exists")
+    add("--plot", type=Path, metavar="DIR", help="write the figures into this folder")
+    add("--overwrite", action="store_true", help="replace FILE or the figures if they exist")
 
 
 def run(args: argparse.Namespace) -> None:
     # The other commands have to work without the calibrate extra.
     from .. import calibrate
-    from ..calibrate._choice import fit_with_error_if_needed
-    from ..calibrate._parameters.builtin import with_regimes
 
-    if not 1 <= args.regimes <= _MAX_REGIMES:
-        raise ValueError(f"--regimes must be between 1 and {_MAX_REGIMES}, not {args.regimes}.")
-    key = jax.random.key(as_count("--seed", args.seed, 0))
-    if args.drift_factor is not None and args.model != "telomere":
-        raise ValueError("--drift-factor applies only to the telomere model.")
     if args.out is not None:
         check_target(args.out, args.overwrite)
-    noise_sd = (
-        args.noise_sd if args.noise_sd in ("auto", "fit") else _numbers("--noise-sd", args.noise_sd)
-    )
+    if args.plot is not None:
+        args.plot.mkdir(exist_ok=True)
+        for name in _FIGURES:
+            check_target(args.plot / f"{name}.png", args.overwrite)
     fixed = {
         name: _numbers("--fix", text) for name, _, text in (x.partition("=") for x in args.fix)
     }
-    settings = {} if args.drift_factor is None else {"drift_factor": args.drift_factor}
+    noise_sd = args.noise_sd
+    noise_sd = noise_sd if noise_sd in ("auto", "fit") else _numbers("--noise-sd", noise_sd)
+    candidates = _models(args, fixed)
+    if len(candidates) > 1 and args.method == "simulation":
+        raise ValueError(
+            "--method simulation has no likelihood to compare. Give --regimes one number."
+        )
+    data, fits = table_options.read(args), []
+    with warnings.catch_warnings(action="ignore", category=calibrate.FitWarning):
+        for model in candidates:
+            fits.append(_fit(args, model, data, fixed, noise_sd))
+            if noise_sd == "auto":  # The others must count the same rows.
+                noise_sd = "fit" if fits[0].noise_sd.any() else 0.0
+    best = min(fits, key=lambda fit: fit.bic or 0)
+    if args.out is not None:
+        best.save(args.out, overwrite=args.overwrite)
+    if len(fits) > 1:
+        table = calibrate.compare(fits).to_string(index=False, float_format="{:.2f}".format)
+        print(f"{table}\n\nThe lowest BIC:", file=sys.stderr if args.json else sys.stdout)
+    print(best.to_json() if args.json else best.summary())
+    for message in best.warnings if args.json else ():
+        warnings.warn(message, stacklevel=1)
+    if args.plot is not None:
+        _draw(best, args.plot, args.overwrite)
+
+
+def _models(args: argparse.Namespace, fixed: dict[str, Any]) -> list[SwitchingSDE]:
+    from ..calibrate._parameters.builtin import with_regimes
+
+    if args.drift_factor is not None and args.model != "telomere":
+        raise ValueError("--drift-factor applies only to the telomere model.")
+    rates = None if args.generator is None else model_options.numbers("--generator", args.generator)
+    counts = np.unique(model_options.numbers("--regimes", str(args.regimes)))
+    given = isinstance(args.regimes, str)
+    if args.model not in _MODELS:
+        if ".py:" not in args.model:
+            raise ValueError(f"--model must be file.py:name, or one of {', '.join(_MODELS)}.")
+        if given or rates is not None:
+            raise ValueError(
+                "A model from a file has its own regimes: omit --regimes and --generator."
+            )
+        return [model_options.from_file(args.model, fixed)]
+    if counts.dtype.kind != "i" or counts[0] < 1 or counts[-1] > _MAX_REGIMES:
+        raise ValueError(f"--regimes must be between 1 and {_MAX_REGIMES}, not {args.regimes}.")
     if (len(args.value) > 1) != (args.model == "lotka_volterra"):
         raise ValueError(
             "lotka_volterra takes a --value for each species, and the other models one."
         )
-    model = with_regimes(args.model, args.regimes, len(args.value), fixed, **settings)
-    data = table_options.read(args)
+    settings = {} if args.drift_factor is None else {"drift_factor": args.drift_factor}
+    if rates is not None:
+        settings["generator"] = rates = as_generator(rates)
+        if given and counts.tolist() != [len(rates)]:
+            raise ValueError(
+                f"--generator has {len(rates)} regimes, but --regimes is {args.regimes}."
+            )
+        counts = [len(rates)]
+    return [with_regimes(args.model, int(n), len(args.value), fixed, **settings) for n in counts]
 
+
+def _fit(
+    args: argparse.Namespace, model: SwitchingSDE, data: Any, fixed: dict[str, Any], noise_sd: Any
+) -> "Fit":
+    from .. import calibrate
+    from ..calibrate._choice import fit_with_error_if_needed
+
+    shared = (text.partition("=") for text in args.shared)
     options: dict[str, Any] = {
-        "free": [*(name for name in model.params if name not in fixed), "generator"]
-        if fixed
-        else None,
-        "shared": args.shared,
-        "method": args.method,
-        "transition": args.transition,
-        "starts": args.starts,
-        "max_steps": args.max_steps,
-        "key": key,
-        "engine": args.engine,
-        "rtol": args.rtol,
+        "shared": {name: labels.split(",") if tied else None for name, tied, labels in shared},
+        "key": jax.random.key(as_count("--seed", args.seed, 0)),
+        **{
+            x: getattr(args, x)
+            for x in ("method", "transition", "starts", "max_steps", "engine", "rtol")
+        },
     }
+    if fixed:
+        rates = [] if callable(model.generator) else ["generator"]
+        options["free"] = [*(name for name in model.params if name not in fixed), *rates]
+    if args.regime0 not in (None, "stationary"):
+        options["regime0"] = model_options.numbers("--regime0", args.regime0)
     if noise_sd != "auto":
-        result = calibrate.fit(model, data, noise_sd=noise_sd, **options)  # pyright: ignore
-    elif (args.method, args.transition) == ("likelihood", "moments"):
-        result = fit_with_error_if_needed(model, data, **options)
-    else:
-        result = calibrate.fit(model, data, **options)
-    if args.out is not None:
-        result.save(args.out, overwrite=args.overwrite)
-    print(result.to_json() if args.json else result.summary())
+        return calibrate.fit(model, data, noise_sd=noise_sd, **options)
+    if args.method == "likelihood" and args.transition != "euler":
+        return fit_with_error_if_needed(model, data, **options)
+    return calibrate.fit(model, data, **options)
+
+
+def _draw(fit: "Fit", folder: Path, overwrite: bool) -> None:
+    from matplotlib.figure import Figure
+
+    from .. import plot
+
+    for name in _FIGURES:
+        figure = Figure(figsize=(7, 4), dpi=130, layout="constrained")
+        getattr(plot, name)(fit, ax=figure.add_subplot())
+        with atomic_write(folder / f"{name}.png", overwrite) as file:
+            figure.savefig(file, format="png")
 
 
 def _numbers(flag: str, text: str) -> float | list[float]:

@@ -194,6 +194,14 @@ def _load(name: str) -> tuple[Any, bytes]:
     return found, source
 
 
+def from_file(name: str, values: dict[str, Any]) -> SwitchingSDE:
+    """The model `file.py:name`, with these entries of its `params` set."""
+    model = _build(name, _load(name)[0], {}, {})
+    for key in values.keys() - set(_parameters(model)):
+        raise ValueError(f"{name} has no parameter {key!r}. It has {_parameters(model)}.")
+    return _build(name, model, {}, values)
+
+
 def _parameters(found: Any) -> list[str]:
     """The names that a table's columns may have."""
     if callable(found):

@@ -11,8 +11,9 @@ except ImportError as error:
 
 from ._data.observations import Observations
 from ._data.table import read_table
-from ._filters.likelihood import log_likelihood
-from ._fit import FitWarning, fit
-from ._report.result import Fit
+from ._filters.total import log_likelihood
+from ._fit import fit
+from ._report.comparison import compare
+from ._report.result import Fit, FitWarning
 
-__all__ = ["Fit", "FitWarning", "Observations", "fit", "log_likelihood", "read_table"]
+__all__ = ["Fit", "FitWarning", "Observations", "compare", "fit", "log_likelihood", "read_table"]

@@ -8,9 +8,9 @@ import numpy as np
 from .._model.sde import SwitchingSDE
 from ._data.layout import as_series
 from ._data.observations import Observations
-from ._fit import FitWarning, fit
+from ._fit import fit
 from ._parameters.setup import POPULATION
-from ._report.result import Fit
+from ._report.result import Fit, FitWarning
 
 # The 5% point of the gain in log-likelihood, for a variance whose null value is on its bound.
 _SIGNIFICANT = 1.353

@@ -22,6 +22,7 @@ from .._run.arguments import check_engine
 from ._data.layout import Series, as_series
 from ._data.observations import Observations
 from ._filters.likelihood import SUBSTEPS, Likelihood, Transition
+from ._filters.limits import check_transition
 from ._parameters.builtin import Builtin, recognise
 from ._parameters.setup import (
     POPULATION,
@@ -34,14 +35,10 @@ from ._parameters.setup import (
 )
 from ._parameters.space import Space, Vector, leaves_of, make_space
 from ._report import remarks
-from ._report.result import Fit, assemble
+from ._report.result import Fit, FitWarning, assemble
 from ._search import by_likelihood, by_simulation, guesses
 from ._search.descent import Descent
 from ._search.features import Design
-
-
-class FitWarning(UserWarning):
-    """A fit finished, but there is a reason to doubt some of it. `Fit.warnings` keeps the text."""
 
 
 @entry_point
@@ -52,7 +49,7 @@ def fit(
     method: Literal["likelihood", "simulation"] = "likelihood",
     transition: Transition = "moments",
     *,
-    shared: Sequence[str] = (),
+    shared: Sequence[str] | Mapping[str, Sequence] = (),
     constraints: Mapping[str, Any] | None = None,
     noise_sd: ArrayLike | Literal["fit"] = 0.0,
     initial: Any = None,
@@ -79,7 +76,8 @@ def fit(
             The default is all of the model. A rate of 0 stays 0.
         method: `"likelihood"`, or `"simulation"`, which matches moments through the simulator.
         transition: As in `log_likelihood`.
-        shared: Free parameters that take one value in all regimes.
+        shared: Free parameters that take one value in all regimes. A dict labels each regime,
+            as in `{"c": [0, 0, 1, 1]}`, and regimes with one label share a value.
         constraints: For a name, `"positive"`, `"negative"`, `"real"` or `(lower, upper)`, with
             `None` for an open end. Built-in models bring their own, which these override.
         noise_sd: The standard deviation of measurement error, or `"fit"`. If `free` names it, a
@@ -118,8 +116,7 @@ def fit(
         raise ValueError("fit cannot run under jit, vmap or grad. calibrate.log_likelihood can.")
     if method not in ("likelihood", "simulation"):
         raise ValueError(f"method must be 'likelihood' or 'simulation', not {method!r}.")
-    if transition not in ("moments", "euler"):
-        raise ValueError(f"transition must be 'moments' or 'euler', not {transition!r}.")
+    check_transition(transition)
     check_engine(engine)
     simulating, dtype = method == "simulation", jnp.result_type(float)
     others = (
@@ -143,6 +140,7 @@ def fit(
         starts = default_starts if starts is None else as_count("starts", starts)
         descent = Descent(optimizer, as_count("max_steps", max_steps), space.bounded, bar)
         candidates, record = _candidates(space, series, builtin), None
+        count = SUBSTEPS if substeps is None else as_count("substeps", substeps)
         if simulating:
             design = Design.of(series, setup.initial is None, t0)
             scale = np.abs(centre := candidates[0])
@@ -161,15 +159,15 @@ def fit(
                 rtol,
             )
         else:
-            likelihood = Likelihood.of(setup, series, transition)
-            substeps = None if substeps is None else as_count("substeps", substeps)
-            optimum, record, substeps = by_likelihood.maximise(
-                space, likelihood, candidates, starts, descent, substeps, rng
+            likelihood = Likelihood.of(setup, series, transition, count)
+            optimum, record, likelihood = by_likelihood.maximise(
+                space, likelihood, candidates, starts, descent, substeps is None, rng
             )
-        optimum.warnings.extend(remarks.remarks(space, optimum, series, record, builtin))
-        result = assemble(
-            space, optimum, data, series, record, transition, substeps or SUBSTEPS, t0, dtype
+            transition, count = likelihood.transition, likelihood.substeps  # pyright: ignore
+        optimum.warnings.extend(
+            remarks.remarks(space, optimum, series, record, builtin, transition)
         )
+        result = assemble(space, optimum, data, series, record, transition, count, t0, dtype)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
@@ -179,7 +177,7 @@ def _pose(
     model: SwitchingSDE,
     data: Observations,
     free: Sequence[str] | None,
-    shared: Sequence[str],
+    shared: Any,
     constraints: Mapping[str, Any] | None,
     noise_sd: Any,
     initial: Any,
@@ -189,7 +187,8 @@ def _pose(
 ) -> tuple[Space, Series, float | None]:
     """What is free, the rows to use, and the common starting time if there is one."""
     check_model(model)
-    free, shared = _names(free), _names(shared) or []
+    free = _names(free)
+    shared = shared if isinstance(shared, Mapping) else dict.fromkeys(_names(shared) or ())
     if free is None and (names := whole_numbers(model)):
         raise ValueError(
             f"{names[0]!r} holds integers, so it is unclear whether to fit it. Name what to fit in "

@@ -4,8 +4,19 @@ Colours come from a palette for colour-blind readers, and never carry a distinct
 """
 
 from ._distributions import fan, histogram, survival
-from ._fits import fit, loss, regimes
+from ._fits import fit, loss, regimes, residuals
 from ._paths import mesh, paths
 from ._studies import convergence
 
-__all__ = ["convergence", "fan", "fit", "histogram", "loss", "mesh", "paths", "regimes", "survival"]
+__all__ = [
+    "convergence",
+    "fan",
+    "fit",
+    "histogram",
+    "loss",
+    "mesh",
+    "paths",
+    "regimes",
+    "residuals",
+    "survival",
+]

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from scipy.special import ndtri, softmax
+from scipy.special import betaincinv, ndtri, softmax
 
 from . import _select
 from ._style import axes, colour, line_style, literal
@@ -88,6 +88,22 @@ def regimes(
     kind = "smoothed" if smoothed else "filtered"
     kind = f"mean {kind}" if id is None and len(data.labels) > 1 else kind
     ax.set(xlabel=literal(data.names[0]), ylabel=f"{kind} probability", ylim=(-0.03, 1.03))
+    _legend(ax)
+    return ax
+
+
+def residuals(result: "Fit", *, ax: Axes | None = None) -> Axes:
+    """Draw the sorted residuals against the normal law's, in the band that holds 95% of each."""
+    scores = result.residuals()
+    scores = np.sort(scores[~np.isnan(scores)])
+    n, ax = len(scores), axes(ax)
+    ranks = np.arange(1, n + 1)
+    expected = ndtri((ranks - 0.375) / (n + 0.25))
+    low, high = (ndtri(betaincinv(ranks, n + 1 - ranks, x)) for x in (0.025, 0.975))
+    ax.fill_between(expected, low, high, color=colour(4), alpha=0.4, linewidth=0, label="95% band")
+    ax.plot(expected, expected, color=colour(0), linewidth=1.2, label="expected")
+    ax.plot(expected, scores, ".", color="0.15", ms=3, label="observed", rasterized=n > _CROWDED)
+    ax.set(xlabel="normal quantile", ylabel="residual")
     _legend(ax)
     return ax
 

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from calibrate.simulated import jackdaw_fit, jackdaws, noisy_jackdaws, shared_file
+from calibrate.simulated import jackdaw_fit, jackdaws, noisy_jackdaws, shared_file, switching_series
 from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
@@ -86,3 +86,32 @@ def test_without_the_extra_plots_work_and_fitting_says_what_to_install():
     code = "import sys; sys.modules['optax'] = None; import jaxswitch.plot, jaxswitch.calibrate"
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "plot/" not in error and 'pip install ".[calibrate]"' in error.splitlines()[-1]
+
+
+@pytest.mark.slow
+def test_it_compares_regimes_and_draws_the_best(tmp_path, capsys):
+    series = switching_series()
+    pd.DataFrame({"y": series.values}).to_csv(tmp_path / "series.csv", index=False)
+    command = f"fit {tmp_path}/series.csv --value y --model ou --transition euler --shared sigma"
+    assert main(f"{command} --regimes 1,2 --plot {tmp_path}/figures".split()) == 0
+    out = capsys.readouterr().out
+    assert "delta_bic" in out and "The lowest BIC:\nFit by likelihood: 2 regimes" in out
+    assert len(list((tmp_path / "figures").glob("*.png"))) == 4
+    assert main(f"{command} --generator [[-1,1],[0,0]] --regime0 0 --json".split()) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["generator"][1] == [0, 0] and result["state"]["options"]["regime0"] == [1, 0]
+
+
+def test_it_fits_a_users_model_and_warns_once(tmp_path, capsys):
+    (tmp_path / "mine.py").write_text(
+        "import jaxswitch as jsw\nf, g = lambda t, y, p: p['a'] + p['b'], lambda t, y, p: p['s']\n"
+        "walk = jsw.SwitchingSDE(f, g, [[0.0]], {'a': 1.0, 'b': 1.0, 's': 1.0})"
+    )
+    (tmp_path / "walk.csv").write_text("y\n0\n1\n3\n4\n7\n10\n")
+    command = (
+        f"fit {tmp_path}/walk.csv --value y --model {tmp_path}/mine.py:walk --transition euler"
+    )
+    assert main(f"{command} --fix b=5 --json".split()) == 0
+    assert json.loads(capsys.readouterr().out)["params"]["a"] == pytest.approx([-3])
+    assert main(command.split()) == 0
+    assert "".join(capsys.readouterr()).count("Not identified") == 1

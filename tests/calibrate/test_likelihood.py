@@ -124,7 +124,7 @@ def test_a_bound_matters_only_if_the_data_come_close():
     [
         (brownian_motion(generator=two_regimes(), on_switch=lambda t, y, *_: y / 2), {}, "jumps"),
         (brownian_motion(generator=lambda t, y, p: y * two_regimes()), {"regime0": 0}, "a state"),
-        (OU, {"transition": "exact"}, "'moments' or 'euler'"),
+        (OU, {"transition": "true"}, "'moments' or 'euler'"),
         (OU, {"noise_sd": -1.0}, "not negative"),
         (OU, {"initial": (0.0, 1.0)}, "initial needs noise_sd"),
         (OU, {"noise_sd": [1.0, 2.0]}, "shape"),

@@ -52,7 +52,7 @@ def test_a_users_own_model_has_to_be_passed(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "upgrade jaxswitch"),
+        ({"format_version": 3}, "upgrade jaxswitch"),
         ({"params": {"c": [1, 2], "a": [1, 2]}}, "damaged: its parameter c"),
         ({"state": {}}, "damaged: it lacks"),
     ],

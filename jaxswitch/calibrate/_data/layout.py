@@ -8,7 +8,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .observations import Observations
+from ..._core.files import printable
+from ..._run.tables import short
+from .observations import Observations, counted
 
 # Lanes of this width stay in cache.
 _WIDEST = 1024
@@ -23,6 +25,7 @@ class Series:
     first: Bool[np.ndarray, " rows"]
     shape: tuple[int, ...]
     source: Int[np.ndarray, " observations"]  # The row that holds each observation.
+    labels: Any = None  # Of the individuals, if they have any.
 
     def __len__(self) -> int:
         return len(self.times)
@@ -50,6 +53,29 @@ class Series:
         """How many rows count, if each individual's first one may be conditioned on."""
         return len(self) - int(self.first.sum()) * conditional
 
+    def named(self, rows: Any) -> str:
+        """The first few of these rows, as a reader can find them."""
+        who = self.individual[rows[:3]]
+        ids = (
+            [""] * 3 if self.labels is None else [f"id {printable(x)}, " for x in self.labels[who]]
+        )
+        found = [
+            f"{name}time {self.times[i]:.10g}, value {short(self.values[i].squeeze())}"
+            for name, i in zip(ids, rows[:3], strict=False)
+        ]
+        more = f"; and {len(rows) - 3:,} more" * (len(rows) > 3)
+        return f"{counted(len(rows), 'row')} ({'; '.join(found)}{more})"
+
+    def without(self, rows: Any) -> "Series":
+        """The other rows."""
+        kept = np.delete(np.arange(len(self)), rows)
+        who = self.individual[kept]
+        first = np.diff(who, prepend=-1) != 0
+        labels = None if self.labels is None else self.labels[who[first]]
+        return Series(
+            self.times[kept], self.values[kept], first, self.shape, np.arange(len(kept)), labels
+        )
+
     def thinned(self, size: int, blocks: int = 16) -> "Series":
         """About `size` rows, in evenly spaced blocks that each start afresh."""
         length = size // blocks
@@ -68,10 +94,13 @@ def as_series(data: Observations, noisy: bool) -> Series:
         )
     times, values = data.times, data.values.reshape(len(data), -1)
     first = np.diff(data.individual, prepend=-1) != 0
-    new = first | noisy | (np.diff(times, prepend=times[0]) != 0)
+    # Times that differ only by rounding are one time.
+    later = first | (np.diff(times, prepend=times[0]) > 8 * np.finfo(float).eps * np.abs(times))
+    times, new = times[later][np.cumsum(later) - 1], later | noisy
     starts = np.flatnonzero(new)
     means = np.add.reduceat(values, starts) / np.diff(starts, append=len(times))[:, None]
-    return Series(times[new], means, first[new], data.values.shape[1:], np.cumsum(new) - 1)
+    labels = None if data.ids is None else data.labels
+    return Series(times[new], means, first[new], data.values.shape[1:], np.cumsum(new) - 1, labels)
 
 
 class Pieces(eqx.Module):

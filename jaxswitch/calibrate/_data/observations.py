@@ -129,6 +129,8 @@ def _complete(**missing: Any) -> tuple[Bool[np.ndarray, " rows"], dict[str, int]
 
 
 def _column(data: Any, name: str) -> Any:
+    if np.ma.isMaskedArray(data) and np.ndim(data) == 1:
+        return pd.Series(data.data).mask(np.ma.getmaskarray(data)).infer_objects()
     if not isinstance(data, pd.Series | pd.Index):
         # NumPy would turn the NaN in ["a", nan] into the text "nan".
         data = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)

@@ -16,7 +16,7 @@ from ..._model.sde import all_params
 from .._data.layout import Pieces, Series
 from .._parameters.compiling import jitted
 from .._parameters.setup import Setup
-from .forward import Filtered
+from .base import Filtered
 
 _REMEDY = "method='simulation' can fit it"
 REACHED = (
@@ -25,14 +25,23 @@ REACHED = (
 )
 
 
+def check_transition(transition: Any) -> None:
+    if transition not in ("auto", "exact", "moments", "euler"):
+        raise ValueError(
+            f"transition must be 'auto', 'exact', 'moments' or 'euler', not {transition!r}."
+        )
+
+
 def check_supported(setup: Setup, series: Series, transition: str) -> None:
     model = setup.model
-    if transition not in ("moments", "euler"):
-        raise ValueError(f"transition must be 'moments' or 'euler', not {transition!r}.")
     if model.jumps:
         raise ValueError(f"The filter cannot follow a model's jumps. {_REMEDY}.")
     if model.on_switch is not None and setup.n_regimes > 1:
         raise ValueError(f"The filter cannot follow the jumps of on_switch. {_REMEDY}.")
+    if transition == "exact":
+        if series.values.shape[1] > 1:
+            raise ValueError("transition='exact' needs a scalar state. Use 'auto' or 'moments'.")
+        return
     if callable(model.generator) and (transition == "moments" or setup.noise_sd is not None):
 
         def rates(y: Array) -> Array:

@@ -157,7 +157,7 @@ def _congruent(a: Matrix, cov: Matrix) -> Matrix:
     return product(product(a, cov), a.swapaxes(0, 1))
 
 
-def _expm1_over(x: Array) -> Array:
+def expm1_over(x: Array) -> Array:
     small = jnp.abs(x) < 1e-3
     safe = jnp.where(small, 1, x)
     return jnp.where(small, 1 + x * (1 / 2 + x * (1 / 6 + x / 24)), jnp.expm1(safe) / safe)
@@ -166,7 +166,7 @@ def _expm1_over(x: Array) -> Array:
 def _linear(slope: Matrix, drift: Array, variance: Matrix) -> tuple[Matrix, Array, Matrix]:
     """Over a unit of time, a linear SDE's growth, its change of mean, and the variance it adds."""
     if len(slope) == 1:
-        ratio = _expm1_over(slope)
+        ratio = expm1_over(slope)
         change = ratio * slope
         return 1 + change, ratio[0] * drift, ratio * (1 + change / 2) * variance
     doublings = 14
@@ -198,7 +198,7 @@ def _chain_step(model: SwitchingSDE, shape: tuple, t: Lanes, y: Array, h: Lanes)
     a = (1 - eye) * rates.astype(h.dtype) * h
     a -= eye * add_up(a, 1)[:, None]
     if len(a) <= 2:
-        return eye + a * _expm1_over(jnp.trace(a))
+        return eye + a * expm1_over(jnp.trace(a))
     doublings = 20
     a /= 2**doublings
     # Doubling exp(a) − 1, not exp(a), keeps small rates from being rounded away.

@@ -1,6 +1,7 @@
 """The free parameters, as one unconstrained vector."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -168,14 +169,17 @@ class Space:
         return all(not x.ndim or (np.asarray(x) == np.asarray(x)[0]).all() for x in fixed)
 
     def in_order(self, u: Vector) -> Vector:
-        """Relabel the regimes, if that changes nothing, so that the first parameter increases."""
+        """Relabel the regimes, if that changes nothing, so that the first parameters increase."""
         if not self.exchangeable():
             return u
-        order, sorted_u = (
-            np.argsort(self.natural(u)[self.switching()[0][:, 0]], kind="stable"),
-            u.copy(),
-        )
-        for place in self.switching():
+        places, x, sorted_u = self.switching(), self.natural(u), u.copy()
+        order = np.argsort(x[places[0][:, 0]], kind="stable")
+        if any(len(np.unique(place[:, 0])) < len(place) for place in places):
+            ties = [place[:, 0, None] == place[:, 0] for place in places]
+            orders = itertools.islice(itertools.permutations(range(len(order))), 5040)
+            orders = [x for x in orders if all((tie[np.ix_(x, x)] == tie).all() for tie in ties)]
+            order = np.array(min(orders, key=lambda at: [x[p[at, 0]].tolist() for p in places]))
+        for place in places:
             sorted_u[place] = u[place[order]]
         for place in (self.places[x.position] for x in self.leaves if x.group == "generator"):
             sorted_u[place[place >= 0]] = u[place[np.ix_(order, order)][place >= 0]]
@@ -188,9 +192,10 @@ def _decode(decoder: Decoder, u: Vector) -> Arrays:
 
 
 def make_space(
-    setup: Setup, free: Sequence[str], shared: Sequence[str], constraints: Mapping[str, Any]
+    setup: Setup, free: Sequence[str], shared: Mapping[str, Any], constraints: Mapping[str, Any]
 ) -> Space:
-    """The space of the arrays that `free` names, in its order."""
+    """The space of the arrays that `free` names, in its order. `shared` has each regime's label, or
+    None if all share one value."""
     known, arrays = leaves_of(setup), jax.tree.leaves(setup)
     names = list(dict.fromkeys(leaf.group for leaf in known))
     for name in {leaf.group for leaf in known if leaf.in_params} & _RESERVED:
@@ -210,8 +215,10 @@ def make_space(
     places, labels, limits = {}, [], []
     for leaf in chosen:
         array = np.asarray(arrays[leaf.position])
-        tied = leaf.per_regime and (len(array) == 1 or bool({leaf.group, leaf.name} & set(shared)))
-        moves = np.ones(array.shape[tied:], bool)
+        groups = _groups(leaf, shared, setup.n_regimes)
+        firsts = np.unique(groups, return_index=True)[1]
+        tied = leaf.per_regime and len(firsts) == 1
+        moves = np.ones(array[firsts].shape[tied:] if leaf.per_regime else array.shape, bool)
         limit = _as_limits(
             leaf.name, constraints.get(leaf.name, constraints.get(leaf.group, "real"))
         )
@@ -226,14 +233,34 @@ def make_space(
             limit = max(limit[0], 0.0), limit[1]
         if moves.any():
             place = np.where(moves, len(labels) + np.cumsum(moves).reshape(moves.shape) - 1, -1)
+            entries = np.argwhere(moves)
+            if leaf.per_regime and not tied:
+                place, entries[:, 0] = place[groups], firsts[entries[:, 0]]
             places[leaf.position] = np.broadcast_to(place, array.shape)
-            labels += [f"{leaf.name}{at.tolist() or ''}" for at in np.argwhere(moves)]
+            labels += [f"{leaf.name}{at.tolist() or ''}" for at in entries]
             limits += [limit] * int(moves.sum())
     if not labels:
         raise ValueError(f"There is nothing to fit. Name some of {names} in free.")
     lower, upper = np.array(limits).T
     decoder = Decoder(setup, *jax.tree.map(jnp.asarray, (places, lower, upper)))
     return Space(decoder, [x for x in chosen if x.position in places], places, labels, lower, upper)
+
+
+def _groups(leaf: Leaf, shared: Mapping[str, Any], count: int) -> np.ndarray:
+    """For each regime, which of the array's values it has."""
+    name = leaf.name if leaf.name in shared else leaf.group
+    if (labels := shared.get(name, range(count))) is None:
+        return np.zeros(count, int)
+    if np.shape(labels) != (count,):
+        raise ValueError(
+            f"shared needs a label of {name!r} for each of the {count} regimes, not {labels!r}."
+        )
+    distinct = list(dict.fromkeys(labels := np.asarray(labels).tolist()))
+    if name in shared and len(distinct) > 1 and not leaf.per_regime:
+        raise ValueError(
+            f"shared gives {name!r} several values, so the model needs one for each regime."
+        )
+    return np.array([*map(distinct.index, labels)])
 
 
 def _as_limits(name: str, constraint: Any) -> tuple[float, float]:

@@ -8,8 +8,7 @@ from jaxtyping import Float
 
 from ..._model.sde import SwitchingSDE
 from .._data.observations import Observations
-
-Named = dict[str, np.ndarray]
+from .coordinates import Coordinates, Named
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -31,3 +30,4 @@ class Findings:
     data: Observations | None
     _limits: dict[str, np.ndarray]  # For each free array, its entries' lower and upper bounds.
     _options: dict[str, Any]
+    _coordinates: Coordinates | None = None

@@ -13,7 +13,12 @@ from .._search.uncertainty import Optimum, listed
 
 
 def remarks(
-    space: Space, optimum: Optimum, series: Series, record: Record | None, builtin: Builtin | None
+    space: Space,
+    optimum: Optimum,
+    series: Series,
+    record: Record | None,
+    builtin: Builtin | None,
+    transition: str,
 ) -> Iterator[str]:
     setup = space.setup(optimum.u)
     if repeats := len(series.source) - len(series):
@@ -21,7 +26,7 @@ def remarks(
             f"{repeats:,} repeated measurements at one time were averaged with the others at that "
             "time. To learn the measurement error from them, fit noise_sd."
         )
-    if record is not None:
+    if record is not None and record.spill is not None and transition != "exact":
         yield from record.spill.remarks()
         yield from _fast_switching(setup, series, record)
     if record is not None and setup.noise_sd is None:
@@ -49,7 +54,8 @@ def _fast_switching(setup: Setup, series: Series, record: Record) -> Iterator[st
     if switches > 1 / 3:
         yield (
             f"The fitted chain switches {switches:.2g} times in a typical gap. The likelihood's "
-            "normal approximation can then bias the estimates: compare with method='simulation'."
+            "normal approximation can then bias the estimates: "
+            "use transition='exact' for a scalar, or compare with method='simulation'."
         )
 
 

@@ -2,8 +2,12 @@
 
 import dataclasses
 import functools
+import hashlib
+import itertools
 import os
-from typing import Any
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +19,14 @@ from scipy.special import ndtri
 from ..._core.arrays import as_count
 from ..._core.files import atomic_write
 from ..._core.per_path import PerPath
+from ..._core.progress import progress_bar
 from ..._core.tracing import concrete, is_eager, uses_x64
 from ..._core.trees import replaced
 from ..._model.bounds import bounds_of
 from ..._model.jumps import only_after
 from ..._model.sde import SwitchingSDE
 from ..._random.draws import as_key
+from ..._run.report import warn
 from ..._run.simulate import simulate
 from ..._run.solution import Solution
 from .._data.layout import Series, as_series
@@ -28,9 +34,23 @@ from .._data.observations import Observations
 from .._filters.likelihood import Likelihood, Record
 from .._parameters.setup import Setup, as_initial, describe_initial, in_precision, make_setup
 from .._parameters.space import Space, leaves_of
+from .._search.descent import Descent
+from .._search.profile import profile_end
+from .._search.surface import MAX_DENSE, Surface
 from .._search.uncertainty import Optimum, standard_errors
 from . import storage, summary
+from .coordinates import Coordinates, Named
 from .findings import Findings
+
+_TAIL = 1e-5
+_HIGHER = (
+    "A profile found a higher likelihood than the fit's, so the fit is not at the maximum and the "
+    "intervals are too wide. Fit again with more starts."
+)
+
+
+class FitWarning(UserWarning):
+    """A fit finished, but there is a reason to doubt some of it. `Fit.warnings` keeps the text."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -72,15 +92,64 @@ class Fit(Findings):
         best = self.log_likelihood
         return None if best is None else penalty * self.n_params - 2 * best
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Each parameter's confidence interval. It is normal on a scale that has no bounds."""
+    def interval(
+        self, level: float = 0.95, method: Literal["wald", "profile"] = "wald", *, names: Any = None
+    ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Each parameter's confidence interval.
+
+        Args:
+            level: The confidence level.
+            method: `"wald"` is normal on a scale that has no bounds. `"profile"` holds the values
+                that a likelihood-ratio test accepts. It needs the data, and a few fits an end.
+            names: The parameters to give. The default is all.
+        """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
+        if method not in ("wald", "profile"):
+            raise ValueError(f"method must be 'wald' or 'profile', not {method!r}.")
+        names = [*self.params] if names is None else [names] if isinstance(names, str) else names
+        for name in (name for name in names if name not in self.params):
+            raise ValueError(f"There is no parameter {name!r}. There are {[*self.params]}.")
+        if method == "profile":
+            return self._profile(ndtri((1 + level) / 2), names)
         z, ends = ndtri((1 + level) / 2), {}
-        for name, x in self.params.items():
+        for name, x in ((name, self.params[name]) for name in names):
             limits = self._limits.get(name, (-np.inf, np.inf))
             ends[name] = tuple(_moved(x, s * z * self.stderr[name], *limits) for s in (-1, 1))
         return ends
+
+    def derived(self, function: Callable[[Named], Any]) -> tuple[Any, Any]:
+        """The value of `function(params)` and its standard error, by the delta method.
+
+        The error is infinite if the data do not determine the value. A parameter on a bound counts
+        as fixed.
+        """
+        with jax.enable_x64(True):
+            return self._optimum.derived(function, self.params)
+
+    def residuals(self) -> Float[np.ndarray, " rows"]:
+        """For each row of `data`, the normal score of its value given the earlier ones.
+
+        If the model is right they are independent and standard normal. A row that is conditioned
+        on has NaN. For a vector it is the score of the distance from the prediction.
+        """
+        _, likelihood, record = self._filtered
+        series, (low, high) = likelihood.series, record.below.T
+        share = low + (high - low) * np.random.default_rng(0).uniform(size=len(series))
+        scores = ndtri(share.clip(_TAIL, 1 - _TAIL))
+        # Further out, the share is lost to rounding but the density is not.
+        variance = (record.variance + self.noise_sd.reshape(-1) ** 2).prod(axis=1)
+        with np.errstate(all="ignore"):
+            far = np.sqrt(
+                -2 * record.terms - np.log((2 * np.pi) ** series.values.shape[1] * variance)
+            )
+        far = np.sign(scores) * np.fmax(far, np.abs(scores))
+        scores = np.where(
+            (share > 1 - _TAIL) | (share < _TAIL) & (series.values.shape[1] == 1), far, scores
+        )
+        return np.where(
+            series.first & (self.initial is None or not self.noise_sd.any()), np.nan, scores
+        )[series.source]
 
     def summary(self) -> str:
         """The estimates, their errors and any warnings, as a table."""
@@ -92,7 +161,7 @@ class Fit(Findings):
             setup, likelihood, record = self._filtered
             if not smoothed:
                 return record.regime[likelihood.series.source]
-            laws = likelihood.smoothed(setup.as_it_is_now(), self._options["substeps"])
+            laws = likelihood.smoothed(setup.as_it_is_now())
         return laws[likelihood.series.source]
 
     def predicted(self) -> tuple[np.ndarray, np.ndarray]:
@@ -180,6 +249,45 @@ class Fit(Findings):
         """
         return cls(**storage.read(path, model), data=data)
 
+    @property
+    def _optimum(self) -> Coordinates:
+        if self._coordinates is None:
+            raise ValueError(
+                "This fit has no covariance: it was stored in version 1, or has over "
+                f"{MAX_DENSE} free parameters. Fit it again from fit.model, or free fewer."
+            )
+        return self._coordinates
+
+    def _profile(self, z: float, names: Sequence[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        if self.log_likelihood is None:
+            raise ValueError("A fit by simulation has no likelihood to profile. Use method='wald'.")
+        optimum, (setup, likelihood, _) = self._optimum, self._filtered
+        if self._options["digest"] != digest_of(self.data):
+            raise ValueError("A profile needs the data that were fitted, and these are not they.")
+        wanted = np.concatenate(
+            [[-1], *(optimum.places.get(x, np.array(-1)).ravel() for x in names)]
+        )
+        ends, remarks = np.array([optimum.u, optimum.u]), set()
+        with jax.enable_x64(True), progress_bar(None, None, " steps") as bar:
+            surface = Surface.of(space := optimum.space(setup.as_it_is_now()), likelihood)
+            descent = Descent(None, 1000, space.bounded, bar)
+            for i, side in itertools.product(np.unique(wanted)[1:], (0, 1)):
+                end = profile_end(
+                    surface, optimum.u, optimum.covariance, i, z * (2 * side - 1), descent
+                )
+                ends[side, i] = end.u
+                remarks |= {end.doubt, _HIGHER if end.least < -0.05 else None}
+        for message in filter(None, remarks):
+            warnings.warn(message, FitWarning, stacklevel=3)
+        first, second = (optimum.named(self.params, u) for u in ends)
+        found = {
+            x: (np.minimum(first[x], second[x]), np.maximum(first[x], second[x])) for x in names
+        }
+        for end in found.get("generator", ()):  # A sum of several rates has no profile here.
+            several = np.flatnonzero((optimum.places["generator"] >= 0).sum(axis=1) > 1)
+            end[several, several] = np.nan
+        return found
+
     @functools.cached_property
     def _filtered(self) -> tuple[Setup, Likelihood, Record]:
         if self.data is None:
@@ -202,8 +310,12 @@ class Fit(Findings):
                 (self.noise_sd, as_initial(self.initial, series.shape)) if noisy else (None, None)
             )
             setup = make_setup(self.model, series, noise, law, self._options["regime0"])
-            likelihood = Likelihood.of(setup, series, self._options["transition"])
-            return setup, likelihood, likelihood.record(setup, self._options["substeps"])
+            likelihood = Likelihood.of(
+                setup, series, *map(self._options.get, ("transition", "substeps"))
+            )  # pyright: ignore
+            if likelihood.on_grid and (likelihood := likelihood.refined(setup)).doubt:
+                warn(likelihood.doubt)
+            return setup, likelihood, likelihood.record(setup)
 
     def _as_times(self, times: ArrayLike) -> np.ndarray:
         """Numbers as they are, and dates counted in days as the data's were."""
@@ -229,6 +341,12 @@ def _moved(x: np.ndarray, step: np.ndarray, lower: Any, upper: Any) -> np.ndarra
         )
         bounded = np.where(up + down < np.inf, lower + (upper - lower) / (1 + 1 / odds), one_sided)
     return np.where(step == 0, x, np.where(np.minimum(up, down) < np.inf, bounded, x + step))
+
+
+def digest_of(data: Any) -> str:
+    """Equal for the same times, values and grouping."""
+    arrays = data.times, data.values, data.individual.astype(np.int64)
+    return hashlib.sha256(b"".join(x.tobytes() for x in arrays)).hexdigest()
 
 
 def assemble(
@@ -277,5 +395,7 @@ def assemble(
             "rows": len(data),
             "individuals": int(series.first.sum()),
             "per_regime": [x.name for x in leaves_of(setup) if x.per_regime],
+            "digest": digest_of(data),
         },
+        _coordinates=Coordinates.of(space, optimum),
     )

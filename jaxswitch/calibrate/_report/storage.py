@@ -3,7 +3,7 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import equinox as eqx
 import jax
@@ -15,11 +15,13 @@ from ..._core.arrays import as_count
 from ..._core.files import printable
 from ..._model.chain import as_generator, as_start
 from ..._model.sde import SwitchingSDE, check_model
+from .._filters.likelihood import Transition
 from .._parameters.builtin import BUILTINS, recognise
 from .._parameters.setup import as_initial, is_noisy, with_floats
+from .coordinates import Coordinates
 from .findings import Findings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_REGIMES = 10_000
 _APART = ("generator", "noise_sd", "initial_mean", "initial_sd")
 _PLAIN = ("log_likelihood", "converged", "method", "n_params", "n_observations")
@@ -47,6 +49,7 @@ def to_json(fit: Findings, aic: float | None, bic: float | None) -> str:
     # JSON has no infinity, so what must come back exactly spells it out.
     exact = {"params": fit.params, "stderr": fit.stderr, "limits": fit._limits, "loss": fit.loss}
     exact |= {"model": _describe(model), "arrays": _arrays(model), "options": fit._options}
+    exact["coordinates"] = fit._coordinates and fit._coordinates._asdict()
     document = _plain(document, False) | {"state": _plain(exact, True)}
     entries = (f"  {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
     return "{\n" + ",\n".join(entries) + "\n}"
@@ -68,10 +71,10 @@ def read(path: str | os.PathLike, model: SwitchingSDE | None) -> dict[str, Any]:
         version = document["format_version"]
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is not a fit saved by jaxswitch.") from error
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version!r:.40}, and this jaxswitch reads version "
-            f"{FORMAT_VERSION}. If the file is newer, upgrade jaxswitch."
+            f"{path} has format version {version!r:.40}, and this jaxswitch reads versions "
+            f"up to {FORMAT_VERSION}. If the file is newer, upgrade jaxswitch."
         )
     try:
         fields, arrays = _fields(document), _numbers(document["state"]["arrays"])
@@ -108,7 +111,26 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "n_observations": as_count("n_observations", document["n_observations"]),
         "_limits": _numbers(state["limits"]),
         "_options": options,
+        "_coordinates": _coordinates(state.get("coordinates"), state["params"]),
     }
+
+
+def _coordinates(stored: Any, params: dict[str, Any]) -> Coordinates | None:
+    """Version 1 has none."""
+    if stored is None:
+        return None
+    places = {name: np.array(x, int) for name, x in stored["places"].items()}
+    found = Coordinates(places, **_numbers({k: x for k, x in stored.items() if k != "places"}))
+    n = len(found.u)
+    sound = all(x.shape == (n,) for x in (found.u, found.lower, found.upper, found.scales))
+    sound &= found.covariance.shape == (n, n) and found.flat.shape[:-1] == (n,)
+    sound &= all(
+        x.shape == np.shape(params.get(k, x)) and x.min() >= -1 and x.max() < n
+        for k, x in places.items()
+    )
+    if not sound:
+        raise ValueError("its coordinates are malformed, or disagree with the rest.")
+    return found
 
 
 def _check(fields: dict[str, Any], arrays: dict[str, np.ndarray], document: dict[str, Any]) -> None:
@@ -146,7 +168,7 @@ def _check(fields: dict[str, Any], arrays: dict[str, np.ndarray], document: dict
     require("loss", loss.ndim == 1 and loss.size)
     require("method", fields["method"] == ("simulation" if best is None else "likelihood"))
     require("log_likelihood", best is None or np.isfinite(best))
-    require("transition", options["transition"] in ("moments", "euler"))
+    require("transition", options["transition"] in get_args(Transition))
     require("converged", isinstance(fields["converged"], bool))
     texts = document["warnings"]
     require("warnings", isinstance(texts, list) and all(isinstance(x, str) for x in texts))

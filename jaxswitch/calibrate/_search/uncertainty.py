@@ -25,6 +25,8 @@ class Optimum(NamedTuple):
     on_bound: Bool[np.ndarray, " free"]
     converged: bool
     warnings: list[str]
+    # How far each coordinate must move to matter, and in those units the directions that never do.
+    flat: tuple[Vector, Square] = (np.zeros(0), np.zeros((0, 0)))
 
 
 def assess(
@@ -89,7 +91,15 @@ def assess(
             f"Not identified: {listed(space, np.flatnonzero(undetermined))}. Very different values "
             "fit these data about as well. Fix or share parameters, use fewer regimes, or add data."
         )
-    return Optimum(u, losses, covariance, undetermined, on_bound, converged, warnings)
+    scales, flat = (
+        np.where(space.bounded | (u == 0), 1, np.abs(u)),
+        np.eye(len(u))[:, inert & ~on_bound],
+    )
+    scales[used] = np.where(space.bounded[used], np.minimum(1 / sizes, 10), 1 / sizes)
+    flat = np.hstack([flat, np.eye(len(u))[:, used] @ np.hstack([null, axes[:, ~curved]])])
+    return Optimum(
+        u, losses, covariance, undetermined, on_bound, converged, warnings, (scales, flat)
+    )
 
 
 def listed(space: Space, coordinates: Iterable[int]) -> str:
@@ -117,7 +127,7 @@ def tie_regimes(space: Space, u: Vector) -> tuple[Vector, Float[np.ndarray, "fre
     for place in space.switching():
         u[place] = u[place].mean(axis=0)
         basis[place, place[0]] = 1
-        dropped += list(place[1:].ravel())
+        dropped += list(np.setdiff1d(place, place[0]))
     return u, np.delete(basis, dropped, axis=1)
 
 

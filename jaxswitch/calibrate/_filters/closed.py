@@ -1,0 +1,72 @@
+"""The laws of one regime of geometric Brownian motion, and of Cox, Ingersoll and Ross's model."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammainc, gammaln, logsumexp, ndtr
+from jaxtyping import Array
+
+from ..._core.types import Scalar
+from ..._model.coefficients import in_regime, variances
+from .._data.layout import Pieces
+from .._parameters.setup import Setup
+from .base import Filter, Filtered, Gaps, Tilt, over_regimes
+from .forms import Form
+from .moments import Mixture, expm1_over
+
+_TERMS = 80
+# The log density, the mean, the variance, the share below, and the size of what cancels.
+Law = tuple[Array, Array, Array, Array, Array]
+
+
+class Closed(Filter):
+    form: Form = eqx.field(static=True)
+
+    def run(self, setup: Setup, pieces: Pieces, tilt: Tilt = None) -> Filtered:
+        x, y, h = jnp.broadcast_arrays(pieces.before[:, 0], pieces.value[:, 0], pieces.h)
+        sde, t = in_regime(setup.model, jnp.int32(0)), jnp.zeros((), x.dtype)
+        zero, one = jnp.zeros(setup.shape, x.dtype), jnp.ones(setup.shape, x.dtype)
+        push, variance = sde.drift(t, zero).sum(), variances(sde.diffusion(t, one)).sum()
+        slope = sde.drift(t, one).sum() - push
+        if self.form == "geometric":
+            log_density, mean, spread, below, size = _log_normal(x, y, h, slope, variance)
+        else:
+            log_density, mean, spread, below, size = _chi_squared(x, y, h, push, slope, variance)
+        kernel, mean, spread = (z[:, None, None] for z in (log_density, mean, spread))
+        predicted = Mixture(jnp.ones_like(kernel), mean[:, None], spread[:, None, None])
+        error = log_density + jnp.log(jnp.finfo(x.dtype).eps * (1 + size))
+        gaps = Gaps(kernel, predicted, jnp.stack([below] * 2, 1)[:, :, None], error[:, None])
+        return over_regimes(gaps, setup, pieces, tilt)
+
+
+def _log_normal(x: Array, y: Array, h: Array, mu: Scalar, variance: Scalar) -> Law:
+    z = (jnp.log(y / x) - (mu - variance / 2) * h) * lax.rsqrt(variance * h)
+    density = -(z**2 + jnp.log(2 * jnp.pi * variance * h)) / 2 - jnp.log(y)
+    mean = x * jnp.exp(mu * h)
+    return density, mean, mean**2 * jnp.expm1(variance * h), ndtr(z), lax.rsqrt(variance * h)
+
+
+def _chi_squared(
+    x: Array, y: Array, h: Array, push: Scalar, slope: Scalar, variance: Scalar
+) -> Law:
+    """A Poisson mixture of gamma laws. A wide bell of terms is summed in strides, which is exact
+    to rounding as the trapezoid rule is for a normal density."""
+    scale = variance * h * expm1_over(slope * h) / 2
+    shape = jnp.where(push >= 0, 2 * push / variance, jnp.nan)
+    u, v = x * jnp.exp(slope * h) / scale, y / scale
+
+    def counts(peak: Array, sd: Array) -> tuple[Array, Array]:
+        stride = jnp.maximum(sd / 4, 1)
+        start = jnp.maximum(jnp.floor(peak - _TERMS / 2 * stride), 0)
+        return lax.stop_gradient((start + stride * jnp.arange(_TERMS)[:, None, None], stride))
+
+    def log_poisson(k: Array) -> Array:
+        return k * jnp.log(u) - u - gammaln(k + 1)
+
+    peak = (jnp.sqrt(shape**2 + 4 * u * v) - shape) / 2
+    k, stride = counts(peak, lax.rsqrt(1 / peak + 1 / (peak + shape)))
+    terms = log_poisson(k) + (shape + k - 1) * jnp.log(v) - v - gammaln(shape + k)
+    density = logsumexp(terms, axis=0) + jnp.log(stride / scale)
+    k, stride = counts(u, jnp.sqrt(u))
+    below = stride * (jnp.exp(log_poisson(k)) * gammainc(*lax.stop_gradient((shape + k, v)))).sum(0)
+    return density, scale * (shape + u), scale**2 * (shape + 2 * u), below, v * jnp.log1p(v)

@@ -1,0 +1,89 @@
+"""What kind of scalar equation a model is, read off the powers of y in its coefficients."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal as Constant
+
+from ..._core.tracing import reads
+from ..._model.bounds import bounds_of
+from ..._model.coefficients import in_regime
+from ..._model.sde import rates_at
+from .._data.layout import Series
+from .._parameters.setup import Setup
+
+Form = Literal["brownian", "linear", "geometric", "square root"] | None
+Powers = frozenset[float] | None  # None for anything that is not a sum of powers.
+
+_CONSTANT = frozenset({0.0})
+_SAME = ("neg", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "copy")
+
+
+def _programs(setup: Setup) -> list[Any]:
+    """The drift, the diffusion and the rates, as jaxprs in `(t, y, regime)`."""
+    model = setup.model
+    functions: list[Callable] = [
+        lambda t, y, regime: in_regime(model, regime).drift(t, y),
+        lambda t, y, regime: in_regime(model, regime).diffusion(t, y),
+        lambda t, y, regime: rates_at(model, t, y),
+    ]
+    example = np.zeros(()), np.ones(setup.shape), np.int32(0)
+    return [jax.make_jaxpr(function)(*map(jnp.asarray, example)).jaxpr for function in functions]
+
+
+def varies_in_time(setup: Setup) -> bool:
+    return any(reads(jaxpr)[0] for jaxpr in _programs(setup))
+
+
+def form_of(setup: Setup, series: Series) -> Form:
+    """A form holds only if no bound and no rate breaks it. Time may enter in any way."""
+    *coefficients, rates = _programs(setup)
+    drift, noise = (_powers(x, [_CONSTANT, frozenset({1.0}), _CONSTANT])[0] for x in coefficients)
+    if drift is None or noise is None or reads(rates)[1] or not drift <= {0, 1}:
+        return None
+    bounds = bounds_of(setup.model, setup.shape, np.float64)
+    if noise <= {0}:
+        return None if bounds else "brownian" if drift <= {0} else "linear"
+    if series.values.min() <= 0 or bounds and ((bounds.lower > 0) | (bounds.upper < np.inf)).any():
+        return None
+    if noise == {1} and drift <= {1}:
+        return "geometric"
+    return "square root" if noise == {0.5} and not (bounds and bounds.sides("absorb")) else None
+
+
+def _powers(jaxpr: Any, inputs: list[Powers]) -> list[Powers]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def of(x: Any) -> Powers:
+        if isinstance(x, Constant):
+            return _CONSTANT if np.any(x.val) else frozenset()
+        return known.get(x, _CONSTANT)
+
+    for eqn in jaxpr.eqns:
+        args = [*map(of, eqn.invars)]
+        if all(x is not None and x <= _CONSTANT for x in args):
+            outs = [_CONSTANT] * len(eqn.outvars)
+        elif eqn.primitive.name == "jit":
+            outs = _powers(eqn.params["jaxpr"].jaxpr, args)
+        else:
+            outs = [None if None in args else _combined(eqn, *args)] * len(eqn.outvars)
+        known.update(zip(eqn.outvars, outs, strict=True))
+    return [*map(of, jaxpr.outvars)]
+
+
+def _combined(eqn: Any, *args: Any) -> Powers:
+    """A root is that of a positive state."""
+    name, a, b = eqn.primitive.name, args[0], args[-1]
+    if name in ("add", "sub"):
+        return a | b
+    if name == "mul":
+        return frozenset(i + j for i in a for j in b)
+    if name == "div" and len(b) == 1:
+        return frozenset(i - j for i in a for j in b)
+    if name in ("integer_pow", "square", "sqrt") and len(a) == 1:
+        return frozenset(i * eqn.params.get("y", 2 if name == "square" else 0.5) for i in a)
+    is_real = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating)
+    return a if name in _SAME and is_real else None

@@ -1,0 +1,1 @@
+"""The law of a scalar state across a gap, from Kolmogorov's equation on a spectral grid."""

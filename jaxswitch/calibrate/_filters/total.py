@@ -1,0 +1,137 @@
+"""`log_likelihood`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._core.arrays import as_count
+from ..._core.contexts import entry_point
+from ..._core.tracing import is_eager
+from ..._model.sde import SwitchingSDE
+from ..._run.report import warn, warner
+from .._data.layout import Pieces, as_series
+from .._data.observations import Observations
+from .._parameters.compiling import jitted
+from .._parameters.setup import Setup, as_initial, initial_from, is_noisy, make_setup
+from .base import Filter
+from .likelihood import SUBSTEPS, UNDEFINED, Likelihood, Transition, allowed_error
+from .limits import REACHED, spill
+from .moments import recomputed
+from .normal import Normal
+
+# The grids that a traced call chooses between, and how far it may miss the tolerance unremarked.
+_TRACED_SIZES, _LENIENCE = (48, 96, 192), 5
+_warn = warner(
+    "coarse",
+    [
+        "The exact likelihood cannot reach its tolerance under jit, vmap or grad, where its grid "
+        "is not refined. Enable float64, or pass a larger nodes=. A call outside them names any "
+        "rows that are at fault."
+    ],
+)
+
+
+@entry_point
+def log_likelihood(
+    model: SwitchingSDE,
+    data: Observations,
+    noise_sd: ArrayLike = 0.0,
+    initial: Any = None,
+    transition: Transition = "moments",
+    *,
+    regime0: Any = "stationary",
+    substeps: int | None = None,
+    nodes: int | None = None,
+) -> Float[Array, ""]:
+    """The log-likelihood of `data` with the regimes hidden. It can be differentiated and compiled.
+
+    Args:
+        model: The equation.
+        data: The observations.
+        noise_sd: The standard deviation of normal measurement error, or one for each component.
+            With 0, each individual's first value is conditioned on and adds no term, and repeated
+            measurements at one time are averaged.
+        initial: With measurement error, `(mean, sd)` of the population's true first state. The
+            default matches the first values' mean and variance.
+        transition: `"exact"` is the model's own law across a gap, for a scalar state. `"moments"`
+            takes it to be normal for each pair of regimes. `"euler"` is Hamilton's filter: one
+            regime and one Euler step a gap. `"auto"` is exact for a scalar, and else `"moments"`.
+        regime0: The regime at each individual's first time, as in `jsw.solve`.
+        substeps: The sub-steps of `"moments"` in a gap of ordinary length. The default is 8, which
+            a call outside `jit`, `grad` and `vmap` doubles until the result settles.
+        nodes: The size of the grid of `"exact"`. By default it is chosen to meet the tolerance.
+
+    Example:
+        ```python
+        from jaxswitch import calibrate
+
+        data = calibrate.Observations([0.0, 0.5, 2.0], [1.0, 0.7, -0.2])
+        jax.grad(lambda mu: calibrate.log_likelihood(jsw.models.ou(mu=mu), data))(jnp.ones(2))
+        ```
+    """
+    noisy, eager, dtype = is_noisy(noise_sd), is_eager(), jnp.result_type(float)
+    if initial is not None and not noisy:
+        raise ValueError("initial needs noise_sd > 0: without error, the first state is known.")
+    series = as_series(data, noisy)
+    count = SUBSTEPS if substeps is None else as_count("substeps", substeps)
+    nodes = None if nodes is None else as_count("nodes", nodes, 8)
+    with jax.enable_x64(eager or dtype == np.float64):
+        law = None if initial is None else as_initial(initial, series.shape)
+        if noisy and law is None:
+            law = initial_from(series.values[series.first], series, noise_sd)
+        setup = make_setup(model, series, noise_sd if noisy else None, law, regime0)
+        likelihood = Likelihood.of(setup, series, transition, count)
+        if not eager or nodes and likelihood.on_grid:
+            return _traced(setup, likelihood, nodes).astype(dtype)
+        if substeps is None or likelihood.on_grid:
+            likelihood = likelihood.refined(setup)
+        if likelihood.doubt:
+            warn(likelihood.doubt)
+        if isinstance(likelihood.filter, Normal):
+            record = likelihood.record(setup)
+            for message in record.spill.remarks() if record.spill else ():
+                warn(message)
+            total = record.terms.sum()
+        else:
+            total = np.sum(np.asarray(likelihood.terms(setup)[0]))
+        if np.isnan(total):
+            warn(f"The likelihood is not defined. {UNDEFINED}")
+    return jnp.asarray(float(total), dtype)
+
+
+def _traced(setup: Setup, likelihood: Likelihood, nodes: int | None) -> Array:
+    pieces, filters, needed = likelihood.pieces, [likelihood.filter], 0
+    if likelihood.on_grid:
+        found, sizes = (
+            likelihood.plan(setup, 1 + likelihood.timed),
+            [nodes] if nodes else _TRACED_SIZES,
+        )
+        filters = [found.sized(size) for size in sizes]
+        needed = jnp.sum(1.2 * found.nodes > np.array(sizes[:-1]))
+    total, error = _total(setup, pieces, filters, jnp.asarray(needed))
+    if error is not None:
+        _warn((error > _LENIENCE * allowed_error(len(likelihood.series)))[None])
+    return total
+
+
+@jitted
+def _total(
+    setup: Setup, pieces: Pieces, filters: list[Filter], which: Array
+) -> tuple[Array, Array | None]:
+    def by(filter_: Filter) -> tuple[Array, Array | None]:
+        found = filter_.run(setup, pieces)
+        total = found.terms.sum()
+        if isinstance(filter_, Normal) and (beyond := spill(setup, pieces, found)).share.size:
+            # A factor, so that the check stays in a program that keeps only the gradient.
+            total *= eqx.error_if(jnp.ones((), total.dtype), beyond.fatal, REACHED)
+        return total, None if found.error is None else jnp.linalg.norm(found.error)
+
+    if len(filters) == 1:
+        return by(filters[0])
+    # Otherwise every branch would keep room for what the largest stores.
+    return lax.switch(which, [recomputed(lambda x=x: by(x)) for x in filters])

@@ -1,0 +1,52 @@
+"""`compare`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from .result import Fit
+
+
+def compare(fits: Sequence[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
+    """A table of fits to the same rows, with a row for each, in their order or under their keys.
+
+    `delta_aic` and `delta_bic` are the excess over the best. Fits by simulation have no likelihood,
+    and those with and without measurement error count different rows, so both are refused.
+
+    Example:
+        ```python
+        from jaxswitch import calibrate
+
+        times = jnp.linspace(0, 10, 201)
+        path = jsw.solve(jsw.models.gbm(0.05, 0.3), 1.0, 10.0, key=jax.random.key(0), save_at=times)
+        data = calibrate.Observations(times, path.ys)
+        models = {"gbm": jsw.models.gbm(0.1, 0.1), "ou": jsw.models.ou(0.1, -0.1, 0.1)}
+        print(calibrate.compare({name: calibrate.fit(x, data) for name, x in models.items()}))
+        ```
+    """
+    named = dict(enumerate(fits)) if isinstance(fits, Sequence) else fits
+    if not (isinstance(named, Mapping) and named) or not all(
+        isinstance(fit, Fit) for fit in named.values()
+    ):
+        raise TypeError("compare takes a list or a dict of the results of calibrate.fit.")
+    for name in (name for name, fit in named.items() if fit.log_likelihood is None):
+        raise ValueError(f"Fit {name!r} is by simulation, so it has no likelihood to compare.")
+    counts = [fit.n_observations for fit in named.values()]
+    if len(set(counts)) > 1:
+        raise ValueError(
+            f"These likelihoods count different rows: {counts}. Fit the same data, and all with "
+            "measurement error or all without, since only then does each first value count."
+        )
+    if len({fit._options.get("digest") for fit in named.values()} - {None}) > 1:
+        raise ValueError("These fits are to different rows, or to the same rows in other units.")
+    table = pd.DataFrame(
+        {
+            "regimes": fit._options["regimes"],
+            "transition": fit._options["transition"],
+            **{name: getattr(fit, name) for name in ("n_params", "log_likelihood", "aic", "bic")},
+        }
+        for fit in named.values()
+    )
+    table = table.assign(**{f"delta_{x}": table[x] - table[x].min() for x in ("aic", "bic")})
+    return table.assign(converged=[fit.converged for fit in named.values()]).set_axis([*named])

@@ -1,0 +1,199 @@
+"""`transition="exact"` against laws that are known. Its tolerance is 0.1 in 1,000 rows."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from calibrate.simulated import TWO_REGIMES, as_cohort, assert_recovers, lengths
+from reference import KEY, ONE_REGIME, assert_mean, brownian_motion, two_regimes
+from scipy import linalg, stats
+
+import jaxswitch as jsw
+from jaxswitch import calibrate
+from jaxswitch.calibrate import Observations
+
+slow = pytest.mark.slow
+MU, SIGMA = np.array([1.0, -2.0]), np.array([0.2, 1.0])
+
+
+def exact(model, data, **options):
+    return calibrate.log_likelihood(model, data, transition="exact", **options)
+
+
+def pairs(x, y, gap=1.0):
+    return as_cohort([0.0, gap], np.c_[x, y])
+
+
+def by_fourier(changes, gap, mu=MU, sigma=SIGMA):
+    """Switching Brownian motion, from its characteristic function."""
+    u, law, total = np.arange(0.025, 200, 0.05), np.array([2, 1]) / 3, 0
+    exponents = 1j * u[:, None] * mu - (u[:, None] * sigma) ** 2 / 2
+    transform = linalg.expm(gap * (two_regimes() + np.eye(2) * exponents[:, None]))
+    for kernel in np.tensordot(np.exp(-1j * np.outer(changes, u)), transform, 1).real:
+        law = law @ kernel * 0.05 / np.pi
+        total, law = total + np.log(law.sum()), law / law.sum()
+    return total
+
+
+def switching_walk(gap, n=1000):
+    ts, model = gap * np.arange(n + 1), brownian_motion(MU, SIGMA, two_regimes())
+    ys = jsw.solve(model, 0.0, ts[-1], key=KEY, save_at=ts, regime0="stationary").ys
+    return model, Observations(ts, ys)
+
+
+@pytest.mark.parametrize("gap", [0.075, pytest.param(0.3, marks=slow), 1.5])
+def test_switching_brownian_motion_from_a_tenth_to_two_switches_a_gap(gap):
+    model, data = switching_walk(gap)
+    assert exact(model, data) == pytest.approx(by_fourier(np.diff(data.values), gap), abs=0.1)
+
+
+@slow
+def test_a_model_with_no_known_form_gets_the_same_answer():
+    model, data = jsw.models.ou(MU, 0.0, SIGMA, two_regimes()), switching_walk(0.3)[1]
+    assert exact(model, data) == pytest.approx(by_fourier(np.diff(data.values), 0.3), abs=0.1)
+
+
+GBMS = {
+    "closed": jsw.models.gbm(0.05, 0.3),
+    "two alike": jsw.models.gbm([0.05, 0.05], 0.3),
+    "no form": jsw.SwitchingSDE(lambda t, y, p: 0.05 * y, lambda t, y, p: 0.3 * abs(y), ONE_REGIME),
+}
+
+
+@pytest.mark.parametrize("name", ["closed", *(pytest.param(x, marks=slow) for x in list(GBMS)[1:])])
+def test_prices_with_every_gap_different_and_a_value_far_in_the_tail(name):
+    rng = np.random.default_rng(0)
+    h = rng.uniform(0.2, 1, 1000)
+    z = np.where(np.arange(1000) == 500, 15, rng.normal(size=1000))
+    ys = np.exp(np.r_[0, np.cumsum(0.005 * h + 0.3 * h**0.5 * z)])
+    known = stats.lognorm.logpdf(ys[1:], 0.3 * h**0.5, scale=ys[:-1] * np.exp(0.005 * h)).sum()
+    assert exact(GBMS[name], Observations(np.r_[0, h.cumsum()], ys)) == pytest.approx(
+        known, abs=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    "kappa, sigma, gap, within",
+    [
+        (1.0, 0.1, 0.002, 1e-6),
+        (1.0, 0.2, 0.5, 1e-6),
+        (1.0, 0.8, 0.5, 1e-6),
+        pytest.param([1.0, 1.0], 0.15, 0.5, 0.1, marks=slow),
+    ],
+)
+def test_the_square_root_process(kappa, sigma, gap, within):
+    rng, scale = np.random.default_rng(0), sigma**2 * -np.expm1(-gap) / 4
+    x = rng.uniform(0.01, 0.15, 1000)
+    law = stats.ncx2(0.24 / sigma**2, x * np.exp(-gap) / scale, scale=scale)
+    y = law.rvs(random_state=rng)
+    found = exact(jsw.models.cir(kappa, 0.06, sigma), pairs(x, y, gap))
+    assert found == pytest.approx(law.logpdf(y).sum(), abs=within)
+
+
+@pytest.mark.parametrize("word", ["absorb", pytest.param("reflect", marks=slow)])
+def test_a_bound_that_the_data_reach(word):
+    x, model = (
+        np.random.default_rng(0).uniform(0.1, 2, 1000),
+        brownian_motion(lower=0.0, boundary=word),
+    )
+    y = np.asarray(jsw.simulate(model, jsw.PerPath(x), 1.0, key=KEY, n_paths=1000).y)
+    image = stats.norm.pdf(y + x) * (1 if word == "reflect" else -1)
+    known = np.log(np.where(y == 0, 2 * stats.norm.cdf(-x), stats.norm.pdf(y - x) + image)).sum()
+    assert exact(model, pairs(x, y)) == pytest.approx(known, abs=0.1)
+
+
+@slow
+def test_rates_that_depend_on_the_state():
+    """Against a chain of small steps on an even grid, whose error of second order is removed."""
+    rates = lambda t, y, p: two_regimes() * (1 + y**2)  # noqa: E731
+    model = jsw.SwitchingSDE(lambda t, y, p: p - y, lambda t, y, p: 0.7, rates, [1.0, -1.0])
+    x, y = np.random.default_rng(0).integers(-8, 9, (2, 200)) / 10
+
+    def on_grid(h):
+        grid = np.arange(-4, 4.01, h)
+        up, down, eye = np.eye(len(grid), k=1), np.eye(len(grid), k=-1), np.eye(len(grid))
+        moves = [
+            (mu - grid)[:, None] * (up - down) / (2 * h) + 0.245 * (up + down - 2 * eye) / h**2
+            for mu in (1, -1)
+        ]
+        law = linalg.expm(linalg.block_diag(*moves) + np.kron(two_regimes(), np.diag(1 + grid**2)))
+        i, j = (np.round((z + 4) / h).astype(int) for z in (x, y))
+        return np.log((law[i, j] + law[i, j + len(grid)]) / h).sum()
+
+    known = (4 * on_grid(0.025) - on_grid(0.05)) / 3
+    assert exact(model, pairs(x, y), regime0=0) == pytest.approx(known, abs=0.02)
+
+
+@pytest.mark.parametrize("noise", [0.2, pytest.param(0.02, marks=slow)])
+def test_measurement_error_against_kalmans_filter(noise):
+    rng, one = np.random.default_rng(0), jsw.models.ou(1.0, -1.0, 0.5)
+    ts = np.cumsum(rng.uniform(0.2, 0.8, 10) * (np.arange(10) != 4))  # With a repeated measurement.
+    ys = jsw.simulate(one, 0.5, ts[-1], key=KEY, n_paths=100, save_at=ts).ys
+    data, options = as_cohort(ts, ys + noise * rng.normal(size=ys.shape)), dict(noise_sd=noise)
+    known = float(calibrate.log_likelihood(one, data, transition="moments", **options))
+    assert exact(jsw.models.ou([1.0, 1.0], -1.0, 0.5), data, **options) == pytest.approx(
+        known, abs=0.1
+    )
+
+
+@slow
+def test_a_model_that_changes_in_time_and_has_breaks():
+    def model(generator):
+        drift = lambda t, y, p: jnp.sin(3 * t) + 2 * (t > 0.7) - y  # noqa: E731
+        return jsw.SwitchingSDE(drift, lambda t, y, p: 0.5, generator, breaks=[0.7])
+
+    ts = 0.5 * np.arange(5)
+    data = as_cohort(
+        ts, jsw.simulate(model(ONE_REGIME), 0.0, 2.0, key=KEY, n_paths=10, save_at=ts).ys
+    )
+    known = calibrate.log_likelihood(model(ONE_REGIME), data, transition="moments", substeps=256)
+    assert exact(model(two_regimes()), data) == pytest.approx(float(known), abs=0.02)
+
+
+@slow
+def test_gradients_under_jit_and_a_warning_if_the_grid_is_too_coarse():
+    data = switching_walk(0.3, 100)[1]
+
+    def total(x, nodes=None):
+        return exact(brownian_motion(x[:2], x[2:], two_regimes()), data, nodes=nodes)
+
+    x, changes = np.r_[MU, SIGMA], np.diff(data.values)
+    ends = [
+        [by_fourier(changes, 0.3, *(x + s * step).reshape(2, 2)) for s in (1, -1)]
+        for step in 1e-4 * np.eye(4)
+    ]
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(x), -np.diff(ends)[:, 0] / 2e-4, atol=2e-3)
+    with pytest.warns(jsw.AccuracyWarning, match="larger nodes="):
+        jax.block_until_ready(jax.jit(lambda x: total(x, 24))(x))
+        jax.effects_barrier()
+
+
+@slow
+def test_a_law_that_no_grid_resolves_gets_a_warning_that_names_a_row():
+    model = brownian_motion([0.0, 0.0], [1e-4, 1.0], two_regimes())
+    with pytest.warns(jsw.AccuracyWarning, match="cannot reach its tolerance at 1 row .time 2"):
+        exact(model, Observations([0, 1, 2], [0.0, 1e-4, 0.7]))
+    with pytest.raises(ValueError, match="scalar state"):
+        exact(jsw.models.lotka_volterra(), Observations([0, 1], np.ones((2, 2))))
+
+
+@slow
+@pytest.mark.parametrize("noise", [0.0, 60.0])
+def test_a_fit_with_switches_inside_the_gaps_and_what_its_filter_tells(noise):
+    truth, times = TWO_REGIMES | {"c": [4.5, 120.0], "a": [0.2e-6, 0.41e-6]}, 6.0 * np.arange(4)
+    values, regimes = lengths(400, times, **truth, first=(7000, 300))
+    data = as_cohort(times, values + np.random.default_rng(1).normal(0, noise, values.shape))
+    model = jsw.models.telomere(**truth)
+    fit = calibrate.fit(model, data, transition="exact", noise_sd=noise, starts=1)
+    assert_recovers(fit, **truth)
+    true = dataclasses.replace(fit, model=model)
+    scores = true.residuals()
+    assert np.isnan(scores).sum() == (0 if noise else 400)
+    assert stats.kstest(scores[np.isfinite(scores)], "norm").pvalue > 1e-3
+    stressed = true.regime_probabilities()[:, 1]
+    assert_mean(((regimes.ravel() - stressed) * (stressed > 0.5)).reshape(400, 4).sum(1), 0)
+    mean, sd = true.predicted()
+    z = (data.values - mean)[sd > 0] / sd[sd > 0]
+    assert_mean(np.c_[z, z**2], [0, 1])
