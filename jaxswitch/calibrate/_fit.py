@@ -39,6 +39,7 @@ from ._report.result import Fit, FitWarning, assemble
 from ._search import by_likelihood, by_simulation, guesses
 from ._search.descent import Descent
 from ._search.features import Design
+from ._search.influence import decisive_row
 
 
 @entry_point
@@ -162,6 +163,9 @@ def fit(
             likelihood = Likelihood.of(setup, series, transition, count)
             optimum, record, likelihood = by_likelihood.maximise(
                 space, likelihood, candidates, starts, descent, substeps is None, rng
+            )
+            optimum.warnings.extend(
+                decisive_row(space, likelihood, record, optimum, builtin, descent)
             )
             transition, count = likelihood.transition, likelihood.substeps  # pyright: ignore
         optimum.warnings.extend(

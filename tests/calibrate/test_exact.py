@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from calibrate.simulated import TWO_REGIMES, as_cohort, assert_recovers, lengths
 from reference import KEY, ONE_REGIME, assert_mean, brownian_motion, two_regimes
-from scipy import linalg, stats
+from scipy import linalg, optimize, stats
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
@@ -197,3 +197,18 @@ def test_a_fit_with_switches_inside_the_gaps_and_what_its_filter_tells(noise):
     mean, sd = true.predicted()
     z = (data.values - mean)[sd > 0] / sd[sd > 0]
     assert_mean(np.c_[z, z**2], [0, 1])
+
+
+@slow
+def test_a_profile_on_a_grid_ends_where_the_likelihood_has_fallen_enough():
+    model, data = switching_walk(0.3, 200)
+    fit = calibrate.fit(model, data, ["drift"], transition="exact", starts=1)
+    changes = np.diff(data.values)
+    assert fit.log_likelihood == pytest.approx(
+        by_fourier(changes, 0.3, fit.params["drift"]), abs=0.02
+    )
+    end = fit.interval(method="profile", names="drift")["drift"][1][1]
+    best = optimize.minimize_scalar(
+        lambda x: -by_fourier(changes, 0.3, np.r_[x, end]), (0.9, 1.1), tol=1e-3
+    )
+    assert fit.log_likelihood + best.fun == pytest.approx(1.92, abs=0.05)

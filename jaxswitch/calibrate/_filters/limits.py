@@ -18,7 +18,7 @@ from .._parameters.compiling import jitted
 from .._parameters.setup import Setup
 from .base import Filtered
 
-_REMEDY = "method='simulation' can fit it"
+_REMEDY = "transition='exact' can fit it if the state is a scalar, and method='simulation' can"
 REACHED = (
     "The data come close to one of the model's bounds, which the likelihood's normal approximation "
     f"ignores, so it would be wrong. {_REMEDY}."
@@ -35,9 +35,11 @@ def check_transition(transition: Any) -> None:
 def check_supported(setup: Setup, series: Series, transition: str) -> None:
     model = setup.model
     if model.jumps:
-        raise ValueError(f"The filter cannot follow a model's jumps. {_REMEDY}.")
+        raise ValueError("The filter cannot follow a model's jumps. method='simulation' can.")
     if model.on_switch is not None and setup.n_regimes > 1:
-        raise ValueError(f"The filter cannot follow the jumps of on_switch. {_REMEDY}.")
+        raise ValueError(
+            "The filter cannot follow the jumps of on_switch. method='simulation' can."
+        )
     if transition == "exact":
         if series.values.shape[1] > 1:
             raise ValueError("transition='exact' needs a scalar state. Use 'auto' or 'moments'.")
@@ -50,7 +52,7 @@ def check_supported(setup: Setup, series: Series, transition: str) -> None:
         if depends_on(rates, jnp.zeros(setup.shape)):
             raise ValueError(
                 f"The filter cannot follow rates that depend on a state it does not see. "
-                f"{_REMEDY}, and so can transition='euler' if the gaps are short and "
+                f"{_REMEDY}. So can transition='euler' if the gaps are short and "
                 "noise_sd is 0."
             )
     bounds = bounds_of(model, setup.shape, np.float64)
@@ -80,7 +82,7 @@ class Spill(NamedTuple):
         share = np.max(np.asarray(self.share), initial=0)
         message = (
             f"The likelihood's normal approximation puts {share:.1%} of its weight beyond one of "
-            "the model's bounds, which biases it. Compare with method='simulation'."
+            "the model's bounds, which biases it. Use transition='exact' for a scalar state."
         )
         return [message] if share > 0.005 else []
 

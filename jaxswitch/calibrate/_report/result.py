@@ -310,9 +310,8 @@ class Fit(Findings):
                 (self.noise_sd, as_initial(self.initial, series.shape)) if noisy else (None, None)
             )
             setup = make_setup(self.model, series, noise, law, self._options["regime0"])
-            likelihood = Likelihood.of(
-                setup, series, *map(self._options.get, ("transition", "substeps"))
-            )  # pyright: ignore
+            transition, substeps = self._options["transition"], self._options["substeps"]
+            likelihood = Likelihood.of(setup, series, transition, substeps)
             if likelihood.on_grid and (likelihood := likelihood.refined(setup)).doubt:
                 warn(likelihood.doubt)
             return setup, likelihood, likelihood.record(setup)

@@ -16,7 +16,6 @@ from ...._core.tracing import concrete, held, is_eager
 from ..._data.layout import Pieces, Series
 from ..._parameters.compiling import jitted
 from ..._parameters.setup import Setup
-from ..base import Filter
 from ..forms import Form
 from .blurred import REACH, Blurred
 from .motion import Motion
@@ -41,7 +40,7 @@ _FEW_GAPS, _STAGES = 8, 2
 class Plan:
     """The filter for a number of nodes, and about how many it needs."""
 
-    sized: Callable[[int], Filter]
+    sized: Callable[[int], Blurred | Unblurred]
     nodes: Any
 
 
@@ -84,8 +83,10 @@ def plan(
     places = np.zeros((2, *pieces.t.shape), np.int32)
     places[:, *slots] = usual, dense
     blocks = Block(*(part[members] for part in every))
-    parts = blocks, windows, *places, motion(equal, 0 if equal else 1)
-    return Plan(lambda size: Unblurred(*parts, size, form), _nodes_for(widths.max()))
+    sized = functools.partial(
+        Unblurred, blocks, windows, places[0], places[1], motion(equal, 1 - equal)
+    )
+    return Plan(lambda size: sized(size, form), _nodes_for(widths.max()))
 
 
 def _nodes_for(widths: Any) -> Any:
@@ -149,7 +150,7 @@ def _blurred(
         bool(np.ptp(h) <= 1e-9 * h.max()), math.ceil(math.log2(max(h.max() / shortest, 1)))
     )
 
-    def sized(size: int) -> Filter:
+    def sized(size: int) -> Blurred:
         if not is_eager():
             return Blurred(window, moves, size, max(size, 48))
         y = np.asarray(_nodes(window, size))

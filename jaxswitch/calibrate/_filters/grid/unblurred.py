@@ -72,7 +72,7 @@ def _across(setup: Setup, motion: Motion, nodes: Nodes, block: Block) -> Gaps:
     edges, ends = edges_of(setup, window), nodes.points[-2:]
     stuck, caught = (edges.absorbs & (value[:, None] == ends) for value in (x, y))
     start = jnp.concatenate([nodes.interpolation(x) * ~stuck.any(1)[:, None], stuck], axis=1)
-    start = (np.eye(count)[:, :, None] * start[:, None, None]).reshape(len(x), count, -1)
+    start = (start[:, None, None] * np.eye(count)[:, :, None]).reshape(len(x), count, -1)
     laws = motion.carrier(setup, nodes, h.max())(start, t, h)
     laws = laws.reshape(len(x), count, count, -1).swapaxes(1, 2)
 

@@ -76,7 +76,7 @@ def _reach(setup: Setup, y: Scalar, t: Time, gap: Time, z: Scalar) -> Scalar:
 
 def window_for(setup: Setup, span: Span, z: Scalar) -> Window:
     """It reaches `z` standard deviations beyond the values, or to a bound that is near."""
-    times, levels = jnp.linspace(*span.times, 5), limits(setup)[0]
+    times, levels = jnp.linspace(span.times[0], span.times[1], 5), limits(setup)[0]
     values, signs = jnp.clip(span.values, *levels), np.array([-1.0, 1.0])
     each = jax.vmap(lambda y, z: jax.vmap(lambda t: _reach(setup, y, t, span.gaps[1], z))(times))
     ends = signs * jnp.max(signs[:, None] * each(values, signs * z), axis=1)

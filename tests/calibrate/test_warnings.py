@@ -1,0 +1,69 @@
+"""Data that mislead a fit, and what it says about them."""
+
+import numpy as np
+import pytest
+from calibrate.simulated import shared_file, switching_series
+
+import jaxswitch as jsw
+from jaxswitch import calibrate
+from jaxswitch.calibrate import Observations
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxswitch.calibrate.FitWarning")
+RNG = np.random.default_rng(0)
+PRICES = 100 * np.exp(np.cumsum(0.01 * RNG.normal(size=500)))
+
+
+def said(model, data, **options):
+    return " ".join(calibrate.fit(model, data, **options).warnings)
+
+
+def of_prices(times, values):
+    return said(jsw.models.gbm(0.0, 0.01), Observations(times, values), transition="exact")
+
+
+def test_a_quote_a_second_after_another_is_named():
+    assert not of_prices(np.arange(500), PRICES)
+    text = of_prices(np.r_[:500, 200 + 1 / 86400], np.r_[PRICES, 1.002 * PRICES[200]])
+    assert "time 200.0000116" in text and "sigma is 0.010" in text and "noise_sd" in text
+
+
+def test_values_that_were_carried_over_are_counted():
+    days = np.arange(700)
+    weekdays = 5 * (days // 7) + np.minimum(days % 7, 4)
+    assert "200 of 699 rows repeat" in of_prices(days, PRICES[weekdays])
+
+
+@pytest.mark.slow
+def test_a_one_way_chain_needs_its_start():
+    model = jsw.models.ou(generator=[[-0.1, 0.1], [0.0, 0.0]])
+    assert "pass regime0=0" in said(model, switching_series(), transition="euler", starts=1)
+
+
+def cohort(name):
+    return calibrate.read_table(
+        shared_file(f"simulated/{name}.csv"), value="TL", time="age", id="id"
+    )
+
+
+@pytest.mark.slow
+def test_an_outlier_is_named_with_the_fit_without_it():
+    data = cohort("outlier")
+    text = said(jsw.models.telomere(1.0, 1e-6), data, noise_sd="fit")
+    assert f"id {data.ids[data.values.argmax()]}, " in text and "Without it" in text
+
+
+@pytest.mark.slow
+def test_the_gain_from_a_second_regime_is_the_real_one():
+    data, models = (
+        cohort("one_regime"),
+        [jsw.models.telomere([1.0] * n, [1e-6] * n) for n in (1, 2)],
+    )
+    one, two = (calibrate.fit(model, data, noise_sd="fit") for model in models)
+    gain = two.log_likelihood - one.log_likelihood
+    assert f"log-likelihood by {gain:.2f}, and BIC prefers one regime" in " ".join(two.warnings)
+
+
+@pytest.mark.slow
+def test_regimes_that_stand_for_individuals():
+    model = jsw.models.telomere([1.0, 2.0], [1e-6, 1e-6])
+    assert "lasting differences" in said(model, cohort("heterogeneity"))
