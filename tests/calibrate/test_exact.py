@@ -1,6 +1,7 @@
 """`transition="exact"` against laws that are known. Its tolerance is 0.1 in 1,000 rows."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -212,3 +213,42 @@ def test_a_profile_on_a_grid_ends_where_the_likelihood_has_fallen_enough():
         lambda x: -by_fourier(changes, 0.3, np.r_[x, end]), (0.9, 1.1), tol=1e-3
     )
     assert fit.log_likelihood + best.fun == pytest.approx(1.92, abs=0.05)
+
+
+@pytest.mark.parametrize("kappa, gap", [(1, 0.001), (1, 0.5), (1, 20), (50, 1)])
+@slow
+def test_a_value_in_the_tail_however_much_the_start_is_forgotten(kappa, gap):
+    x, z = np.random.default_rng(0).normal(size=(2, 300)) * [[kappa**-0.5], [1]]
+    law = stats.norm(x * np.exp(-kappa * gap), np.sqrt(-np.expm1(-2 * kappa * gap) / (2 * kappa)))
+    y = law.mean() + np.r_[6.5, z[1:]] * law.std()
+    found = exact(jsw.models.ou([0.0, 0.0], -kappa, 1.0), pairs(x, y, gap))
+    assert found == pytest.approx(law.logpdf(y).sum(), abs=0.03)
+
+
+@slow
+def test_a_gap_so_long_that_the_law_is_stationary():
+    model = jsw.SwitchingSDE(lambda t, y, p: y - y**3, lambda t, y, p: 0.6, ONE_REGIME)
+    y, grid = np.linspace(0, 1.6, 300), np.linspace(-4, 4, 8001)
+    log_density = lambda y: (y**2 - y**4 / 2) / 0.36  # noqa: E731
+    known = (log_density(y) - np.log(np.exp(log_density(grid)).sum() * 0.001)).sum()
+    assert exact(model, pairs(np.ones(300), y, 200.0)) == pytest.approx(known, abs=0.03)
+
+
+@slow
+@pytest.mark.parametrize("z", [9, 12, 20])
+def test_further_out_it_is_right_or_says_so(z):
+    law = stats.norm(0.1 * np.exp(-0.5), np.sqrt(-np.expm1(-1) / 2))
+    y = law.mean() + law.std() * np.array([z, 0.5, -1])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = exact(jsw.models.ou([0.0, 0.0], -1.0, 1.0), pairs([0.1] * 3, y, 0.5))
+    warned = any("(id 0, time 0.5" in str(x.message) for x in caught)
+    assert warned or found == pytest.approx(law.logpdf(y).sum(), abs=0.03)
+
+
+@slow
+def test_telomeres_that_run_out():
+    """The chance of absorption, from the likelihood of one such row, against a simulation."""
+    model = jsw.models.telomere(4.5, 2e-6)
+    y = jsw.simulate(model, 500.0, 100.0, key=KEY, n_paths=100_000).y
+    assert_mean(y == 0, np.exp(exact(model, pairs([500.0], [0.0], 100.0))))
+    assert np.isfinite(exact(model, pairs([500.0] * 300, y[:300], 100.0)))

@@ -102,9 +102,12 @@ class Nodes(NamedTuple):
     def roughness(self, density: Float[Array, "... nodes"], y: Array) -> Array:
         """About how wrong the density is at `y`."""
         size = jnp.abs(density @ self.rule.highest.T).sum(axis=-1)
-        waves = len(self.y) * jnp.sqrt(jnp.maximum(1 - self._coordinate(y) ** 2, 0))
         rounding = 16 * jnp.finfo(y.dtype).eps * jnp.abs(density).max(axis=-1)
-        return size / jnp.sqrt(1 + waves) + rounding
+        return size * self.envelope(y) + rounding
+
+    def envelope(self, y: Array) -> Array:
+        """About how large the last Legendre polynomials are near `y`."""
+        return (1 + len(self.y) * jnp.sqrt(jnp.maximum(1 - self._coordinate(y) ** 2, 0))) ** -0.5
 
     def _coordinate(self, y: Array) -> Array:
         spread = self.rule.spread

@@ -125,7 +125,7 @@ def _extremes(*arrays: Any) -> Float[Array, " 2"]:
 
 @jitted
 def _surprises(setup: Setup, every: Block) -> Array:
-    return jax.vmap(functools.partial(surprise, setup))(*every)[0]
+    return jax.vmap(functools.partial(surprise, setup))(*every).z
 
 
 @jitted
@@ -133,8 +133,8 @@ def _windows(setup: Setup, blocks: Block, is_far: Array, margin: Array) -> tuple
     def one(block: Block, is_far: Array) -> tuple[Window, Array]:
         span = Span(_extremes(block.x, block.y), _extremes(block.h), _extremes(block.t))
         x, y, t, h = (part[0] for part in block)
-        z, mean = surprise(setup, x, y, t, h)
-        window = tilted(window_for(setup, span, margin), x, y, h, z * is_far, mean)
+        seen = surprise(setup, x, y, t, h)
+        window = tilted(window_for(setup, span, margin), x, y, h, seen._replace(z=seen.z * is_far))
         return window, widths_in(setup, span, window, 0.0)
 
     return jax.vmap(one)(blocks, is_far)

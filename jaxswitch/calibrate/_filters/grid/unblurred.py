@@ -20,7 +20,7 @@ from .nodes import Nodes, Window
 
 def harm_of(lost: Array) -> Array:
     """The error for a share of the mass that left the window. It biases every row the same way."""
-    return 10 * jnp.maximum(lost - 4e-5, 0)
+    return 50 * jnp.maximum(lost - 2e-5, 0)
 
 
 class Block(NamedTuple):
@@ -72,9 +72,13 @@ def _across(setup: Setup, motion: Motion, nodes: Nodes, block: Block) -> Gaps:
     edges, ends = edges_of(setup, window), nodes.points[-2:]
     stuck, caught = (edges.absorbs & (value[:, None] == ends) for value in (x, y))
     start = jnp.concatenate([nodes.interpolation(x) * ~stuck.any(1)[:, None], stuck], axis=1)
-    start = (start[:, None, None] * np.eye(count)[:, :, None]).reshape(len(x), count, -1)
-    laws = motion.carrier(setup, nodes, h.max())(start, t, h)
-    laws = laws.reshape(len(x), count, count, -1).swapaxes(1, 2)
+    # Two more rows tell how well the law resolves as a function of its start.
+    start = jnp.concatenate([start, np.pad(nodes.rule.highest, ((0, 0), (0, 2))).astype(x.dtype)])
+    start = (start[:, None, None] * np.eye(count)[:, :, None]).reshape(len(start), count, -1)
+    gaps = jnp.append(t, t[:2]), jnp.append(h, jnp.stack([h.min()] * 2))
+    laws = motion.carrier(setup, nodes, h.max())(start, *gaps)
+    laws = laws.reshape(len(start), count, count, -1).swapaxes(1, 2)
+    laws, probes = laws[:-2], lax.stop_gradient(laws[-2:])
 
     density, gone, at_y = laws[..., :-2] / nodes.widths, laws[..., -2:], nodes.interpolation(y)
     atoms, is_atom = (gone * caught[:, None, None]).sum(-1), caught.any(1)[:, None, None]
@@ -83,9 +87,16 @@ def _across(setup: Setup, motion: Motion, nodes: Nodes, block: Block) -> Gaps:
     laws, density, gone, held = lax.stop_gradient((laws, density, gone, kernel))
     error = nodes.roughness(density, y[:, None, None]).sum(1)
     error *= jnp.where(is_atom[:, 0], caught @ nodes.widths[np.array([0, -1])][:, None], 1)
+    reading = jnp.concatenate([at_y / nodes.widths * ~is_atom[:, 0], caught], axis=1)
+    unresolved = jnp.abs(jnp.einsum("kjin,rn->rkji", probes, reading)).sum((1, 2))
+    error += unresolved * nodes.envelope(x)[:, None]
     lost = (gone * ~edges.absorbs).sum((1, 3)) / laws.sum((1, 3))
     error += harm_of(lost) * jnp.abs(held).sum(1)
     error += jnp.where(((y < ends[0]) | (y > ends[1]))[:, None], jnp.abs(held).sum(1), 0)
+    # An exponential that has gone unstable can still be smooth, but it does not keep the mass.
+    growth = jnp.abs(jnp.log(laws.sum((1, 3))))
+    stable = growth <= jnp.sqrt(jnp.finfo(y.dtype).eps) * 100 + jnp.abs(window.tilt) / 4
+    error += jnp.where(stable, 0, jnp.abs(held).sum(1))
     # What is below the grid's own error is unknown, and only has to stay finite.
     floor = jnp.maximum(1e-3 * error[:, None] / count, jnp.finfo(y.dtype).tiny ** 0.25)
     untilt = (window.tilt * (window.place(x) - window.place(y)) + window.decay * h)[:, None]

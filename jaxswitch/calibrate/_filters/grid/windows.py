@@ -20,7 +20,7 @@ from .nodes import Window
 
 Pair = Float[Array, " 2"]
 
-_STEPS, _MOST_BEND = 24, 6.0
+_STEPS, _MOST_BEND, _MOST_ORDERS = 24, 6.0, 10.0
 _SHARES = np.array([1, 0.5, 0.25, 0.05, 0])
 
 
@@ -101,26 +101,38 @@ def widths_in(setup: Setup, span: Span, window: Window, blur: Scalar | float) ->
     u = first + (last - first) * jnp.linspace(0.1, 0.9, 5)
     now, gap = jax.vmap(functools.partial(_local, setup, span.times[0]))(window.at(u)), span.gaps[0]
     sds = now.sd * jnp.sqrt(gap * expm1_over(-2 * jnp.abs(now.pull) * gap))
-    return jnp.max(window.slope(u) / jnp.hypot(sds.min(axis=1), blur))
+    return jnp.median(window.slope(u) / jnp.hypot(sds.min(axis=1), blur))
 
 
-def surprise(setup: Setup, x: Scalar, y: Scalar, t: Time, gap: Time) -> tuple[Scalar, Scalar]:
-    """About how many standard deviations `y` is from where the likeliest regime takes `x`, and
-    where that is."""
+class Surprise(NamedTuple):
+    """A value as the likeliest regime sees it."""
+
+    z: Scalar  # About how many standard deviations it is from the mean. On a bound, 0.
+    mean: Scalar
+    forgotten: Scalar  # How far the drift bends a displacement within the gap, from 0 to 1.
+
+
+def surprise(setup: Setup, x: Scalar, y: Scalar, t: Time, gap: Time) -> Surprise:
     now = _local(setup, t + gap / 2, x)
     mean = x + gap * now.drift * expm1_over(gap * now.drift_slope)
     points = mean[:, None] + (y - mean[:, None]) * (np.arange(8) + 0.5) / 8
     variances = jax.vmap(jax.vmap(lambda y: coefficients(setup, t + gap / 2, y)[1]))(points)
     slowness = lax.rsqrt(jnp.diagonal(variances, axis1=0, axis2=2)).mean(axis=0)
     z = (y - mean) * slowness * lax.rsqrt(gap * expm1_over(-2 * now.pull * gap))
-    z = jnp.where(jnp.isfinite(z), z, 0)
+    # Noise that fades on the way overstates it, since the path spread out before it got there.
+    plain = jnp.abs(y - mean) / (now.sd * jnp.sqrt(gap * expm1_over(2 * gap * now.drift_slope)))
+    z = jnp.clip(z, -2 * plain, 2 * plain)
+    z = jnp.where(jnp.isfinite(z) & (y != limits(setup)[0]).all(), z, 0)
     best = jnp.abs(z).argmin()
-    return jnp.where((z > 0).all() | (z < 0).all(), z[best], 0), mean[best]
+    forgotten = -jnp.expm1(-jnp.abs(now.pull).max() * gap)
+    return Surprise(jnp.where((z > 0).all() | (z < 0).all(), z[best], 0), mean[best], forgotten)
 
 
-def tilted(window: Window, x: Scalar, y: Scalar, gap: Time, z: Scalar, mean: Scalar) -> Window:
-    """The window with a tilt under which `y`, which is `z` from `mean`, is about the mean."""
-    distance = window.place(y) - window.place(mean)
-    tilt = jnp.where(z * distance > 0, z**2 / distance, 0)
-    growth = tilt * (window.place(mean) - window.place(x) + distance / 2)
+def tilted(window: Window, x: Scalar, y: Scalar, gap: Time, seen: Surprise) -> Window:
+    """The window with a tilt under which `y` is about the mean. Where the start is forgotten, a
+    tilt spreads the exponential's entries over many orders, so there it is limited."""
+    z, distance = seen.z, window.place(y) - window.place(seen.mean)
+    ideal, most = z**2 / distance, _MOST_ORDERS / seen.forgotten
+    tilt = jnp.where(z * distance > 0, jnp.clip(ideal, -most, most), 0)
+    growth = tilt * (window.place(seen.mean) - window.place(x) + tilt / ideal * distance / 2)
     return window._replace(tilt=tilt, decay=jnp.where(tilt == 0, 0, growth / gap))
