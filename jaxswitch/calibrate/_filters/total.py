@@ -29,9 +29,9 @@ _TRACED_SIZES, _LENIENCE = (48, 96, 192), 5
 _warn = warner(
     "coarse",
     [
-        "The exact likelihood cannot reach its tolerance under jit, vmap or grad, where its grid "
-        "is not refined. Enable float64, or pass a larger nodes=. A call outside them names any "
-        "rows that are at fault."
+        "The exact likelihood misses its tolerance on a grid that is not refined, as under jit. "
+        "Enable float64, or pass a larger nodes=. A direct call without nodes= names any rows "
+        "that are at fault."
     ],
 )
 

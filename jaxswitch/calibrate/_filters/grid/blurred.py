@@ -77,7 +77,7 @@ class Blurred(Filter):
 
         total, held = joint.sum((1, 2)), lax.stop_gradient(density)
         error = jnp.where(piece.first, 0, nodes.roughness(held, value).sum(1))
-        error += harm_of((gone * ~absorbs).sum((1, 2))) * jnp.abs(total)
+        error += harm_of(jnp.abs(gone * ~absorbs).sum((1, 2))) * jnp.abs(total)
         if reading is None:  # Poisson's summation formula.
             apart = (nodes.interpolation(value) @ nodes.widths)[:, 0]
             error += 2 * jnp.exp(-2 * (jnp.pi * spread[:, 0] / apart) ** 2) * jnp.abs(total)

@@ -28,6 +28,7 @@ Rows = Int[np.ndarray, " rows"]
 # A window reaches this many standard deviations beyond its values, and more with each refinement.
 _MARGIN = 4.25
 # A value this many standard deviations out gets a window of its own, if there are few enough.
+# A finer grid takes on more itself, in case the tilt is what failed.
 _FAR, _MOST_FAR = 5.0, 256
 # A window's starts span about this many of their changes.
 _CHANGES = 6.0
@@ -63,7 +64,7 @@ def plan(
         x, y = (np.zeros_like(x), y - x) if form == "brownian" else (np.ones_like(x), y / x)
     every = Block(x, y, t, h)
     z = np.asarray(_surprises(setup, every)) if is_eager() else np.zeros_like(x)
-    far = np.argsort(-np.abs(z))[: min(np.sum(np.abs(z) > _FAR), _MOST_FAR)]
+    far = np.argsort(-np.abs(z))[: min(np.sum(np.abs(z) > _FAR + min(effort, 2)), _MOST_FAR)]
     near = every._replace(y=np.where(np.isin(np.arange(len(x)), far), x, y))
     members, equal = _blocks(near, timed)
     members = np.vstack([members, np.repeat(far[:, None], members.shape[1], axis=1)])
@@ -131,7 +132,9 @@ def _surprises(setup: Setup, every: Block) -> Array:
 @jitted
 def _windows(setup: Setup, blocks: Block, is_far: Array, margin: Array) -> tuple[Window, Array]:
     def one(block: Block, is_far: Array) -> tuple[Window, Array]:
-        span = Span(_extremes(block.x, block.y), _extremes(block.h), _extremes(block.t))
+        span = Span(
+            _extremes(block.x), _extremes(block.x, block.y), _extremes(block.h), _extremes(block.t)
+        )
         x, y, t, h = (part[0] for part in block)
         seen = surprise(setup, x, y, t, h)
         window = tilted(window_for(setup, span, margin), x, y, h, seen._replace(z=seen.z * is_far))
@@ -144,7 +147,7 @@ def _blurred(
     setup: Setup, series: Series, t: np.ndarray, h: np.ndarray, motion: Callable, margin: Any
 ) -> Plan:
     shortest = h[h > 0].min() if h.any() else 1.0
-    span = Span(*(np.array([x.min(), x.max()]) for x in (series.values, h, t)))  # pyright: ignore
+    span = Span(*(np.array([x.min(), x.max()]) for x in (series.values, series.values, h, t)))  # pyright: ignore
     window, widths, narrowest = _one_window(setup, span, margin)
     moves = motion(
         bool(np.ptp(h) <= 1e-9 * h.max()), math.ceil(math.log2(max(h.max() / shortest, 1)))

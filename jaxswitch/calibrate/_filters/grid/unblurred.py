@@ -90,7 +90,7 @@ def _across(setup: Setup, motion: Motion, nodes: Nodes, block: Block) -> Gaps:
     reading = jnp.concatenate([at_y / nodes.widths * ~is_atom[:, 0], caught], axis=1)
     unresolved = jnp.abs(jnp.einsum("kjin,rn->rkji", probes, reading)).sum((1, 2))
     error += unresolved * nodes.envelope(x)[:, None]
-    lost = (gone * ~edges.absorbs).sum((1, 3)) / laws.sum((1, 3))
+    lost = jnp.abs(gone * ~edges.absorbs).sum((1, 3)) / laws.sum((1, 3))
     error += harm_of(lost) * jnp.abs(held).sum(1)
     error += jnp.where(((y < ends[0]) | (y > ends[1]))[:, None], jnp.abs(held).sum(1), 0)
     # An exponential that has gone unstable can still be smooth, but it does not keep the mass.

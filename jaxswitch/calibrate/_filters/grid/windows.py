@@ -27,7 +27,8 @@ _SHARES = np.array([1, 0.5, 0.25, 0.05, 0])
 class Span(NamedTuple):
     """What some gaps cover: each of these is the least and the largest."""
 
-    values: Pair
+    starts: Pair
+    values: Pair  # At either end.
     gaps: Pair
     times: Pair
 
@@ -88,7 +89,7 @@ def window_for(setup: Setup, span: Span, z: Scalar) -> Window:
     high = jnp.maximum(ends[1], jnp.minimum(low + size, levels[1]))
     # The nodes are spaced as the noise is, but not down to a 0 of it.
     sd_at = jax.vmap(lambda y: _local(setup, times[0], y).sd.max())
-    sds = jnp.fmax(sd_at(jnp.stack([low, high])), sd_at(values) / 8)
+    sds = jnp.fmax(sd_at(jnp.stack([low, high])), sd_at(jnp.clip(span.starts, *levels)) / 8)
     sds = jnp.maximum(sds, sds.max() * np.exp(-_MOST_BEND))
     bend = jnp.nan_to_num(jnp.log(sds[1] / sds[0]))
     zero = jnp.zeros_like(z)
@@ -96,8 +97,8 @@ def window_for(setup: Setup, span: Span, z: Scalar) -> Window:
 
 
 def widths_in(setup: Setup, span: Span, window: Window, blur: Scalar | float) -> Scalar:
-    """How many of the narrowest law's standard deviations the window is long, near the values."""
-    first, last = window.place(span.values)
+    """How many of the narrowest law's standard deviations the window is long, near the starts."""
+    first, last = window.place(span.starts)
     u = first + (last - first) * jnp.linspace(0.1, 0.9, 5)
     now, gap = jax.vmap(functools.partial(_local, setup, span.times[0]))(window.at(u)), span.gaps[0]
     sds = now.sd * jnp.sqrt(gap * expm1_over(-2 * jnp.abs(now.pull) * gap))
