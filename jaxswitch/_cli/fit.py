@@ -1,6 +1,9 @@
 """Fit a model to a table of measurements."""
 
 import argparse
+import dataclasses
+import re
+import shlex
 import sys
 import warnings
 from pathlib import Path
@@ -22,6 +25,12 @@ if TYPE_CHECKING:
 _MAX_REGIMES = 8
 _FIGURES = ("loss", "fit", "residuals", "regimes")
 _TRANSITIONS = ("auto", "exact", "moments", "euler")
+
+# Advice names an option as `name=` or `name=value`.
+_OPTION = re.compile(
+    r"\b(generator|max_steps|method|noise_sd|regime0|rtol|starts|transition)="
+    r"(?:'(\w+)'|(\[\[\S*\]\]|\d(?:[\d.e-]*\d)?))?"
+)
 
 # The filters can follow neither jumps nor a variance that is never seen.
 _MODELS = [name for name in models.__all__ if name not in ("heston", "merton")]
@@ -52,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="likelihood",
         help="default: likelihood",
     )
-    add("--transition", choices=_TRANSITIONS, default="moments", help="default: moments")
+    add("--transition", choices=_TRANSITIONS, default="auto", help="default: auto")
     add(
         "--fix",
         action="append",
@@ -88,11 +97,10 @@ def run(args: argparse.Namespace) -> None:
         args.plot.mkdir(exist_ok=True)
         for name in _FIGURES:
             check_target(args.plot / f"{name}.png", args.overwrite)
-    fixed = {
-        name: _numbers("--fix", text) for name, _, text in (x.partition("=") for x in args.fix)
-    }
-    noise_sd = args.noise_sd
-    noise_sd = noise_sd if noise_sd in ("auto", "fit") else _numbers("--noise-sd", noise_sd)
+    fixed = dict(model_options.assignment("--fix", text) for text in args.fix)
+    fixed = {name: np.multiply(value, 1.0) for name, value in fixed.items()}
+    if (noise_sd := args.noise_sd) not in ("auto", "fit"):
+        noise_sd = model_options.numbers("--noise-sd, unless it is fit or auto,", noise_sd)
     candidates = _models(args, fixed)
     if len(candidates) > 1 and args.method == "simulation":
         raise ValueError(
@@ -101,7 +109,11 @@ def run(args: argparse.Namespace) -> None:
     data, fits = table_options.read(args), []
     with warnings.catch_warnings(action="ignore", category=calibrate.FitWarning):
         for model in candidates:
-            fits.append(_fit(args, model, data, fixed, noise_sd))
+            try:
+                fit = _fit(args, model, data, fixed, noise_sd)
+            except ValueError as error:
+                raise ValueError(_in_flags(str(error))) from error
+            fits.append(dataclasses.replace(fit, warnings=tuple(map(_in_flags, fit.warnings))))
             if noise_sd == "auto":  # The others must count the same rows.
                 noise_sd = "fit" if fits[0].noise_sd.any() else 0.0
     best = min(fits, key=lambda fit: fit.bic or 0)
@@ -189,10 +201,11 @@ def _draw(fit: "Fit", folder: Path, overwrite: bool) -> None:
             figure.savefig(file, format="png")
 
 
-def _numbers(flag: str, text: str) -> float | list[float]:
-    try:
-        values = [float(part) for part in text.split(",")]
-    except ValueError:
-        form = "NAME=NUMBER" if flag == "--fix" else "a number, 'fit' or 'auto'"
-        raise ValueError(f"{flag} takes {form}, but {text!r} is not a number.") from None
-    return values[0] if len(values) == 1 else values
+def _in_flags(text: str) -> str:
+    """Advice for the command line."""
+
+    def flag(option: re.Match) -> str:
+        value = option[2] or option[3]
+        return f"--{option[1].replace('_', '-')}" + (f" {shlex.quote(value)}" if value else "")
+
+    return _OPTION.sub(flag, text)

@@ -91,7 +91,7 @@ def add_arguments(parser: argparse.ArgumentParser, paths: int) -> None:
 
 
 def read(args: argparse.Namespace, h_max: float | None) -> Task:
-    (found, source), params = _load(args.model), dict(_assignment("--param", x) for x in args.param)
+    (found, source), params = _load(args.model), dict(assignment("--param", x) for x in args.param)
     y0, t1 = _EXAMPLES.get(args.model, (None, None))
     y0 = y0 if args.y0 is None else _start(args.y0)
     t1 = t1 if args.t1 is None else args.t1
@@ -148,7 +148,7 @@ def numbers(flag: str, text: str) -> Any:
     return values if len(values) > 1 else values[0]
 
 
-def _assignment(flag: str, text: str) -> tuple[str, Any]:
+def assignment(flag: str, text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise ValueError(f"{flag} takes NAME=VALUES, such as mu=0.1,0.2, but it is {text!r}.")
@@ -157,7 +157,7 @@ def _assignment(flag: str, text: str) -> tuple[str, Any]:
 
 def _start(words: list[str]) -> Any:
     if any("=" in word for word in words):
-        return dict(_assignment("--y0", word) for word in words)
+        return dict(assignment("--y0", word) for word in words)
     return numbers("--y0", ",".join(words))
 
 

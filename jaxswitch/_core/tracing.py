@@ -21,6 +21,8 @@ _POLYNOMIAL = (
     *("broadcast_in_dim", "concatenate", "convert_element_type", "dynamic_slice", "reshape"),
     *("slice", "squeeze", "stack", "transpose", "unstack"),
 )
+with jax.core.eval_context():
+    _UNTRACED = jex.get_opaque_trace_state()
 
 
 def is_eager() -> bool:
@@ -28,9 +30,7 @@ def is_eager() -> bool:
 
     Looking for tracers among the arguments is not enough: a drift can close over one.
     """
-    current = jex.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current == jex.get_opaque_trace_state()
+    return jex.get_opaque_trace_state() == _UNTRACED
 
 
 def uses_x64() -> bool:

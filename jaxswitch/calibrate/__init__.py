@@ -3,6 +3,7 @@
 try:
     import optax as _optax  # noqa: F401
     import pandas as _pandas  # noqa: F401
+    import threadpoolctl as _threadpoolctl  # noqa: F401
 except ImportError as error:
     raise ImportError(
         f"jaxswitch.calibrate needs {error.name}. In jaxswitch's source folder, run: "

@@ -21,8 +21,9 @@ from .._random.draws import as_key
 from .._run.arguments import check_engine
 from ._data.layout import Series, as_series
 from ._data.observations import Observations
-from ._filters.likelihood import SUBSTEPS, Likelihood, Transition
+from ._filters.likelihood import Likelihood, Transition
 from ._filters.limits import check_transition
+from ._filters.normal import SUBSTEPS
 from ._parameters.builtin import Builtin, recognise
 from ._parameters.setup import (
     POPULATION,
@@ -48,7 +49,7 @@ def fit(
     data: Observations,
     free: Sequence[str] | None = None,
     method: Literal["likelihood", "simulation"] = "likelihood",
-    transition: Transition = "moments",
+    transition: Transition = "auto",
     *,
     shared: Sequence[str] | Mapping[str, Sequence] = (),
     constraints: Mapping[str, Any] | None = None,
@@ -161,16 +162,18 @@ def fit(
             )
         else:
             likelihood = Likelihood.of(setup, series, transition, count)
+            near = setup.n_regimes == starts == 1 and len(candidates) > 1
             optimum, record, likelihood = by_likelihood.maximise(
-                space, likelihood, candidates, starts, descent, substeps is None, rng
+                space, likelihood, candidates, starts, descent, substeps is None, rng, near
             )
             optimum.warnings.extend(
-                decisive_row(space, likelihood, record, optimum, builtin, descent)
+                decisive_row(space, likelihood, transition, record, optimum, builtin, descent)
             )
             transition, count = likelihood.transition, likelihood.substeps  # pyright: ignore
-        optimum.warnings.extend(
-            remarks.remarks(space, optimum, series, record, builtin, transition)
-        )
+            if transition != "exact" and not likelihood.doubt:
+                optimum.warnings.extend(remarks.not_normal(space.setup(optimum.u), series, record))
+        optimum.warnings[:0] = remarks.unfinished(optimum, descent.max_steps)
+        optimum.warnings.extend(remarks.remarks(space, optimum, series, record, builtin))
         result = assemble(space, optimum, data, series, record, transition, count, t0, dtype)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)

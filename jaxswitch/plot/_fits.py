@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv, ndtri, softmax
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:  # Plots of simulations have to work without the calibrate ext
 Rows = Float[np.ndarray, " rows"]
 # Beyond this many rows, markers hide the band and swell a vector file.
 _CROWDED = 500
+_EVEN = 4  # The longest gap over the shortest.
 
 
 def fit(
@@ -30,7 +32,7 @@ def fit(
     """Draw the data, and the band in which the fit expected each value given the earlier ones.
 
     One series, or the individual `id`, is drawn against time. A cohort is drawn as each value's
-    change against the value before it, per unit of time.
+    change against the value before it: per unit of time, unless the gaps are very unequal.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
@@ -43,7 +45,7 @@ def fit(
     ax = axes(ax)
     if id is not None or len(data.labels) == 1:
         rows = data._rows_of(id)
-        x, y = data.times[rows], values[rows]
+        x, y = _as_given(data, data.times[rows], ax), values[rows]
         at, centre, sd = x[1:], mean[rows[1:]], sd[rows[1:]]
         ax.set(xlabel=time, ylabel=name)
     else:
@@ -51,9 +53,12 @@ def fit(
         if not len(rows):
             raise ValueError("No individual is seen twice, so there are no changes to draw.")
         x, gaps = values[rows], np.diff(data.times)[rows]
+        # Over a short gap, a rate is nearly all noise.
+        is_even = gaps.max() <= _EVEN * gaps.min()
+        gaps, per = (gaps, f"per unit of {time}") if is_even else (1, "by the next visit")
         y, mean = ((later[rows + 1] - x) / gaps for later in (values, mean))
         at, centre, sd = _averaged(x, mean, sd[rows + 1] / gaps)
-        ax.set(xlabel=f"{name} at the earlier visit", ylabel=f"change in {name} per unit of {time}")
+        ax.set(xlabel=f"{name} at the earlier visit", ylabel=f"change in {name} {per}")
     band: dict[str, Any] = {
         "color": colour(4),
         "alpha": 0.4,
@@ -82,12 +87,14 @@ def regimes(
     laws = result.regime_probabilities(smoothed=smoothed)[rows]
     times, visit, counts = np.unique(data.times[rows], return_inverse=True, return_counts=True)
     ax = axes(ax)
+    times = _as_given(data, times, ax)
     for regime, probability in enumerate(laws.T):
         style = line_style(regime)
         ax.plot(times, np.bincount(visit, probability) / counts, label=f"regime {regime}", **style)
     kind = "smoothed" if smoothed else "filtered"
     kind = f"mean {kind}" if id is None and len(data.labels) > 1 else kind
     ax.set(xlabel=literal(data.names[0]), ylabel=f"{kind} probability", ylim=(-0.03, 1.03))
+    ax.set_yticks(np.linspace(0, 1, 6))
     _legend(ax)
     return ax
 
@@ -137,6 +144,17 @@ def _data(result: "Fit") -> "Observations":
     return result.data
 
 
+def _as_given(data: "Observations", times: Rows, ax: Axes) -> np.ndarray:
+    """The times, or the dates that they stand for."""
+    if data.origin is None:
+        return times
+    ax.xaxis.set_major_locator(locator := AutoDateLocator())
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return data.origin.astype("datetime64[us]") + np.round(times * 864e8).astype("timedelta64[us]")
+
+
 def _legend(ax: Axes) -> None:
-    """Above the axes, where it covers no data."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
+    """In a strip of its own at the top, where it covers neither the data nor a title."""
+    (low, high), rows = ax.get_ylim(), -(-len(ax.get_legend_handles_labels()[1]) // 4)
+    ax.set_ylim(low, high + 0.13 * rows * (high - low))
+    ax.legend(loc="upper left", ncols=4, frameon=False, borderaxespad=0.2, columnspacing=1.2)

@@ -44,7 +44,7 @@ def test_it_notices_measurement_error(tmp_path, capsys):
 @pytest.mark.slow
 def test_the_reed_warblers_lose_length(capsys):
     file = shared_file("reed_warbler_telomeres.csv")
-    assert main(["fit", str(file), *FLAGS, "--json"]) == 0
+    assert main(["fit", str(file), *FLAGS, "--json", "--transition", "moments"]) == 0
     result = json.loads(capsys.readouterr().out)
     (c,), (a,) = result["params"]["c"], result["params"]["a"]
     assert result["converged"] and c > 3 * result["stderr"]["c"][0] and a > 0
@@ -67,7 +67,7 @@ def test_the_reed_warblers_lose_length(capsys):
     [
         ("--regimes 0", "--regimes"),
         ("--fix b=1", "no parameter 'b'"),
-        ("--fix c", "NAME=NUMBER"),
+        ("--fix c", "NAME=VALUES"),
         ("--fix c=1 --fix a=1", "nothing to fit"),
         ("--noise-sd lots", "--noise-sd"),
         ("--noise-sd -1", "not negative"),

@@ -37,13 +37,18 @@ def test_jackdaws_are_recovered():
 
 @pytest.mark.parametrize(("c", "a"), [(10, 10), (10, 0.1), (0.1, 10), (0.1, 0.1)])
 def test_starts_ten_times_off_need_no_help_from_the_data(c, a, monkeypatch):
-    expected = jackdaw_fit()
+    exact, expected = jackdaw_fit(), calibrate.fit(START, jackdaws(), transition="moments")
     monkeypatch.setattr("jaxswitch.calibrate._fit.recognise", lambda model: None)
-    fit = calibrate.fit(telomere(c * C, a * A), jackdaws(), free=["c", "a"])
+    fit = calibrate.fit(telomere(c * C, a * A), jackdaws(), free=["c", "a"], transition="moments")
     assert_recovers(fit, 0.001, **expected.params)
+    fit = calibrate.fit(telomere(c * C, a * A), jackdaws(), free=["c", "a"])
+    assert_recovers(fit, 0.04, **exact.params)  # The bias that a grid may have.
 
 
-@pytest.mark.parametrize(("data", "noise_sd"), [(jackdaws, 0.0), (noisy_jackdaws, "fit")])
+@pytest.mark.parametrize(
+    ("data", "noise_sd"),
+    [(jackdaws, 0.0), pytest.param(noisy_jackdaws, "fit", marks=pytest.mark.slow)],
+)
 @pytest.mark.filterwarnings("ignore:The data cannot determine the sign")
 def test_estimates_centre_on_the_truth_and_intervals_cover_it(data, noise_sd):
     """examples/calibration_studies.py does this with hundreds of cohorts."""
@@ -59,7 +64,7 @@ def test_fitted_error_is_not_mistaken_for_length_dependent_loss():
     fit = calibrate.fit(START, data := noisy_jackdaws(), noise_sd="fit")
     assert_recovers(fit, c=C, a=A, noise_sd=300, initial_mean=6000, initial_sd=4000 / 12**0.5)
     again = calibrate.log_likelihood(fit.model, data, fit.noise_sd, fit.initial)
-    assert again == pytest.approx(fit.log_likelihood, abs=1e-6)
+    assert again == pytest.approx(fit.log_likelihood, abs=0.1)  # On another grid.
 
 
 def test_units_only_rescale_the_answer():
@@ -121,7 +126,7 @@ def test_memory_is_linear_when_one_individual_has_most_of_the_rows():
     times = np.arange(100_000.0) + 1e7 * (np.arange(100_000) > 10)
     data = calibrate.Observations(times, np.sin(times), ids)
     for noisy in (False, True):
-        assert lay_out(as_series(data, noisy), noisy, True)[0].t.size < 12 * len(data)
+        assert lay_out(as_series(data, noisy), noisy, True).pieces.t.size < 12 * len(data)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,6 @@
-"""The filter against exact answers."""
+"""The normal filters against exact answers."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +13,10 @@ from scipy.linalg import expm
 from scipy.stats import multivariate_normal, norm
 
 import jaxswitch as jsw
-from jaxswitch.calibrate import Observations, log_likelihood
+from jaxswitch import calibrate
+from jaxswitch.calibrate import Observations
 
+log_likelihood = functools.partial(calibrate.log_likelihood, transition="moments")
 RNG = np.random.default_rng(0)
 # Ragged, with a gap far longer than the rest and an individual that is seen once.
 IDS = np.repeat([0, 1, 2], [30, 1, 4])

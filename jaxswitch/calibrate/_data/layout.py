@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._core.files import printable
+from ..._core.tracing import is_eager
 from ..._run.tables import short
 from .observations import Observations, counted
 
@@ -85,6 +87,12 @@ class Series:
         return Series(self.times[rows], self.values[rows], first, self.shape, np.arange(len(rows)))
 
 
+def robust_sd(values: Float[np.ndarray, "rows d"]) -> Float[np.ndarray, " d"]:
+    """The standard deviation, unless a few wild values make that far larger than the rest's."""
+    bulk = np.quantile(np.abs(values - np.median(values, axis=0)), 0.9, axis=0)
+    return np.minimum(values.std(axis=0), np.where(bulk > 0, 2 * bulk, np.inf))
+
+
 def as_series(data: Observations, noisy: bool) -> Series:
     """Without measurement error a state has one value at a time, so repeats are averaged."""
     if not isinstance(data, Observations):
@@ -115,14 +123,20 @@ class Pieces(eqx.Module):
     first: Bool[Any, "steps lanes"]  # That observation is an individual's first.
 
 
-def lay_out(
-    series: Series, noisy: bool, split: bool, jumps: Any = None
-) -> tuple[Pieces, tuple[np.ndarray, ...]]:
-    """The pieces, and the step and the lane at which each row is observed.
+class Layout(NamedTuple):
+    series: Series
+    pieces: Pieces
+    slots: tuple[np.ndarray, np.ndarray]  # The step and the lane at which each row is observed.
 
-    A lane holds many individuals end to end, so padding never exceeds a few times the data. Without
-    measurement error the gaps are independent given the regime, and a lane may break a series.
-    Gaps that are `split` are also cut at the times of the model's `jumps`.
+    def by_row(self, x: Any) -> np.ndarray:
+        return np.asarray(x)[self.slots[0], ..., self.slots[1]]
+
+
+def lay_out(series: Series, noisy: bool, split: bool, jumps: Any = None) -> Layout:
+    """A lane holds many individuals end to end, so padding never exceeds a few times the data.
+
+    Without measurement error the gaps are independent given the regime, and a lane may break a
+    series. Gaps that are `split` are also cut at the times of the model's `jumps`.
     """
     n, typical = len(series), series.typical_gap
     gaps = np.where(series.first, typical, series.gaps)
@@ -158,7 +172,9 @@ def lay_out(
         closes=used & (part == counts[row] - 1),
         first=series.first[row],
     )
-    return pieces, (step + counts - 1, lane)
+    return Layout(
+        series, jax.device_put(pieces) if is_eager() else pieces, (step + counts - 1, lane)
+    )
 
 
 def _cut(

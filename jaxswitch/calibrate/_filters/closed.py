@@ -1,7 +1,10 @@
 """The laws of one regime of geometric Brownian motion, and of Cox, Ingersoll and Ross's model."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import gammainc, gammaln, logsumexp, ndtr
 from jaxtyping import Array
@@ -10,9 +13,10 @@ from ..._core.types import Scalar
 from ..._model.coefficients import in_regime, variances
 from .._data.layout import Pieces
 from .._parameters.setup import Setup
-from .base import Filter, Filtered, Gaps, Tilt, over_regimes
+from .arrays import expm1_over, hold
+from .base import Filter, Filtered, Gaps, Rows, Tilt, over_regimes
 from .forms import Form
-from .moments import Mixture, expm1_over
+from .moments import Mixture
 
 _TERMS = 80
 # The log density, the mean, the variance, the share below, and the size of what cancels.
@@ -23,20 +27,26 @@ class Closed(Filter):
     form: Form = eqx.field(static=True)
 
     def run(self, setup: Setup, pieces: Pieces, tilt: Tilt = None) -> Filtered:
+        log_density, mean, spread, below, _ = self._law(setup, pieces)
+        kernel, mean, spread = (z[:, None, None] for z in (log_density, mean, spread))
+        predicted = Mixture(jnp.ones_like(kernel), mean[:, None], spread[:, None, None])
+        gaps = Gaps(kernel, predicted, jnp.stack([below] * 2, 1)[:, :, None])
+        return over_regimes(gaps, setup.first_regime(), pieces, tilt)
+
+    def checked(self, setup: Setup, pieces: Pieces) -> tuple[Callable[[], Rows], Rows]:
+        size = jnp.where(pieces.first, 0, self._law(hold(setup), pieces)[-1])
+        signs = (-1) ** np.arange(size.shape[1])  # Rounding has no bias.
+        return lambda: self.terms(setup, pieces), jnp.finfo(size.dtype).eps * size * signs
+
+    def _law(self, setup: Setup, pieces: Pieces) -> Law:
         x, y, h = jnp.broadcast_arrays(pieces.before[:, 0], pieces.value[:, 0], pieces.h)
         sde, t = in_regime(setup.model, jnp.int32(0)), jnp.zeros((), x.dtype)
         zero, one = jnp.zeros(setup.shape, x.dtype), jnp.ones(setup.shape, x.dtype)
         push, variance = sde.drift(t, zero).sum(), variances(sde.diffusion(t, one)).sum()
         slope = sde.drift(t, one).sum() - push
         if self.form == "geometric":
-            log_density, mean, spread, below, size = _log_normal(x, y, h, slope, variance)
-        else:
-            log_density, mean, spread, below, size = _chi_squared(x, y, h, push, slope, variance)
-        kernel, mean, spread = (z[:, None, None] for z in (log_density, mean, spread))
-        predicted = Mixture(jnp.ones_like(kernel), mean[:, None], spread[:, None, None])
-        error = log_density + jnp.log(jnp.finfo(x.dtype).eps * (1 + size))
-        gaps = Gaps(kernel, predicted, jnp.stack([below] * 2, 1)[:, :, None], error[:, None])
-        return over_regimes(gaps, setup, pieces, tilt)
+            return _log_normal(x, y, h, slope, variance)
+        return _chi_squared(x, y, h, push, slope, variance)
 
 
 def _log_normal(x: Array, y: Array, h: Array, mu: Scalar, variance: Scalar) -> Law:

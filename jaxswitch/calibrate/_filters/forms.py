@@ -15,7 +15,7 @@ from ..._model.sde import rates_at
 from .._data.layout import Series
 from .._parameters.setup import Setup
 
-Form = Literal["brownian", "linear", "geometric", "square root"] | None
+Form = Literal["linear", "geometric", "square root"] | None
 Powers = frozenset[float] | None  # None for anything that is not a sum of powers.
 
 _CONSTANT = frozenset({0.0})
@@ -34,19 +34,21 @@ def _programs(setup: Setup) -> list[Any]:
     return [jax.make_jaxpr(function)(*map(jnp.asarray, example)).jaxpr for function in functions]
 
 
-def varies_in_time(setup: Setup) -> bool:
-    return any(reads(jaxpr)[0] for jaxpr in _programs(setup))
+def form_of(setup: Setup, series: Series) -> tuple[Form, bool]:
+    """Also whether the model changes in time, which it may in any form."""
+    programs = _programs(setup)
+    return _form(setup, series, *programs), any(reads(jaxpr)[0] for jaxpr in programs)
 
 
-def form_of(setup: Setup, series: Series) -> Form:
-    """A form holds only if no bound and no rate breaks it. Time may enter in any way."""
-    *coefficients, rates = _programs(setup)
+def _form(setup: Setup, series: Series, *programs: Any) -> Form:
+    """A form holds only if no bound and no rate breaks it."""
+    *coefficients, rates = programs
     drift, noise = (_powers(x, [_CONSTANT, frozenset({1.0}), _CONSTANT])[0] for x in coefficients)
     if drift is None or noise is None or reads(rates)[1] or not drift <= {0, 1}:
         return None
     bounds = bounds_of(setup.model, setup.shape, np.float64)
     if noise <= {0}:
-        return None if bounds else "brownian" if drift <= {0} else "linear"
+        return None if bounds else "linear"
     if series.values.min() <= 0 or bounds and ((bounds.lower > 0) | (bounds.upper < np.inf)).any():
         return None
     if noise == {1} and drift <= {1}:

@@ -1,54 +1,45 @@
 """A data set with the filter that suits it, and what that filter can tell."""
 
 import dataclasses
-import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.special import chdtr, ndtr
 
 from ..._core.tracing import concrete
-from .._data.layout import Pieces, Series, lay_out
+from .._data.layout import Layout, Pieces, Series, lay_out
 from .._parameters.compiling import compiled
 from .._parameters.setup import Setup
-from .base import Filter, Filtered
+from .base import UNKNOWN, Evaluate, Filter, Filtered, Rows, allowed_error, size_of
 from .closed import Closed
-from .forms import Form, form_of, varies_in_time
-from .grid.plan import Plan, plan
-from .limits import Spill, check_supported, check_transition, spill
+from .forms import form_of
+from .grid.blurred import Blurred
+from .grid.unblurred import Unblurred
+from .limits import Spill, check_supported, check_transition, spill, why_not_normal
 from .moments import Substeps
-from .normal import Normal
+from .normal import MAX_SUBSTEPS, SUBSTEPS, Normal
 
 Transition = Literal["auto", "exact", "moments", "euler"]
-SUBSTEPS, MAX_SUBSTEPS = 8, 512
-# The root sum of squares of the terms' errors, which is about the bias in standard errors.
-_TOLERANCE = 0.1
-SIZES = 24, 32, 48, 64, 80, 104, 128, 160, 200, 256, 320, 400, 512
-_MOST_STATES, _MOST_EFFORT = 800, 5
 _NEAR_ENOUGH = 2.0  # The tolerance is 2.5 times the error that a grid aims for.
 UNDEFINED = (
     "The drift and the diffusion must be finite at the observed values, and the diffusion not 0. "
     "They must be finite where the drift carries the state between observations too: give the "
     "model `lower` or `upper`, or start closer. "
-    "A state with fewer sources of noise than components needs noise_sd > 0."
+    "A state with fewer sources of noise than components needs measurement error, noise_sd=."
 )
-UNRESOLVED = (
+_UNRESOLVED = (
     f"{MAX_SUBSTEPS} sub-steps do not resolve the gaps: the model switches or changes far faster "
     "than it is observed, so the likelihood is inaccurate. Use method='simulation'."
 )
-COARSE = (
-    "The grid cannot reach its tolerance at {rows}, so the likelihood is inaccurate there. That "
-    "happens if a value is far from any that the model allows, if a regime has hardly any noise "
-    "beside the others or beside its drift, or if the density is infinite at a bound."
+_COARSE = (
+    "The grid cannot reach its tolerance at {rows}, so the likelihood is {outcome}. That happens "
+    "if a value is far from any that the model allows, if a regime has hardly any noise beside the "
+    "others or beside its drift, if the density is infinite at a bound, or if values with "
+    "measurement error range over hundreds of their changes."
 )
-
-
-def allowed_error(rows: int) -> float:
-    """For the root sum of squares of the errors in an exact likelihood's terms."""
-    return 0.04 * (max(rows, 250) / 1000) ** 0.5
+_SUBSTITUTED = "the normal approximation of transition='moments'"
 
 
 class Record(NamedTuple):
@@ -63,25 +54,30 @@ class Record(NamedTuple):
     state: tuple[np.ndarray, np.ndarray] | None
     spill: Spill | None
 
+    def misses(self, series: Series, setup: Setup) -> Float[np.ndarray, "rows d"]:
+        """How many standard deviations each value is from its mean, or 0 if it is given."""
+        noise = 0 if setup.noise_sd is None else np.reshape(setup.noise_sd, -1) ** 2
+        with np.errstate(all="ignore"):
+            return np.nan_to_num((series.values - self.mean) / np.sqrt(self.variance + noise))
+
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood:
-    """`transition` is never "auto". An exact one has no `filter` until it is `refined`, since its
-    grid depends on the parameters."""
+    """`transition` is never "auto". A grid depends on the parameters, so it must be `refined`."""
 
-    series: Series
-    pieces: Pieces
-    slots: tuple[np.ndarray, ...]
+    layout: Layout
     transition: str
-    filter: Any
-    form: Form = None
-    timed: bool = False  # Whether the model changes in time.
-    effort: int = 0
+    filter: Filter
     doubt: str | None = None  # Why the filter is not fine enough.
 
     @classmethod
     def of(
-        cls, setup: Setup, series: Series, transition: str, substeps: int = SUBSTEPS
+        cls,
+        setup: Setup,
+        series: Series,
+        transition: str,
+        substeps: int = SUBSTEPS,
+        nodes: int | None = None,
     ) -> "Likelihood":
         check_transition(transition)
         if transition == "auto":
@@ -91,108 +87,89 @@ class Likelihood:
             raise ValueError("The likelihood cuts the gaps at breaks, so they cannot be traced.")
         if transition != "exact":
             return cls.normal(setup, series, transition, substeps)
-        form, timed, noisy = (
-            form_of(setup, series),
-            varies_in_time(setup),
-            setup.noise_sd is not None,
-        )
-        alone = setup.n_regimes == 1
-        if alone and form in ("brownian", "linear") or not series.gaps.any():
-            found = cls.normal(setup, series, "moments", substeps)
+        (form, timed), noisy = form_of(setup, series), setup.noise_sd is not None
+        form = form if setup.n_regimes == 1 else None
+        if form == "linear" or not series.gaps.any():
+            found = cls.normal(setup, series, "moments", substeps, allowed_error(len(series)))
             return dataclasses.replace(found, transition="exact")
-        closed = Closed(form) if alone and form and not (timed or noisy) else None
-        pieces, slots = lay_out(series, noisy, split=False)
+        layout = lay_out(series, noisy, split=False)
+        if form and not (timed or noisy):
+            return cls(layout, transition, Closed(form))
         return cls(
-            series, jax.tree.map(jnp.asarray, pieces), slots, transition, closed, form, timed
+            layout, transition, (Blurred if noisy else Unblurred).of(setup, layout, timed, nodes)
         )
 
     @classmethod
-    def normal(cls, setup: Setup, series: Series, transition: str, substeps: int) -> "Likelihood":
+    def normal(
+        cls, setup: Setup, series: Series, transition: str, substeps: int, tolerance: float = 0.1
+    ) -> "Likelihood":
         """The normal approximation, whether or not it suits the model."""
         noisy, breaks = setup.noise_sd is not None, setup.model.breaks
         breaks = None if breaks is None else concrete(breaks)
-        pieces, slots = lay_out(series, noisy, transition == "moments", breaks)
-        filter_ = Normal(transition, Substeps.of(substeps))
-        return cls(series, jax.tree.map(jnp.asarray, pieces), slots, transition, filter_)
+        filter_ = Normal(transition, Substeps.of(substeps), np.asarray(tolerance))
+        return cls(lay_out(series, noisy, transition == "moments", breaks), transition, filter_)
+
+    @property
+    def series(self) -> Series:
+        return self.layout.series
 
     @property
     def on_grid(self) -> bool:
-        return not isinstance(self.filter, Normal | Closed)
+        return isinstance(self.filter, Blurred | Unblurred)
+
+    @property
+    def is_direct(self) -> bool:
+        return self.filter.is_direct(self.layout.pieces)
 
     @property
     def substeps(self) -> int:
         return int(self.filter.substeps.number) if isinstance(self.filter, Normal) else SUBSTEPS
 
-    def with_substeps(self, count: int) -> "Likelihood":
-        filter_ = Normal(self.filter.transition, Substeps.of(count))
+    def by(self, filter_: Filter) -> "Likelihood":
         return dataclasses.replace(self, filter=filter_)
 
-    def plan(self, setup: Setup, effort: int) -> Plan:
-        return plan(setup, self.series, self.pieces, self.slots, self.form, self.timed, effort)
+    def afresh(self) -> "Likelihood":
+        """Its grid will be planned anew when it is next `refined`."""
+        return self.by(self.filter.unplanned())
 
-    def refined(self, setup: Setup, run: Any = None) -> "Likelihood":
-        """This one if it is fine enough for these parameters, or else a finer one.
+    def substitute(self, setup: Setup) -> "Likelihood | None":
+        """What stands in for a grid that fails, if the model allows it."""
+        if not self.on_grid or why_not_normal(setup, self.series, "moments"):
+            return None
+        return Likelihood.normal(setup, self.series, "moments", SUBSTEPS)
 
-        `run` gives a likelihood's terms and their errors, if the caller has a program for that.
-        """
-        run = run or (lambda likelihood: likelihood.terms(setup))
-        if self.on_grid:
-            return self._on_finer_grid(setup, run)
-        if isinstance(self.filter, Closed) or self.filter.transition == "euler":
-            return self
-        count, terms = self.substeps, functools.cache(lambda n: run(self.with_substeps(n))[0])
-        while count <= MAX_SUBSTEPS:
-            coarse, fine = np.asarray(terms(count)), np.asarray(terms(2 * count))
-            tolerance = (
-                allowed_error(len(self.series)) if self.transition == "exact" else _TOLERANCE
-            )
-            if not np.isfinite(fine).all() or np.linalg.norm(fine - coarse) < tolerance:
-                return self if count == self.substeps else self.with_substeps(count)
-            count *= 2
-        return dataclasses.replace(self, doubt=UNRESOLVED)
+    def refined(self, setup: Setup, evaluate: Evaluate | None = None) -> "Likelihood":
+        """This one if it is fine enough for these parameters, or else the best there is."""
+        evaluate = evaluate or (lambda filter_: self.by(filter_).terms(setup))
+        filter_, errors = self.filter.refined(setup, self.layout, evaluate)
+        if size_of(errors) < _NEAR_ENOUGH * allowed_error(len(self.series)):
+            doubt = None if self.on_grid else self.doubt  # A substitute stays one.
+            same = filter_ is self.filter and doubt == self.doubt
+            return self if same else dataclasses.replace(self, filter=filter_, doubt=doubt)
+        if not self.on_grid:
+            return self if self.doubt else dataclasses.replace(self, doubt=_UNRESOLVED)
+        errors, other = np.abs(errors), self.substitute(setup)
+        guess = other.record(setup) if other and errors.max() > UNKNOWN else None
+        # Of the rows that are unknown, the least likely are the likeliest cause.
+        order = np.lexsort((guess.terms if guess else -errors, -np.minimum(errors, UNKNOWN)))
+        rows = self.series.named(order[: np.sum(errors > errors.max() / 10)])
+        if other and guess and not (guess.spill and guess.spill.fatal):
+            doubt = _COARSE.format(rows=rows, outcome=_SUBSTITUTED)
+            return dataclasses.replace(other, doubt=doubt).refined(setup)
+        doubt = _COARSE.format(rows=rows, outcome="inaccurate there")
+        return dataclasses.replace(self, filter=filter_, doubt=doubt)
 
-    def _on_finer_grid(self, setup: Setup, run: Any) -> "Likelihood":
-        def errors(likelihood: Likelihood) -> np.ndarray:
-            terms, error = map(likelihood.by_row, run(likelihood))
-            if likelihood.timed:  # The stages are judged by twice as many.
-                finer = likelihood.plan(setup, likelihood.effort + 1).sized(likelihood.filter.size)
-                finer = dataclasses.replace(likelihood.filter, motion=finer.motion)
-                error = error + np.abs(self.by_row(_terms(setup, self.pieces, finer)[0]) - terms)
-            return np.where(np.isfinite(terms + error), error, 1)
-
-        allowed = allowed_error(len(self.series))
-        if self.filter is not None and np.linalg.norm(errors(self)) < allowed:
-            return self
-        sizes = [size for size in SIZES if size * setup.n_regimes <= _MOST_STATES]
-        size, best = 0 if self.filter is None else self.filter.size - 1, None
-        for effort in range(_MOST_EFFORT):
-            found = self.plan(setup, effort)
-            size = next((x for x in sizes if x > size and x >= 0.9 * found.nodes), sizes[-1])
-            tried = dataclasses.replace(self, filter=found.sized(size), effort=effort, doubt=None)
-            if np.linalg.norm(error := errors(tried)) < allowed:
-                return tried
-            if best is None or np.linalg.norm(error) < 0.7 * np.linalg.norm(best[1]):
-                best = tried, error
-            elif not self.timed and size > 2 * best[0].filter.size:
-                break
-            if size == sizes[-1] and not self.timed:
-                break
-        assert best is not None
-        if np.linalg.norm(best[1]) < _NEAR_ENOUGH * allowed:
-            return best[0]
-        worst = np.argsort(-best[1])[: np.sum(best[1] > best[1].max() / 10)]
-        return dataclasses.replace(best[0], doubt=COARSE.format(rows=self.series.named(worst)))
-
-    def by_row(self, x: Any) -> np.ndarray:
-        return np.asarray(x)[self.slots[0], ..., self.slots[1]]
-
-    def terms(self, setup: Setup) -> tuple[Array, Array | None]:
-        """Those of the log-likelihood, and their errors, as the pieces are laid out."""
-        return _terms(setup, self.pieces, self.filter)
+    def terms(self, setup: Setup) -> Float[np.ndarray, " rows"]:
+        run = _terms if self.is_direct else _compiled_terms
+        return self.layout.by_row(run(setup, self.layout.pieces, self.filter))
 
     def record(self, setup: Setup) -> Record:
-        raw, beyond = _run(setup, self.pieces, self.filter)
-        terms, log_regime, log_earlier, predicted, state, below, _ = jax.tree.map(self.by_row, raw)
+        raw, beyond = (_run if self.is_direct else _compiled_run)(
+            setup, self.layout.pieces, self.filter
+        )
+        terms, log_regime, log_earlier, predicted, state, below = jax.tree.map(
+            self.layout.by_row, raw
+        )
         (weight, mean, cov), values = predicted, self.series.values
         regime, first = np.exp(log_regime), self.series.first[:, None]
         weight = (weight * np.exp(log_earlier)[:, None])[:, None]
@@ -210,7 +187,7 @@ class Likelihood:
         )
 
     def smoothed(self, setup: Setup) -> Float[np.ndarray, "rows regimes"]:
-        regime = self.by_row(_smooth(setup, self.pieces, self.filter)).clip(0)
+        regime = self.layout.by_row(self.filter.smoothed(setup, self.layout.pieces)).clip(0)
         return regime / regime.sum(axis=1, keepdims=True)
 
 
@@ -228,20 +205,13 @@ def _share_below(values: Any, weight: Any, mean: Any, cov: Any, noise: Any) -> n
     return chdtr(d, np.einsum("nk,nkl,nl->n", miss, inverse, miss))
 
 
-@compiled
-def _terms(setup: Setup, pieces: Pieces, filter_: Filter) -> tuple[Array, Array | None]:
-    found = filter_.run(setup, pieces)
-    return found.terms, found.error
+def _terms(setup: Setup, pieces: Pieces, filter_: Filter) -> Rows:
+    return filter_.terms(setup, pieces)
 
 
-@compiled
 def _run(setup: Setup, pieces: Pieces, filter_: Filter) -> tuple[Filtered, Spill | None]:
     found = filter_.run(setup, pieces)
     return found, spill(setup, pieces, found) if isinstance(filter_, Normal) else None
 
 
-@compiled
-def _smooth(setup: Setup, pieces: Pieces, filter_: Filter) -> Array:
-    steps, lanes = pieces.t.shape
-    total = lambda tilt: filter_.run(setup, pieces, tilt).terms.sum()  # noqa: E731
-    return jax.grad(total)(jnp.zeros((steps, setup.n_regimes, lanes)))
+_compiled_terms, _compiled_run = compiled(_terms), compiled(_run)

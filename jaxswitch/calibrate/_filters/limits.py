@@ -40,29 +40,32 @@ def check_supported(setup: Setup, series: Series, transition: str) -> None:
         raise ValueError(
             "The filter cannot follow the jumps of on_switch. method='simulation' can."
         )
-    if transition == "exact":
-        if series.values.shape[1] > 1:
-            raise ValueError("transition='exact' needs a scalar state. Use 'auto' or 'moments'.")
-        return
+    if transition == "exact" and series.values.shape[1] > 1:
+        raise ValueError("transition='exact' needs a scalar state. Use 'auto' or 'moments'.")
+    if transition != "exact" and (reason := why_not_normal(setup, series, transition)):
+        raise ValueError(reason)
+
+
+def why_not_normal(setup: Setup, series: Series, transition: str) -> str | None:
+    model = setup.model
     if callable(model.generator) and (transition == "moments" or setup.noise_sd is not None):
 
         def rates(y: Array) -> Array:
             return model.generator(jnp.zeros(()), y, all_params(model))
 
         if depends_on(rates, jnp.zeros(setup.shape)):
-            raise ValueError(
+            return (
                 f"The filter cannot follow rates that depend on a state it does not see. "
-                f"{_REMEDY}. So can transition='euler' if the gaps are short and "
-                "noise_sd is 0."
+                f"{_REMEDY}. So can transition='euler' if the gaps are short and noise_sd=0."
             )
     bounds = bounds_of(model, setup.shape, np.float64)
-    if bounds is not None and setup.noise_sd is None:
-        for side in bounds.sides("absorb"):
-            if hits := int((series.values == side.level.reshape(-1)).sum()):
-                raise ValueError(
-                    f"The state has no density on an absorbing bound, where {hits:,} of the values "
-                    f"lie. If they stand for missing values, remove them. If not, {_REMEDY}."
-                )
+    for side in bounds.sides("absorb") if bounds is not None and setup.noise_sd is None else ():
+        if hits := int((series.values == side.level.reshape(-1)).sum()):
+            return (
+                f"The state has no density on an absorbing bound, where {hits:,} of the values "
+                f"lie. If they stand for missing values, remove them. If not, {_REMEDY}."
+            )
+    return None
 
 
 class Spill(NamedTuple):

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from ..._model.bounds import bounds_of
 from ..._model.coefficients import columns, in_regime, noise_shape
 from ..._model.sde import SwitchingSDE, all_params
+from .arrays import expm1_over, recomputed
 
 T = TypeVar("T")
 Lanes = Float[Array, " #lanes"]
@@ -68,11 +69,6 @@ def pinned(tree: T, h: Lanes) -> T:
     """Keep XLA from copying the work behind `tree`, or its derivative, into every use of it."""
     one = (h[0] >= 0).astype(h.dtype)
     return jax.tree.map(lambda x: x / one, tree)
-
-
-def recomputed(body: Callable) -> Callable:
-    """A loop's body that reverse mode runs again, so as not to store all that it computes."""
-    return jax.checkpoint(body, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def identity(like: Matrix) -> Matrix:
@@ -155,12 +151,6 @@ def _flow(model: SwitchingSDE, shape: tuple, law: Mixture, t: Lanes, h: Lanes) -
 
 def _congruent(a: Matrix, cov: Matrix) -> Matrix:
     return product(product(a, cov), a.swapaxes(0, 1))
-
-
-def expm1_over(x: Array) -> Array:
-    small = jnp.abs(x) < 1e-3
-    safe = jnp.where(small, 1, x)
-    return jnp.where(small, 1 + x * (1 / 2 + x * (1 / 6 + x / 24)), jnp.expm1(safe) / safe)
 
 
 def _linear(slope: Matrix, drift: Array, variance: Matrix) -> tuple[Matrix, Array, Matrix]:

@@ -1,6 +1,7 @@
 """The filters that take each pair of regimes' law across a gap to be normal."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -8,18 +9,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._data.layout import Pieces
+from .._data.layout import Layout, Pieces
 from .._parameters.setup import Setup
 from . import moments
-from .base import Filter, Filtered, Gaps, Tilt, log_sum, over_regimes, safe_log
-from .moments import Mixture, Substeps, add_up, merge, recomputed
+from .arrays import recomputed
+from .base import Errors, Evaluate, Filter, Filtered, Gaps, Tilt, log_sum, over_regimes, safe_log
+from .moments import Mixture, Substeps, add_up, merge
+
+SUBSTEPS, MAX_SUBSTEPS = 8, 512
 
 
 class Normal(Filter):
     transition: str = eqx.field(static=True)
     substeps: Substeps
+    # For the root sum of squares of the terms' errors, which is about the bias in standard errors.
+    tolerance: Float[np.ndarray, ""]
+
+    def with_substeps(self, count: int) -> "Normal":
+        return dataclasses.replace(self, substeps=Substeps.of(count))
+
+    def refined(self, setup: Setup, layout: Layout, evaluate: Evaluate) -> tuple[Filter, Errors]:
+        count, errors = int(self.substeps.number), np.zeros(len(layout.series))
+        terms = functools.cache(lambda count: evaluate(self.with_substeps(count)))
+        while self.transition != "euler" and count <= MAX_SUBSTEPS:
+            errors = terms(2 * count) - terms(count)
+            if not np.isfinite(terms(2 * count)).all() or np.linalg.norm(errors) < self.tolerance:
+                found = self if count == self.substeps.number else self.with_substeps(count)
+                return found, np.zeros_like(errors)
+            count *= 2
+        return self, np.nan_to_num(errors, nan=1)
 
     def run(self, setup: Setup, pieces: Pieces, tilt: Tilt = None) -> Filtered:
         filter_ = _Filter(setup, self.transition, self.substeps)
@@ -44,7 +64,7 @@ class _Filter:
             return law, Gaps(safe_log(law.weight) + _observe(law, piece.value, None)[0], law)
 
         gaps = self._scan(step, opening(pieces.before[0]), pieces)[1]
-        return over_regimes(gaps, self.setup, pieces, tilt)
+        return over_regimes(gaps, self.setup.first_regime(), pieces, tilt)
 
     def noisy(self, pieces: Pieces, tilt: Tilt) -> Filtered:
         """A Kalman update for each pair of regimes, merged over the earlier one (Kim's filter)."""

@@ -18,20 +18,24 @@ from .._data.layout import Pieces, as_series
 from .._data.observations import Observations
 from .._parameters.compiling import jitted
 from .._parameters.setup import Setup, as_initial, initial_from, is_noisy, make_setup
-from .base import Filter
-from .likelihood import SUBSTEPS, UNDEFINED, Likelihood, Transition, allowed_error
+from .base import UNKNOWN, Filter, allowed_error, size_of
+from .likelihood import UNDEFINED, Likelihood, Transition
 from .limits import REACHED, spill
-from .moments import recomputed
-from .normal import Normal
+from .normal import SUBSTEPS, Normal
 
-# The grids that a traced call chooses between, and how far it may miss the tolerance unremarked.
-_TRACED_SIZES, _LENIENCE = (48, 96, 192), 5
+# How far a grid that is not refined may miss its aim unremarked.
+_LENIENCE = 2.5
+_ADVICE = (
+    "Enable float64, or pass a larger nodes=. A direct call without nodes= refines the grid, and "
+    "names any rows that are at fault."
+)
 _warn = warner(
     "coarse",
     [
         "The exact likelihood misses its tolerance on a grid that is not refined, as under jit. "
-        "Enable float64, or pass a larger nodes=. A direct call without nodes= names any rows "
-        "that are at fault."
+        + _ADVICE,
+        "The exact likelihood fails at these parameters on a grid that is not refined, as under "
+        "jit, so this is the normal approximation of transition='moments'. " + _ADVICE,
     ],
 )
 
@@ -42,7 +46,7 @@ def log_likelihood(
     data: Observations,
     noise_sd: ArrayLike = 0.0,
     initial: Any = None,
-    transition: Transition = "moments",
+    transition: Transition = "auto",
     *,
     regime0: Any = "stationary",
     substeps: int | None = None,
@@ -85,53 +89,50 @@ def log_likelihood(
         if noisy and law is None:
             law = initial_from(series.values[series.first], series, noise_sd)
         setup = make_setup(model, series, noise_sd if noisy else None, law, regime0)
-        likelihood = Likelihood.of(setup, series, transition, count)
+        likelihood = Likelihood.of(setup, series, transition, count, nodes)
         if not eager or nodes and likelihood.on_grid:
-            return _traced(setup, likelihood, nodes).astype(dtype)
+            return _unrefined(setup, likelihood).astype(dtype)
         if substeps is None or likelihood.on_grid:
             likelihood = likelihood.refined(setup)
         if likelihood.doubt:
             warn(likelihood.doubt)
         if isinstance(likelihood.filter, Normal):
             record = likelihood.record(setup)
-            for message in record.spill.remarks() if record.spill else ():
+            for message in record.spill.remarks() if record.spill and not likelihood.doubt else ():
                 warn(message)
             total = record.terms.sum()
         else:
-            total = np.sum(np.asarray(likelihood.terms(setup)[0]))
+            total = likelihood.terms(setup).sum()
         if np.isnan(total):
             warn(f"The likelihood is not defined. {UNDEFINED}")
     return jnp.asarray(float(total), dtype)
 
 
-def _traced(setup: Setup, likelihood: Likelihood, nodes: int | None) -> Array:
-    pieces, filters, needed = likelihood.pieces, [likelihood.filter], 0
-    if likelihood.on_grid:
-        found, sizes = (
-            likelihood.plan(setup, 1 + likelihood.timed),
-            [nodes] if nodes else _TRACED_SIZES,
-        )
-        filters = [found.sized(size) for size in sizes]
-        needed = jnp.sum(1.2 * found.nodes > np.array(sizes[:-1]))
-    total, error = _total(setup, pieces, filters, jnp.asarray(needed))
+def _unrefined(setup: Setup, likelihood: Likelihood) -> Array:
+    own, other = likelihood, likelihood.substitute(setup)
+    substitute = other and (other.layout.pieces, other.filter)
+    total, error, replaced = _total(setup, own.layout.pieces, own.filter, substitute)
     if error is not None:
-        _warn((error > _LENIENCE * allowed_error(len(likelihood.series)))[None])
+        missed = ~(error <= _LENIENCE * allowed_error(len(own.series)))
+        _warn(jnp.stack([missed & ~replaced & ~jnp.isnan(total), replaced]))
     return total
 
 
 @jitted
 def _total(
-    setup: Setup, pieces: Pieces, filters: list[Filter], which: Array
-) -> tuple[Array, Array | None]:
-    def by(filter_: Filter) -> tuple[Array, Array | None]:
+    setup: Setup, pieces: Pieces, filter_: Filter, substitute: tuple[Pieces, Filter] | None
+) -> tuple[Array, Array | None, Array]:
+    """Also the size of its errors, and whether it is the substitute's."""
+    if isinstance(filter_, Normal):
         found = filter_.run(setup, pieces)
         total = found.terms.sum()
-        if isinstance(filter_, Normal) and (beyond := spill(setup, pieces, found)).share.size:
+        if (beyond := spill(setup, pieces, found)).share.size:
             # A factor, so that the check stays in a program that keeps only the gradient.
             total *= eqx.error_if(jnp.ones((), total.dtype), beyond.fatal, REACHED)
-        return total, None if found.error is None else jnp.linalg.norm(found.error)
-
-    if len(filters) == 1:
-        return by(filters[0])
-    # Otherwise every branch would keep room for what the largest stores.
-    return lax.switch(which, [recomputed(lambda x=x: by(x)) for x in filters])
+        return total, None, jnp.asarray(False)
+    terms, errors = filter_.checked(setup, pieces)
+    if substitute is None:
+        return terms().sum(), size_of(errors), jnp.asarray(False)
+    failed, (pieces, other) = ~(jnp.abs(errors).max() < UNKNOWN), substitute
+    total = lax.cond(failed, lambda: other.terms(setup, pieces).sum(), lambda: terms().sum())
+    return total, size_of(errors), failed

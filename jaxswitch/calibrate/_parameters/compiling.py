@@ -27,20 +27,34 @@ class _Sealed(eqx.Module):
     rest: _Rest = eqx.field(static=True)
 
 
-def jitted(function: Callable, **options: Any) -> Callable:
-    """`eqx.filter_jit` for a function of a `Setup` that returns arrays."""
+def _seal(setup: Setup) -> _Sealed:
+    arrays, frame = take_apart(setup)
+    key = setup.meaning, take_apart(dataclasses.replace(setup, model=None))[1]
+    return _Sealed(arrays, _Rest(key, frame))
 
-    def seal(setup: Setup) -> _Sealed:
-        arrays, frame = take_apart(setup)
-        key = setup.meaning, take_apart(dataclasses.replace(setup, model=None))[1]
-        return _Sealed(arrays, _Rest(key, frame))
 
+def _opening(function: Callable) -> Callable:
     @functools.wraps(function)
     def opened(*args: PyTree) -> PyTree:
         return function(*_each(_Sealed, lambda x: x.rest.frame.fill(x.arrays), args))
 
-    run = eqx.filter_jit(opened, **options)
-    return lambda *args: run(*_each(Setup, seal, args))
+    return opened
+
+
+def jitted(function: Callable, **options: Any) -> Callable:
+    """`eqx.filter_jit` for a function of a `Setup` that returns arrays."""
+    run = eqx.filter_jit(_opening(function), **options)
+    return lambda *args: run(*_each(Setup, _seal, args))
+
+
+def given(function: Callable, setup: Setup) -> Callable:
+    """`function(setup, *arrays)`, compiled, for calls that are too short for `jitted`."""
+    return functools.partial(_plainly(function), _seal(setup))
+
+
+@functools.cache
+def _plainly(function: Callable) -> Callable:
+    return jax.jit(_opening(function))
 
 
 def compiled(function: Callable) -> Callable:

@@ -104,7 +104,7 @@ def make_setup(
         for value in values[bounds.outside(values)][:1]:
             raise ValueError(
                 f"The value {value:g} is outside the model's bounds, lower = {model.lower} and "
-                f"upper = {model.upper}. Check the data, or allow measurement error with noise_sd."
+                f"upper = {model.upper}. Check the data, or allow for error: noise_sd='fit'."
             )
     noise = None if noise_sd is None else per_component("noise_sd", noise_sd, series.shape)
     return Setup(model, noise, initial, start, series.shape, count, meaning_of(model, y))
@@ -140,16 +140,18 @@ def as_initial(initial: Any, shape: tuple[int, ...]) -> Initial:
 def initial_from(values: Float[np.ndarray, "rows d"], series: Series, noise_sd: Any) -> Initial:
     """The law that these first values suggest. For just a few, it is wide and says little."""
     d, shape = values.shape[1], series.shape
-    error = per_component("noise_sd", noise_sd, shape).reshape(d) ** 2
+    error = per_component("noise_sd", noise_sd, shape)
+    xp = jnp if concrete(error) is None else np
+    error = xp.asarray(error).reshape(d) ** 2
     correlation = np.eye(d)
     if len(values) < POPULATION:
         variance = series.values.var(axis=0) + error
     else:
-        variance = jnp.maximum(values.var(axis=0) - error, 0.05 * values.var(axis=0))
+        variance = xp.maximum(values.var(axis=0) - error, 0.05 * values.var(axis=0))
         if values.std(axis=0).all():
             correlation = 0.99 * np.atleast_2d(np.corrcoef(values.T)) + 0.01 * correlation
-    mean = jnp.asarray(values.mean(axis=0)).reshape(shape)
-    return Initial(mean, jnp.sqrt(variance).reshape(shape), _shear(correlation))
+    mean, sd = (jnp.asarray(x.reshape(shape)) for x in (values.mean(axis=0), xp.sqrt(variance)))
+    return Initial(mean, sd, _shear(correlation))
 
 
 def describe_initial(initial: Initial | None) -> dict[str, np.ndarray] | None:

@@ -242,7 +242,7 @@ def make_space(
     if not labels:
         raise ValueError(f"There is nothing to fit. Name some of {names} in free.")
     lower, upper = np.array(limits).T
-    decoder = Decoder(setup, *jax.tree.map(jnp.asarray, (places, lower, upper)))
+    decoder = Decoder(setup, *jax.device_put((places, lower, upper)))
     return Space(decoder, [x for x in chosen if x.position in places], places, labels, lower, upper)
 
 

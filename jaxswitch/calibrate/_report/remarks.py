@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._model.bounds import bounds_of
 from .._data.layout import Series
@@ -10,7 +11,7 @@ from .._filters.likelihood import Record
 from .._parameters.builtin import Builtin
 from .._parameters.setup import POPULATION, Setup
 from .._parameters.space import Space
-from .._search.uncertainty import Optimum, listed
+from .._search.uncertainty import ONE_WAY, Optimum, listed
 
 
 def remarks(
@@ -19,26 +20,27 @@ def remarks(
     series: Series,
     record: Record | None,
     builtin: Builtin | None,
-    transition: str,
 ) -> Iterator[str]:
     setup = space.setup(optimum.u)
     if repeats := len(series.source) - len(series):
         yield (
             f"{repeats:,} repeated measurements at one time were averaged with the others at that "
-            "time. To learn the measurement error from them, fit noise_sd."
+            "time. To learn the measurement error from them, pass noise_sd='fit'."
         )
-    if record is not None and record.spill is not None and transition != "exact":
-        yield from record.spill.remarks()
-        yield from _fast_switching(setup, series, record)
-    if record is not None and setup.noise_sd is None:
-        yield from _rebounds(series, record)
-        yield from _carried_over(setup, series)
     if record is not None:
+        misses = record.misses(series, setup)
+        if setup.noise_sd is None and rebounds(series, misses):
+            yield (
+                "Changes tend to be reversed at the next visit, which suggests measurement error. "
+                "Ignoring it biases the estimates: pass noise_sd='fit'."
+            )
+        yield from _carried_over(setup, series) if setup.noise_sd is None else ()
         yield from _lasting_differences(setup, series, record)
+        yield from _early_changes(setup, series, misses)
     if setup.regime0 is None and len(never := np.flatnonzero(setup.first_regime() == 0)):
         yield (
             f"The chain never returns to regime {never[0]}, so nobody starts in it under the "
-            f"stationary law. If they do, pass regime0={never[0]} (--regime0 {never[0]})."
+            f"stationary law. If they do, pass regime0={never[0]}."
         )
     if builtin is not None and builtin.name == "telomere" and optimum.covariance is not None:
         c = space.coordinates("c")
@@ -50,13 +52,28 @@ def remarks(
                 "includes 0."
             )
         if len(negative := c[optimum.u[c] <= -margin]):
-            yield (
-                f"{listed(space, negative)} is negative, which is a steady gain in length. That "
-                "usually means measurement error is being read as breaks: check noise_sd."
-            )
+            message = f"{listed(space, negative)} is negative, which is a steady gain in length."
+            cause = " That usually means measurement error is being read as breaks: try "
+            yield message + f"{cause}noise_sd='fit'." * (not len(space.coordinates("noise_sd")))
 
 
-def _fast_switching(setup: Setup, series: Series, record: Record) -> Iterator[str]:
+def unfinished(optimum: Optimum, max_steps: int) -> Iterator[str]:
+    if optimum.converged:
+        return
+    advice = "Raise starts=, or fit fewer parameters or regimes."
+    if len(optimum.losses) > max_steps:
+        advice = "Raise max_steps=."
+    elif optimum.covariance is None:
+        advice = "If the parameters differ much in size, rescale or constrain them."
+    yield (
+        "The descent did not converge, so neither the estimates nor their standard errors can be "
+        f"trusted. {advice}"
+    )
+
+
+def not_normal(setup: Setup, series: Series, record: Record) -> Iterator[str]:
+    """Signs that a normal law across a gap is a poor one."""
+    yield from record.spill.remarks() if record.spill else ()
     if callable(generator := setup.model.generator):
         return
     switches = -record.regime.mean(axis=0) @ np.diag(generator) * series.typical_gap
@@ -71,12 +88,29 @@ def _fast_switching(setup: Setup, series: Series, record: Record) -> Iterator[st
 def _lasting_differences(setup: Setup, series: Series, record: Record) -> Iterator[str]:
     if callable(generator := setup.model.generator) or not np.any(generator):
         return
-    switches = series.gaps @ record.regime @ -np.diag(generator)
+    switches = series.gaps[1:] @ record.regime[:-1] @ -np.diag(generator)
     individuals, is_used = series.first.sum(), np.sort(record.regime.mean(axis=0))[-2] > 0.05
     if individuals >= POPULATION and is_used and switches < 0.01 * individuals:
         yield (
             "Hardly any individual switches, so the regimes only stand for lasting differences "
             "between individuals, which need not fall into groups."
+        )
+
+
+def _early_changes(setup: Setup, series: Series, misses: np.ndarray) -> Iterator[str]:
+    """A stationary chain treats an individual's first gap as it does any other."""
+    moved = np.flatnonzero(series.gaps > 0)
+    early = np.diff(series.individual[moved], prepend=-1) != 0
+    if setup.regime0 is not None and setup.n_regimes > 1 or min(early.sum(), (~early).sum()) < 20:
+        return
+    z = misses.clip(-5, 5)
+    # With measurement error, the law of the first values takes up part of that change.
+    first, later = z[moved[early]] - z[moved[early] - 1], z[moved[~early]]
+    error = np.sqrt(first.var(axis=0) / len(first) + later.var(axis=0) / len(later))
+    if (np.abs(first.mean(axis=0) - later.mean(axis=0)) > 3.3 * error).any():
+        yield (
+            "Individuals change more or less in their first gap than in later ones, which this "
+            f"model cannot explain. So, {ONE_WAY}."
         )
 
 
@@ -89,20 +123,12 @@ def _carried_over(setup: Setup, series: Series) -> Iterator[str]:
         yield (
             f"{count:,} of {series.n_terms(True):,} rows repeat the last value exactly, which the "
             "fit reads as times of no noise. If they were carried over, as across weekends, remove "
-            "them. If the values are rounded, set noise_sd (--noise-sd) to 0.3 of the unit."
+            "them. If the values are rounded, set noise_sd= to 0.3 of the unit."
         )
 
 
-def _rebounds(series: Series, record: Record) -> Iterator[str]:
+def rebounds(series: Series, misses: Float[np.ndarray, "rows d"]) -> bool:
     """An error of measurement enters two successive changes, with opposite signs."""
     pairs = np.flatnonzero(~series.first[1:] & ~series.first[:-1])
-    with np.errstate(invalid="ignore", divide="ignore"):
-        misses = np.tanh((series.values - record.mean) / np.sqrt(record.variance))
-    if len(pairs) < 20:
-        return
-    products = misses[pairs] * misses[pairs + 1]
-    if (products.sum(axis=0) < -3 * np.linalg.norm(products, axis=0)).any():
-        yield (
-            "Changes tend to be reversed at the next visit, which suggests measurement error. "
-            "Ignoring it biases the estimates: fit noise_sd."
-        )
+    products = np.tanh(misses[pairs]) * np.tanh(misses[pairs + 1])
+    return len(pairs) >= 20 and (products.sum(axis=0) < -3 * np.linalg.norm(products, axis=0)).any()

@@ -6,19 +6,21 @@ import numpy as np
 from jaxtyping import Float
 
 from .._data.layout import Series
+from .._filters.grid.equation import Equation
 from .._filters.likelihood import UNDEFINED, Likelihood, Record
 from .._filters.limits import gain_from_skew
+from .._filters.normal import SUBSTEPS
 from .._parameters.space import Space, Vector
 from . import guesses, uncertainty
 from .descent import Descent, Run
-from .surface import MAX_DENSE, ROUGH, Surface
+from .surface import MAX_DENSE, Surface
 from .uncertainty import Optimum, Square
 
 # On more than three times this many rows, the starts compete on a sample of this size.
 _SAMPLE = 4096
 # Individuals that make it safe to let each one's scores be correlated.
 _CLUSTERS = 30
-_APART = 2.5  # In the logarithm of a constrained parameter.
+_APART = 12  # The ratio of two regimes' noises that a descent on a grid may start from.
 
 
 def maximise(
@@ -29,39 +31,105 @@ def maximise(
     descent: Descent,
     refine: bool,
     rng: np.random.Generator,
+    near: bool,
 ) -> tuple[Optimum, Record, Likelihood]:
     """The optimum, the filter's record there, and the likelihood that is fine enough there."""
-    surface = Surface.of(space, likelihood)
-    scout = surface.rough
-    if starts > 1 and len(scout.likelihood.series) > 3 * _SAMPLE:
-        sample, filter_ = scout.likelihood.series.thinned(_SAMPLE), scout.likelihood.filter
-        setup = space.decoder.template
-        small = Likelihood.normal(setup, sample, getattr(filter_, "transition", "moments"), ROUGH)
-        scout = Surface(space, small, small)
-    runs = _explore(scout, candidates, starts, descent, rng)
-    if len(runs) > 1:  # Too close to call.
-        runs = [min((scout.descend(run, descent) for run in runs[:2]), key=lambda run: run.loss)]
-    guided = surface.on(surface.guide)
-    if (run := guided.resume(runs[0])).loss == np.inf:
-        run = _starting_runs(guided, candidates)[0]
-    run = guided.descend(run, descent)
-    if likelihood.on_grid:
-        run = run._replace(u=_less_apart(space, run.u))
-    if refine or likelihood.on_grid:
-        surface, run = surface.descend_from(run, descent)
-    run = run._replace(u=space.in_order(_with_given_signs(surface, run)))
-    optimum = _assess(surface, run, candidates, descent)
+    surface, run = climb(space, likelihood, candidates, starts, descent, refine, rng, near)
+    optimum = assess(surface, run, descent)
+    if space.exchangeable() and optimum.covariance is not None and not optimum.undetermined.all():
+        evidence = _against_regimes(surface, [run.u, *candidates], run.loss, descent)
+        optimum = uncertainty.without_regimes(space, optimum, evidence) if evidence else optimum
     optimum.warnings.extend(filter(None, [surface.likelihood.doubt]))
     return optimum, surface.likelihood.record(space.setup(optimum.u)), surface.likelihood
 
 
-def _less_apart(space: Space, u: Vector) -> Vector:
+def climb(
+    space: Space,
+    likelihood: Likelihood,
+    candidates: Sequence[Vector],
+    starts: int,
+    descent: Descent,
+    refine: bool,
+    rng: np.random.Generator,
+    near: bool,
+) -> tuple[Surface, Run]:
+    """If the first candidate is `near` the only maximum, a grid needs no guide to be compiled."""
+    surface = Surface.of(space, likelihood)
+    found = _unguided(surface, candidates, descent) if near and likelihood.is_direct else None
+    if found is None:
+        run = _guided(surface, candidates, starts, descent, rng)
+        if likelihood.on_grid:
+            found = _on_grid(
+                surface, run._replace(u=_less_apart(surface, run.u)), candidates, descent
+            )
+        else:
+            found = surface.descend_from(run, descent) if refine else (surface, run)
+    surface, run = found
+    return surface, run._replace(u=space.in_order(_with_given_signs(surface, run)))
+
+
+def _unguided(
+    surface: Surface, candidates: Sequence[Vector], descent: Descent
+) -> tuple[Surface, Run] | None:
+    surface = surface.finer(candidates[0])
+    if surface.likelihood.doubt or not (runs := _finite_runs(surface, candidates)):
+        return None
+    surface, run = surface.descend_from(runs[0], descent)
+    return None if surface.likelihood.doubt or run.loss == np.inf else (surface, run)
+
+
+def _guided(
+    surface: Surface,
+    candidates: Sequence[Vector],
+    starts: int,
+    descent: Descent,
+    rng: np.random.Generator,
+) -> Run:
+    """The guide's maximum."""
+    space, scout = surface.space, surface.rough
+    if starts > 1 and len(scout.likelihood.series) > 3 * _SAMPLE:
+        sample, filter_ = scout.likelihood.series.thinned(_SAMPLE), scout.likelihood.filter
+        setup = space.decoder.template
+        small = Likelihood.normal(
+            setup, sample, getattr(filter_, "transition", "moments"), SUBSTEPS
+        )
+        scout = Surface(space, small, small).rough
+    runs = _explore(scout, candidates, starts, descent, rng)
+    # A grid's maximum is elsewhere, so a loose tolerance will do for it.
+    tolerance = 0.01 if surface.likelihood.on_grid else 1e-9
+    if len(runs) > 1:  # Too close to call.
+        finished = (scout.descend_soundly(scout.resume(x), descent, 1e-3) for x in runs[:2])
+        runs = [min(finished, key=lambda run: run.loss)]
+    guided = surface.on(surface.guide)
+    if (run := guided.resume(runs[0])).loss == np.inf:
+        run = _starting_runs(guided, candidates)[0]
+    return guided.resume(guided.descend_soundly(run, descent, tolerance))
+
+
+def _on_grid(
+    surface: Surface, run: Run, candidates: Sequence[Vector], descent: Descent
+) -> tuple[Surface, Run]:
+    """The guide's maximum can lie at wild parameters, from which a grid takes long to return."""
+    there, setup = surface.finer(run.u), surface.space.decoder.template
+    if there.likelihood.filter.is_dear(setup):
+        guesses_ = [x.u for x in _finite_runs(surface.rough, candidates)]
+        tame = _unguided(surface, guesses_[:1], descent)
+        if tame is not None and tame[1].loss < there.loss(run.u):
+            return tame
+    return there.descend_from(run, descent)
+
+
+def _less_apart(surface: Surface, u: Vector) -> Vector:
     """A normal law can mimic a sharp peak by a regime with no noise. From there a grid would be
     vast, and the descent could not leave the bound."""
-    u = u.copy()
-    for place in space.switching():
-        nearer = np.maximum(u[place], u[place].max(axis=0) - _APART)
-        u[place] = np.where(space.bounded[place], nearer, u[place])
+    space, series, u = surface.space, surface.likelihood.series, u.copy()
+    for apart in np.arange(8.0, 0, -1):
+        sds = Equation(space.setup(u)).at(np.median(series.times), np.median(series.values)).sd
+        if not sds.max() > _APART * sds.min():
+            break
+        for place in space.switching():
+            nearer = np.maximum(u[place], u[place].max(axis=0) - apart)
+            u[place] = np.where(space.bounded[place], nearer, u[place])
     return u
 
 
@@ -71,7 +139,7 @@ def _with_given_signs(surface: Surface, run: Run) -> Vector:
     flipped = ~space.bounded & (u * np.nan_to_num(space.encode({}), posinf=0, neginf=0) < 0)
     for i in np.flatnonzero(flipped) if len(u) <= MAX_DENSE else ():
         mirrored = np.where(np.arange(len(u)) == i, -u, u)
-        if abs(surface.objective(mirrored)[0] - run.loss) <= 1e-12 * abs(run.loss):
+        if abs(surface.loss(mirrored) - run.loss) <= 1e-12 * abs(run.loss):
             u = mirrored
     return u
 
@@ -85,7 +153,7 @@ def _starting_runs(surface: Surface, points: Sequence[Vector]) -> list[Run]:
 
 
 def _finite_runs(surface: Surface, points: Sequence[Vector]) -> list[Run]:
-    runs = (Run(u, [surface.objective(u)[0]]) for u in points)
+    runs = (Run(u, [surface.loss(u)]) for u in points)
     return sorted((run for run in runs if run.loss < np.inf), key=lambda run: run.loss)
 
 
@@ -102,9 +170,11 @@ def _explore(
         return runs
 
     def short(run: Run) -> Run:
+        stages = [run]
         for steps in (8, 22):
             run = descent.lbfgs(surface.objective, run, surface.basis(run.u), steps, 1e-3)
-        return run
+            stages.append(run)
+        return surface.soundest(stages)
 
     # A user's optimiser starts from the winner's starting point, so that it does the descent.
     scouted = [(short(run), run) for run in runs]
@@ -125,27 +195,19 @@ def _explore(
     return [best, *(run for run in others if 0.01 < run.loss - best.loss < 3)]
 
 
-def _assess(surface: Surface, run: Run, candidates: Sequence[Vector], descent: Descent) -> Optimum:
-    space, series, (loss, gradient) = (
-        surface.space,
-        surface.likelihood.series,
-        surface.objective(run.u),
-    )
+def assess(surface: Surface, run: Run, descent: Descent) -> Optimum:
+    space, series, gradient = surface.space, surface.likelihood.series, surface.objective(run.u)[1]
     if len(space) > MAX_DENSE:
         none = np.zeros(len(space), bool)
         converged = len(run.losses) <= descent.max_steps and not _can_fall(surface, run.u)
         message = f"With over {MAX_DENSE} free parameters, there are no standard errors."
-        unfinished = [
-            "The descent did not converge. Raise max_steps; or, if the parameters differ much in "
-            "size, rescale or constrain them."
-        ] * (not converged)
-        return Optimum(run.u, run.losses, None, none, none, converged, [message, *unfinished])
+        return Optimum(run.u, run.losses, None, none, none, converged, [message])
     hessian, scores = surface.curvature(run.u)
     optimum = uncertainty.assess(
         space,
         run.u,
         run.losses,
-        lambda u: surface.objective(u)[0],
+        surface.loss,
         gradient,
         hessian,
         scores @ scores.T,
@@ -159,10 +221,10 @@ def _assess(surface: Surface, run: Run, candidates: Sequence[Vector], descent: D
         )
         every = np.ones(len(space), bool)
         return optimum._replace(undetermined=every, on_bound=~every, warnings=[message])
-    starts = [run.u, *candidates]
-    if space.exchangeable() and (evidence := _against_regimes(surface, starts, loss, descent)):
-        return uncertainty.without_regimes(space, optimum, evidence)
-    return optimum
+    if optimum.undetermined.any() or optimum.on_bound.any():
+        return optimum
+    moves = np.linalg.solve(hessian, scores) ** 2
+    return optimum._replace(sway=float((moves.max(axis=1) / moves.sum(axis=1)).max()))
 
 
 def _can_fall(surface: Surface, u: Vector) -> bool:
@@ -170,7 +232,7 @@ def _can_fall(surface: Surface, u: Vector) -> bool:
     loss, gradient = surface.objective(u)
     blocks = (gradient * np.isin(np.arange(len(u)), p) for p in surface.space.places.values())
     return any(
-        surface.objective(u - gain * block / (block @ block))[0] < loss - 0.5
+        surface.loss(u - gain * block / (block @ block)) < loss - 0.5
         for block in blocks
         if block.any()
         for gain in (1.0, 10.0)

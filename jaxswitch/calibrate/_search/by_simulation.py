@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from ..._core.per_path import PerPath
 from ..._core.trees import replaced
@@ -36,6 +36,7 @@ from .uncertainty import Optimum
 _STEPS_PER_GAP = 50
 # With this many individuals for each statistic, the data can supply the statistics' covariance.
 _ENOUGH = 10
+_FEW_ABSORBED = 0.002  # So small a share of the paths can be left out of the derivatives.
 
 Options = dict[str, Any]  # The simulator's mesh, or None, and its engine.
 
@@ -85,18 +86,25 @@ def _simulate(
     problem = prepare(model, PerPath(y0), PerPath(times[:, -1]), total, **chosen)
     if options["mesh"] is None:  # Each individual's steps suit its own span.
         span = jnp.where(times[:, -1] > t0, times[:, -1] - t0, design.typical_gap)
-        h_max = (span / (_STEPS_PER_GAP * max(visits - 1, 1))).astype(problem.dtype)
+        h_max = (
+            span / (_STEPS_PER_GAP * jnp.maximum(design.seen.sum(axis=1) - 1, 1)[each])
+        ).astype(problem.dtype)
         problem = eqx.tree_at(lambda problem: problem.mesh.h_max, problem, PerPath(h_max))
     scored = setup.n_regimes > 1 or bool(setup.model.jumps)
     paths, _, chain, *_ = collect(problem.but(scored=scored), path_key, total, None)
     assert paths.ys is not None
-    ys, chain = (
-        paths.ys.reshape(n_paths, count, visits, d),
-        jnp.zeros(total) if chain is None else chain,
-    )
+    absorbed = (paths.absorbed_at < jnp.inf).reshape(total, -1).any(axis=1)
+    ys, chain = paths.ys, jnp.zeros(total) if chain is None else chain
+    ys, chain = _sparing(absorbed & (absorbed.mean() < _FEW_ABSORBED), (ys, chain))
+    ys = ys.reshape(n_paths, count, visits, d)
     if setup.noise_sd is not None:
         ys += setup.noise_sd.reshape(d) * jax.random.normal(error_key, ys.shape)
     return ys, chain.reshape(n_paths, count, 1), paths.unstable.any()
+
+
+def _sparing(spared: Array, arrays: tuple[Array, ...]) -> list[Array]:
+    """These paths get a derivative of 0, in place of NaN."""
+    return [jnp.where(spared, lax.stop_gradient(x.T), x.T).T for x in arrays]
 
 
 @compiled
@@ -291,14 +299,16 @@ def _assess(distance: _Distance, run: Run, descent: Descent) -> Optimum:
         space, run.u, run.losses, loss, gradient, information, information, meat, tolerance
     )
     spare = len(metric) - len(space)
-    if spare > 0 and optimum.converged and chi2.sf(2 * run.loss, spare) < 1e-4:
+    if spare > 0 and optimum.converged and chdtrc(spare, 2 * run.loss) < 1e-4:
         optimum.warnings.append(
             f"The fitted model does not reproduce the data: the statistics miss by χ² = "
             f"{2 * run.loss:.0f} on {spare} degrees of freedom. It may lack measurement error or a "
             "regime, or the first values may not be normal."
         )
     if summary.unstable:
-        optimum.warnings.append("Some simulated paths are unstable. Pass a finer mesh.")
+        optimum.warnings.append(
+            "Some simulated paths are unstable. Pass a tolerance, such as rtol=1e-3."
+        )
     if space.exchangeable():
         u, directions = uncertainty.tie_regimes(space, run.u)
         tied, objective = (

@@ -1,4 +1,4 @@
-"""Descent by Optax, in coordinates where every direction has about unit curvature."""
+"""Descent, in coordinates where every direction has about unit curvature."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,10 +16,8 @@ from .._parameters.space import Vector
 Basis = Float[np.ndarray, "free directions"]
 Objective = Callable[[Vector], tuple[float, Vector]]
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _lbfgs_update = jax.jit(_LBFGS.update)
-_SCALED_LBFGS = optax.scale_by_lbfgs(memory_size=20)
-_scaled_update = jax.jit(_SCALED_LBFGS.update)
 # The longest move in the logarithm of a constrained parameter. Far out, its gradient vanishes.
 _REACH = 2.0
 
@@ -37,7 +35,7 @@ class Run(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Descent:
-    """How to descend. Without an `optimizer`, it is L-BFGS with a line search."""
+    """How to descend. Without an `optimizer`, it is BFGS with a line search."""
 
     optimizer: optax.GradientTransformation | None
     max_steps: int
@@ -52,30 +50,27 @@ class Descent:
         steps: int,
         tolerance: float,
         trials: int = 16,
+        goal: float = -np.inf,
     ) -> Run:
-        """Stop once a step promises less than `tolerance`. A `basis` of None is the identity.
+        """Stop once a step promises less than `tolerance`, or the loss is below `goal`. A `basis`
+        of None is the identity.
 
         The line search runs on the host, so the objective is compiled once, and may be NaN.
         """
         u, losses = run.u, list(run.losses)
-        lift = (lambda z: z) if basis is None else (lambda z: basis @ z)
-        lower = (lambda g: g) if basis is None else (lambda g: g @ basis)
-        update = _scaled_update if basis is None else _lbfgs_update
         loss, gradient = objective(u)
-        z = np.zeros_like(lower(gradient))
-        state = _LBFGS.init(z)
+        method = _Limited(u) if basis is None else _Dense(basis)
         for _ in range(min(steps, self.max_steps + 1 - len(losses))):
-            direction, state = update(lower(gradient), state, z)
-            move = lift(direction := -np.asarray(direction))
-            if not -(gradient @ move) > tolerance:
+            move = method.move(u, gradient)
+            if loss < goal or not -(gradient @ move) > tolerance:
                 break
             longest = _REACH / max(np.abs(move[self.bounded]).max(initial=0), _REACH / 64)
             found = _search(objective, u, move, loss, gradient @ move, longest, trials)
             if found is None:
                 break
             length, loss, gradient, curved = found
-            u, z = u + length * move, z + length * direction
-            state = state if curved else _LBFGS.init(z)
+            u = u + length * move
+            method = method if curved else _Limited(u) if basis is None else _Dense(basis)
             self._note(losses, loss)
         return Run(u, losses)
 
@@ -131,6 +126,33 @@ class Descent:
         losses.append(loss)
         self.bar.set_postfix_str(f"loss {loss:.8g}", refresh=False)
         self.bar.update()
+
+
+class _Limited:
+    """L-BFGS, for many parameters."""
+
+    def __init__(self, u: Vector) -> None:
+        self.state = _LBFGS.init(u)
+
+    def move(self, u: Vector, gradient: Vector) -> Vector:
+        direction, self.state = _lbfgs_update(gradient, self.state, u)
+        return -np.asarray(direction)
+
+
+class _Dense:
+    """BFGS within a basis. Compiling Optax's would take longer than a small fit does."""
+
+    def __init__(self, basis: Basis) -> None:
+        self.root, self.last = basis, None  # Of the inverse Hessian, which so stays positive.
+
+    def move(self, u: Vector, gradient: Vector) -> Vector:
+        if self.last is not None:
+            step, change, along = u - self.last[0], gradient - self.last[1], self.last[2]
+            if (bend := step @ change) > 0:
+                turn = along / np.linalg.norm(along) * bend**0.5 - change @ self.root
+                self.root = self.root + np.outer(step / bend, turn)
+        self.last = u, gradient, (along := -gradient @ self.root)
+        return self.root @ along
 
 
 def _search(

@@ -1,9 +1,10 @@
 """The statistics of a data set that the simulation method matches."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._data.layout import Series
 
@@ -17,6 +18,7 @@ class Design(eqx.Module):
     times: Float[Array, "individuals visits"]
     values: Float[Array, "individuals visits d"]
     seen: Bool[Array, "individuals visits"]
+    changes: Int[Array, "changes 2"]  # The individual and the visit that each starts from.
     centre: Float[Array, " d"]
     spread: Float[Array, " d"]
     trend: Float[Array, " d"]
@@ -50,6 +52,7 @@ class Design(eqx.Module):
             series.times[rows],
             series.values[rows],
             visit < sizes[:, None],
+            np.argwhere(visit + 1 < sizes[:, None]),
             series.values.mean(axis=0),
             _or_one(series.values.std(axis=0)),
             trend,
@@ -60,15 +63,20 @@ class Design(eqx.Module):
 
     def features(self, values: Values, switching: bool) -> Float[Array, "*paths individuals n"]:
         """Each individual's statistics."""
-        level = (values - self.centre) / self.spread
-        # Taming the level steadies the statistics. But where the first values are drawn from a
-        # normal law, plain moments keep the fit right when their true law has another shape.
-        level = jnp.arcsinh(level) if self.conditional else level
-        parts = [] if self.conditional else self._of_first(level[..., 0, :], switching)
-        if values.shape[-2] > 1:
-            sums = self._of_changes(values, level, switching)
-            parts += [jnp.where(self.seen[:, 1:, None], x, 0).sum(axis=-2) for x in sums]
+        parts = []
+        if not self.conditional:
+            parts += self._of_first(self._level(values[..., 0, :]), switching)
+        if len(self.changes):
+            each = jnp.moveaxis(jnp.concatenate(self._of_changes(values, switching), -1), -2, 0)
+            sums = jax.ops.segment_sum(each, self.changes[:, 0], len(self.t0), True)
+            parts.append(jnp.moveaxis(sums, 0, -2))
         return jnp.concatenate(parts, axis=-1)
+
+    def _level(self, values: Array) -> Array:
+        """Taming the level steadies the statistics. But where the first values are drawn from a
+        normal law, plain moments keep the fit right when their true law has another shape."""
+        level = (values - self.centre) / self.spread
+        return jnp.arcsinh(level) if self.conditional else level
 
     def _of_first(self, x: Array, switching: bool) -> list[Array]:
         """The shape of the first values' law, and how it changes with age."""
@@ -80,20 +88,22 @@ class Design(eqx.Module):
         shape = jnp.concatenate(parts, axis=-1)
         return [shape, shape * age, shape * age**2]
 
-    def _of_changes(self, values: Values, level: Array, switching: bool) -> list[Array]:
+    def _of_changes(self, values: Values, switching: bool) -> list[Array]:
         """The changes' mean and spread against the level, and how each follows on from the last."""
-        gap, x = jnp.diff(self.times)[..., None], level[..., :-1, :]
+        who, visit = self.changes.T
+        before, after = values[..., who, visit, :], values[..., who, visit + 1, :]
+        gap, x = jnp.diff(self.times)[who, visit, None], self._level(before)
         scale = self.volatility * jnp.sqrt(jnp.where(gap > 0, gap, self.typical_gap))
-        r = (jnp.diff(values, axis=-2) - self.trend * gap) / scale
+        r = (after - before - self.trend * gap) / scale
         size, length = jnp.sqrt(1 + r**2), jnp.tanh(gap / self.typical_gap - 1)
         parts = [r, _outer(r, x), _outer(r, r), size, size * x, r * length, size * length]
         parts += [r * x**2] if self.conditional else []
         sign, bulk = r / size, 1 / size - 0.75
         parts += [sign, bulk, sign * bulk, bulk * x, x] if switching else []
-        for lag in [lag for lag in ((1, 2, 4, 8) if switching else (1,)) if lag < r.shape[-2]]:
-            pad = [(0, 0)] * (r.ndim - 2) + [(lag, 0), (0, 0)]
+        for lag in (1, 2, 4, 8) if switching else (1,):
             pairs = [(sign, sign)] + [(bulk, bulk), (sign, bulk)] * switching
-            parts += [a * jnp.pad(b[..., :-lag, :], pad) for a, b in pairs]
+            if lag < values.shape[-2] - 1:
+                parts += [a * jnp.roll(b, lag, -2) * (visit >= lag)[:, None] for a, b in pairs]
         return parts
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from .._data.layout import Series
+from .._data.layout import Series, robust_sd
 from .._parameters.builtin import Builtin
 from .._parameters.space import Space, Vector
 
@@ -11,7 +11,7 @@ from .._parameters.space import Space, Vector
 def noise_guess(series: Series) -> np.ndarray:
     """A measurement error that would explain half of the variance of the changes."""
     changes = (series.values - series.before)[~series.first]
-    spread = (changes if len(changes) > 1 else series.values).std(axis=0)
+    spread = robust_sd(changes if len(changes) > 1 else series.values)
     return (np.where(spread > 0, spread, 1) / 2).reshape(series.shape)
 
 

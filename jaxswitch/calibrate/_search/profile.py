@@ -24,7 +24,7 @@ def profile_end(
 ) -> End:
     """Where coordinate `i` has the signed root of the likelihood ratio `z`. It may be infinite."""
     others, sign = np.delete(np.eye(len(u)), i, axis=1), np.sign(z)
-    top = least = surface.objective(u)[0]
+    top = least = surface.loss(u)
     bounded, variance = surface.space.bounded[i], covariance[i, i]
     step = abs(z) * variance**0.5 if 0 < variance < np.inf else 1 if bounded else abs(u[i]) or 1
     step = min(step, 1.5) if bounded else step

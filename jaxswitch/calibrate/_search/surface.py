@@ -1,6 +1,8 @@
 """Minus the log-likelihood as a function of the free parameters, and the descent on it."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -8,26 +10,31 @@ from jaxtyping import Array, Float
 
 from .._data.layout import Pieces
 from .._filters.base import Filter
-from .._filters.grid.motion import limits
-from .._filters.likelihood import SUBSTEPS, Likelihood, allowed_error
-from .._filters.normal import Normal
+from .._filters.grid.equation import limits
+from .._filters.likelihood import Likelihood
+from .._filters.normal import SUBSTEPS, Normal
 from .._parameters.compiling import compiled
 from .._parameters.setup import Setup
 from .._parameters.space import Decoder, Space, Vector
+from . import differences
 from .descent import Basis, Descent, Run, whiten
+from .differences import Differences, Scores
 from .uncertainty import Square
 
 # Beyond this many parameters, as in a network, their information matrix is not worth its cost.
 MAX_DENSE = 64
+# Up to this many, differences of a grid in NumPy are quicker than compiling its gradient.
+_MAX_DIRECT = 32
 # Sub-steps that are enough to tell good starts from bad, and to scale the coordinates.
 ROUGH = 2
-# A descent may go where a grid misses its tolerance by this factor. It is then laid out afresh.
-_STRAY, _ROUNDS = 100, 8
+_ROUNDS = 24
+_FAR = 0.1  # A gain in log-likelihood, for each row.
+_IDLE = 0.2  # The size of the scores of a coordinate that could move by 5 unnoticed.
 
 
-def _loss(u: Array, decoder: Decoder, pieces: Pieces, filter_: Filter) -> tuple[Array, tuple]:
-    found = filter_.run(decoder(u), pieces)
-    return -found.terms.sum(), (found.terms, found.error)
+def _loss(u: Array, decoder: Decoder, pieces: Pieces, filter_: Filter) -> tuple[Array, Array]:
+    terms = filter_.terms(decoder(u), pieces)
+    return -terms.sum(), terms
 
 
 _loss_and_gradient = compiled(jax.value_and_grad(_loss, has_aux=True))
@@ -43,118 +50,214 @@ class Surface:
     space: Space
     likelihood: Likelihood
     guide: Likelihood
+    finest = 0.0  # A step that promises less than this is lost in the gradient's own error.
 
     @classmethod
     def of(cls, space: Space, likelihood: Likelihood) -> "Surface":
-        return cls(space, likelihood, _guide(space.decoder.template, likelihood))
-
-    def evaluate(self, u: Vector) -> tuple[float, Vector, Array]:
-        (loss, (terms, error)), gradient = _loss_and_gradient(u, *self._arguments())
-        loss, gradient = float(loss), np.asarray(gradient)
-        sound = abs(loss) < 1e25 and np.isfinite(gradient).all()
-        if error is not None and not self.likelihood.doubt:  # A grid holds only near its point.
-            sound &= np.linalg.norm(error) < _STRAY * allowed_error(len(self.likelihood.series))
-        return loss if sound else np.inf, gradient, terms
-
-    def objective(self, u: Vector) -> tuple[float, Vector]:
-        return self.evaluate(u)[:2]
+        return cls(space, likelihood, _guide(space.decoder.template, likelihood)).on(likelihood)
 
     def on(self, likelihood: Likelihood) -> "Surface":
-        return dataclasses.replace(self, likelihood=likelihood)
+        direct = likelihood.is_direct and len(self.space) <= _MAX_DIRECT
+        return (_Direct if direct else Surface)(self.space, likelihood, self.guide)
 
     @property
     def rough(self) -> "Surface":
         guide = self.guide
         if isinstance(guide.filter, Normal):
-            guide = guide.with_substeps(min(guide.substeps, ROUGH))
+            guide = guide.by(guide.filter.with_substeps(min(guide.substeps, ROUGH)))
         return self.on(guide)
+
+    def terms(self, u: Vector) -> Float[np.ndarray, " rows"]:
+        return self._evaluate(u)[1]
+
+    def loss(self, u: Vector) -> float:
+        return self.objective(u)[0]
+
+    def objective(self, u: Vector, within: Basis | None = None) -> tuple[float, Vector]:
+        """The loss and its gradient, of which only the part `within` need be right."""
+        gradient, terms = self._evaluate(u)
+        return _sound(-terms.sum(), gradient), gradient
+
+    def _evaluate(self, u: Vector) -> tuple[Vector, np.ndarray]:
+        (_, terms), gradient = _loss_and_gradient(u, *self._arguments())
+        return np.asarray(gradient), self.likelihood.layout.by_row(terms)
+
+    def traced(self, u: Array) -> Array:
+        return _loss(u, *self._arguments())[0]
+
+    def _arguments(self) -> tuple:
+        return self.space.decoder, self.likelihood.layout.pieces, self.likelihood.filter
 
     def resume(self, run: Run) -> Run:
         """A run from another surface, its earlier losses shifted to join up with this one's."""
-        loss = self.objective(run.u)[0]
+        loss = self.loss(run.u)
         return Run(run.u, [*(x - run.loss + loss for x in run.losses[:-1]), loss])
 
     def finer(self, u: Vector) -> "Surface":
         """The surface that is accurate at `u`. It is this one, if that is."""
         setup, mine = self.space.setup(u), self.likelihood
 
-        def run(other: Likelihood) -> tuple:
-            if other.on_grid:
-                is_new = mine.filter is None or other.filter.size != mine.filter.size
-            else:
-                is_new = other.filter.substeps.room > mine.filter.substeps.room
-            if is_new:  # Without the gradient, a new program compiles far sooner.
-                return other.terms(setup)
-            return _loss_and_gradient(u, *self.on(other)._arguments())[0][1]
+        def evaluate(filter_: Filter) -> np.ndarray:
+            if isinstance(filter_, Normal) and filter_.substeps.room == mine.filter.substeps.room:
+                return self.on(mine.by(filter_)).terms(u)
+            return mine.by(filter_).terms(setup)  # Without the gradient, it compiles far sooner.
 
-        found = mine.refined(setup, run)
+        found = mine.refined(setup, evaluate)
         return self if found is mine else self.on(found)
 
-    def traced(self, u: Array) -> Array:
-        return _loss(u, *self._arguments())[0]
-
-    def _arguments(self) -> tuple:
-        return self.space.decoder, self.likelihood.pieces, self.likelihood.filter
-
-    def information(self, u: Vector) -> Square:
+    def information(self, u: Vector, within: Basis | None = None) -> Square:
         """The scores' outer product, roughly. Constrained coordinates get a weak prior."""
-        terms, scores = np.asarray(self.rough.evaluate(u)[2]), []
-        for i, axis in enumerate(np.eye(len(u))):
-            step, change = 1e-7 * (1 if self.space.bounded[i] else abs(u[i]) or 1), terms
-            for _ in range(5):  # A parameter's value need not be a guide to its scale.
-                change = np.asarray(self.rough.evaluate(u + step * axis)[2]) - terms
-                size = np.abs(change).max() / max(1, np.abs(terms).max())
-                if 1e-11 < size < 1e-3 or self.space.bounded[i]:
-                    break
-                step *= 1e4 if size <= 1e-11 else 1e-4
-            scores.append(np.nan_to_num(change.ravel() / step, posinf=0, neginf=0))
-        return np.inner(scores, scores) + np.diag(0.25 * self.space.bounded)
+        within = np.eye(len(u)) if within is None else within
+        scores = np.nan_to_num(self._scores(u, within), posinf=0, neginf=0)
+        return scores @ scores.T + within.T * (0.25 * self.space.bounded) @ within
+
+    def _scores(self, u: Vector, within: Basis) -> Scores:
+        terms = self.rough.terms
+        return Differences(terms, within, self.space.bounded).at(u, terms(u))[1]
 
     def basis(self, u: Vector, within: Basis | None = None) -> Basis | None:
         if within is not None:
-            return within @ whiten(within.T @ self.information(u) @ within, 1e-10)
+            return within @ whiten(self.information(u, within), 1e-10)
         return whiten(self.information(u), 1e-10) if len(u) <= MAX_DENSE else None
 
     def descend(
-        self, run: Run, descent: Descent, within: Basis | None = None, tolerance: float = 1e-9
+        self,
+        run: Run,
+        descent: Descent,
+        within: Basis | None = None,
+        tolerance: float = 1e-9,
+        goal: float = -np.inf,
     ) -> Run:
-        """In all directions, or `within` some."""
+        """In all directions, or `within` some, which share no coordinate. It stops below `goal`."""
         if within is not None and not within.size or run.loss == np.inf:
             return run
+        tolerance = max(tolerance, self.finest)
+        objective = functools.partial(self.objective, within=within)
         if descent.optimizer is not None and within is None:
             basis, rows = self.basis(run.u), len(self.likelihood.series)
-            return descent.custom(self.objective, self.traced, run, basis, rows, tolerance)
+            return descent.custom(objective, self.traced, run, basis, rows, tolerance)
         steps = 40 if len(run.u) <= MAX_DENSE else descent.max_steps
         while True:
-            before = run
-            run = descent.lbfgs(self.objective, run, self.basis(run.u, within), steps, tolerance)
+            before, basis = run, self.basis(run.u, within)
+            run = descent.lbfgs(objective, run, basis, steps, tolerance, goal=goal)
             # A whole round that gains next to nothing is creeping along a ridge.
             creeping = len(run.losses) - len(before.losses) == steps
-            if not before.loss - run.loss > (0.05 if creeping else max(1e-4, 1e3 * tolerance)):
+            gained = before.loss - run.loss > (0.05 if creeping else max(1e-4, 1e3 * tolerance))
+            if run.loss < goal or not gained:
                 return run
+
+    def off_bounds(self, run: Run, within: Basis | None) -> Run:
+        """In the logarithm of a parameter, the slope vanishes towards its bound even if the
+        minimum lies well inside. So try it further in."""
+        within = np.eye(len(run.u)) if within is None else within
+        if len(run.u) > MAX_DENSE or not within.size or run.loss == np.inf:
+            return run
+        bounded = self.space.bounded @ (within != 0)
+        idle = np.linalg.norm(np.nan_to_num(self._scores(run.u, within)), axis=1) < _IDLE
+        two_sided = np.isfinite(self.space.upper - self.space.lower)
+        for direction in within.T[bounded & idle]:
+            direction = np.where(two_sided & (run.u > 0), -direction, direction)
+            best, u = run, run.u
+            for _ in range(32):
+                u = u + 2.5 * direction
+                if (loss := self.loss(u)) > best.loss + 1e-3:
+                    break
+                best = Run(u, [*run.losses, loss]) if loss < best.loss else best
+            run = best if best.loss < run.loss - 0.01 else run
+        return run
+
+    def soundest(self, runs: Sequence[Run]) -> Run:
+        """Wild parameters can gain by the error of too few sub-steps, and that does not count."""
+        filter_ = self.likelihood.filter
+        if not isinstance(filter_, Normal) or filter_.transition == "euler":
+            return runs[-1]
+        judge = self.on(self.likelihood.by(filter_.with_substeps(filter_.substeps.room)))
+        excesses = (max(judge.loss(run.u) - run.loss, 0) for run in runs)
+        judged = (Run(x.u, [y + e for y in x.losses]) for x, e in zip(runs, excesses, strict=True))
+        return min(judged, key=lambda run: run.loss)
+
+    def descend_soundly(self, run: Run, descent: Descent, tolerance: float) -> Run:
+        return self.soundest([run, self.descend(run, descent, tolerance=tolerance)])
 
     def descend_from(
         self, run: Run, descent: Descent, within: Basis | None = None, tolerance: float = 1e-9
     ) -> tuple["Surface", Run]:
         """Refine and descend in turn, until the surface is accurate at its own minimum."""
-        surface = self.finer(run.u)
+        surface, doubts = self.finer(run.u), 0
         for _ in range(_ROUNDS):
-            run = surface.descend(surface.resume(run), descent, within, tolerance)
-            if (finer := surface.finer(run.u)) is surface:
+            likelihood, run = surface.likelihood, surface.resume(run)
+            # A grid suits only parameters near its own. Far away it is too coarse, or too dear.
+            goal = run.loss - 10 - _FAR * len(likelihood.series) if likelihood.on_grid else -np.inf
+            run = surface.descend(run, descent, within, tolerance, goal)
+            if run.loss < goal and descent.optimizer is None:
+                surface = surface.on(likelihood.afresh()).finer(run.u)
+            elif (finer := surface.finer(run.u)) is not surface:
+                surface, doubts = finer, doubts + bool(finer.likelihood.doubt)
+                if doubts > 1:
+                    break
+            elif (
+                len(run.losses) > descent.max_steps
+                or descent.optimizer is not None
+                or (freed := surface.off_bounds(run, within)) is run
+            ):
                 break
-            surface = finer
-            if surface.likelihood.doubt:
-                return surface, surface.resume(run)
-        return surface, run
+            else:
+                run = freed
+        return surface, surface.resume(run)
 
-    def curvature(self, u: Vector) -> tuple[Square, Float[np.ndarray, "free rows"]]:
+    def curvature(self, u: Vector) -> tuple[Square, Scores]:
         """The Hessian, and each row's score."""
-        sizes, rows, scores = np.sqrt(np.diag(self.information(u))), [], []
-        for axis, step in zip(np.eye(len(u)), 3e-4 / np.where(sizes > 0, sizes, 1), strict=True):
-            (_, g1, t1), (_, g0, t0) = (self.evaluate(u + s * step * axis) for s in (1, -1))
-            rows.append((g1 - g0) / (2 * step))
-            scores.append(self.likelihood.by_row(np.asarray(t1) - np.asarray(t0)) / (2 * step))
+        rows, scores = [], []
+        for step in np.diag(3e-4 * self._scales(u)):
+            (g1, t1), (g0, t0) = self._evaluate(u + step), self._evaluate(u - step)
+            rows.append((g1 - g0) / (2 * step.sum()))
+            scores.append((t1 - t0) / (2 * step.sum()))
         return (np.array(rows) + np.array(rows).T) / 2, np.array(scores)
+
+    def _scales(self, u: Vector) -> Vector:
+        sizes = np.sqrt(np.diag(self.information(u)))
+        return 1 / np.where(sizes > 0, sizes, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Direct(Surface):
+    """Nothing is compiled, and every derivative is a difference."""
+
+    memory: dict = dataclasses.field(default_factory=dict)
+    finest = 1e-4
+
+    def terms(self, u: Vector) -> Float[np.ndarray, " rows"]:
+        return self.likelihood.terms(self.space.setup(u))
+
+    def loss(self, u: Vector) -> float:
+        return _sound(-self.terms(u).sum(), u)
+
+    def objective(self, u: Vector, within: Basis | None = None) -> tuple[float, Vector]:
+        within = np.eye(len(u)) if within is None else within
+        loss, slopes, _ = self._differences(u, within)
+        return _sound(loss, slopes), -within @ (slopes / (within**2).sum(axis=0))
+
+    def _scores(self, u: Vector, within: Basis) -> Scores:
+        return self._differences(u, within)[2]
+
+    def _differences(self, u: Vector, within: Basis) -> tuple[float, Vector, Scores]:
+        if (key := within.tobytes()) not in self.memory:
+            self.memory[key] = Differences(self.terms, within, self.space.bounded), None, None
+        method, last, found = self.memory[key]
+        if not np.array_equal(last, u):
+            if np.isfinite(terms := self.terms(u)).all():
+                found = -terms.sum(), *method.at(u, terms)
+            else:
+                found = np.inf, np.zeros(within.shape[1]), np.zeros((within.shape[1], 1))
+            self.memory[key] = method, u.copy(), found
+        return found
+
+    def curvature(self, u: Vector) -> tuple[Square, Scores]:
+        return differences.curvature(self.terms, u, self._scales(u))
+
+
+def _sound(loss: float, gradient: Vector) -> float:
+    return float(loss) if abs(loss) < 1e25 and np.isfinite(gradient).all() else np.inf
 
 
 def _guide(setup: Setup, likelihood: Likelihood) -> Likelihood:

@@ -13,6 +13,10 @@ Square = Float[np.ndarray, "free free"]
 _VAGUE = 2.0
 # A change of loss that no test could detect.
 _NOTHING = 0.01
+ONE_WAY = (
+    "if all start in one regime and leave it for good, pass regime0=0 and give the model one-way "
+    "rates, such as generator=[[-0.01,0.01],[0,0]]"
+)
 
 
 class Optimum(NamedTuple):
@@ -27,6 +31,7 @@ class Optimum(NamedTuple):
     warnings: list[str]
     # How far each coordinate must move to matter, and in those units the directions that never do.
     flat: tuple[Vector, Square] = (np.zeros(0), np.zeros((0, 0)))
+    sway: float = 1.0  # The largest share of an estimate's variance that one row may have.
 
 
 def assess(
@@ -75,11 +80,6 @@ def assess(
     converged = bool(level and not broken.any() and gradient @ inverse @ gradient / 2 < tolerance)
 
     warnings = []
-    if not converged:
-        warnings.append(
-            "The descent did not converge, so neither the estimates nor their standard errors can "
-            "be trusted. Raise max_steps or starts, or fit fewer parameters or regimes."
-        )
     for i in np.flatnonzero(on_bound):
         near_lower = np.isfinite(space.lower[i]) and (u[i] < 0 or space.upper[i] == np.inf)
         warnings.append(
@@ -117,6 +117,8 @@ def without_regimes(space: Space, optimum: Optimum, evidence: str) -> Optimum:
         f"The regimes are not identified: {evidence}. So the data do not determine "
         f"{listed(space, apart)}, whatever their standard errors say. Fit one regime."
     )
+    if space.decoder.template.regime0 is None:
+        message += f" Or, {ONE_WAY}."
     return optimum._replace(undetermined=undetermined, warnings=[*optimum.warnings, message])
 
 

@@ -1,142 +1,208 @@
 """The filter for a state that is measured with error. Its whole law is kept, on one window."""
 
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.special import ndtr
-from jax.scipy.stats import norm
-from jaxtyping import Array, Float
-from numpy.polynomial.legendre import leggauss
 
-from ..._data.layout import Pieces
+from ..._data.layout import Layout, Pieces
 from ..._parameters.setup import Setup
-from ..base import Filter, Filtered, Tilt, safe_log
-from ..moments import Mixture, recomputed
-from .motion import Motion, edges_of, limits
+from ..arrays import Numbers, hold, namespace, ndtr, on_the_host, scan
+from ..base import (
+    UNKNOWN,
+    Errors,
+    Evaluate,
+    Filter,
+    Filtered,
+    Rows,
+    Tilt,
+    allowed_error,
+    size_of,
+)
+from .cells import LEAST_SIZE, MOST_STATES, PATIENCE, is_possible
+from .equation import Equation
+from .motion import Crossings, Grain, Times, carrier, on_bounds, unseen_in_time
 from .nodes import Nodes, Window
-from .unblurred import harm_of
+from .update import REACH, Laws, Scene, Update
+from .windows import nodes_for, surprise, window_for
 
-Laws = Float[Array, "lanes regimes points"]
-# A value's likelihood is integrated over this many of its standard deviations on each side.
-REACH = 8.0
+# The window reaches this many standard deviations of a gap beyond the states, and more with effort.
+_MARGIN, _WIDENING = 3.0, 0.4
+# With more steps than this, each does too little for a loop in Python.
+_MOST_DIRECT = 128
+_FEW_GAPS = 6
+# The density of a change of this many standard deviations is below the rounding of a grid.
+_OUT_OF_REACH = 14
 
 
 class Blurred(Filter):
-    window: Window
-    motion: Motion
-    size: int = eqx.field(static=True)
-    # The points of each row's own integral. With 0, the error is wide enough for the grid's nodes.
-    points: int = eqx.field(static=True)
+    """Until it is refined, it has no window, and the grain that a transformation uses."""
+
+    rows: Crossings
+    gaps: Times  # The distinct ones if they are few, or else the longest.
+    window: Window | None
+    grain: Grain = eqx.field(static=True)
+    octaves: int | None = eqx.field(static=True)  # Between the gaps, unless they are few.
+    rule: str = eqx.field(static=True)  # As in `Scene`.
+
+    @classmethod
+    def of(cls, setup: Setup, layout: Layout, timed: bool, size: int | None) -> "Blurred":
+        rows = Crossings.of(layout.series)
+        h, values = rows.h, layout.series.values
+        octaves = math.ceil(math.log2(h.max() / h[h > 0].min()))
+        change = np.quantile(np.abs(rows.y - rows.x), 0.5) or np.ptp(values) or 1
+        size = size or 16 * math.ceil(min(2 + np.ptp(values) / change / 5, 12))
+        gaps, grain = rows.distinct_gaps(), Grain.of(setup, rows, size, 4 * timed)
+        if len(gaps) <= _FEW_GAPS:
+            return cls(rows, gaps, None, grain, None, "legendre")
+        return cls(rows, gaps[-1:], None, grain, octaves, "legendre")
+
+    def is_direct(self, pieces: Pieces) -> bool:
+        return len(pieces.t) <= _MOST_DIRECT
+
+    def terms(self, setup: Setup, pieces: Pieces) -> Rows:
+        terms = self._scan(setup, pieces, None, lambda update: update.term)
+        return namespace().where(namespace().asarray(pieces.closes), terms, 0)
 
     def run(self, setup: Setup, pieces: Pieces, tilt: Tilt = None) -> Filtered:
-        pieces = jax.tree.map(jnp.asarray, pieces)
-        nodes, count = Nodes.of(self.window, self.size), setup.n_regimes
-        longest = jnp.where(pieces.first, 0, pieces.h).max()
-        carry = self.motion.carrier(setup, nodes, longest)
+        xp, found = namespace(), self._scan(setup, pieces, tilt, Update.described)
+        return found._replace(terms=xp.where(xp.asarray(pieces.closes), found.terms, 0))
 
-        @recomputed
-        def step(laws: Laws, inputs: tuple[Pieces, Tilt]) -> tuple[Laws, Filtered]:
-            piece, tilt = inputs
-            h = jnp.where(piece.first, longest, piece.h)
-            laws = carry(laws.reshape(len(laws), 1, -1), piece.t, h).reshape(laws.shape)
-            laws, found = self._observe(setup, nodes, laws, piece, tilt)
-            closes = piece.closes.astype(h.dtype)
-            return laws, found._replace(terms=found.terms * closes, error=found.error * closes)  # pyright: ignore
+    @on_the_host
+    def refined(self, setup: Setup, layout: Layout, evaluate: Evaluate) -> tuple[Filter, Errors]:
+        equation, allowed = Equation(setup), allowed_error(len(layout.series))
+        values = layout.series.values
+        on = functools.cache(functools.partial(self._on, equation, values))
+        terms = functools.cache(lambda grain: evaluate(on(grain)))
 
-        start = jnp.zeros((pieces.t.shape[1], count, self.size + 2), pieces.t.dtype)
-        return lax.scan(step, start, (pieces, tilt))[1]
+        def errors(own: np.ndarray, grain: Grain) -> dict[Grain, np.ndarray]:
+            found = {grain.finer(): terms(grain.finer()) - own}
+            if grain.stages:
+                found[grain.in_more_stages()] = error = terms(grain.in_more_stages()) - own
+                unseen = unseen_in_time(equation, grain, self.rows) / 4
+                error[~layout.series.first] += np.copysign(unseen, error[~layout.series.first])
+            return {k: np.where(np.isfinite(x), x.clip(-1, 1), 1) for k, x in found.items()}
 
-    def _observe(
-        self, setup: Setup, nodes: Nodes, laws: Laws, piece: Pieces, tilt: Any
-    ) -> tuple[Laws, Filtered]:
-        assert setup.initial is not None and setup.noise_sd is not None
-        value, first, noise = piece.value[0][:, None], piece.first[:, None], setup.noise_sd.sum()
-        mean0, sd0 = setup.initial.mean.sum(), jnp.hypot(setup.initial.sd.sum(), 1e-5 * noise)
-        gain, law0 = sd0**2 / (sd0**2 + noise**2), setup.first_regime().astype(value.dtype)
-        centre = jnp.where(first, mean0 + gain * (value - mean0), value)
-        spread = lax.stop_gradient(jnp.where(first, noise * jnp.sqrt(gain), noise))
-        y, weights, reading = self._rule(nodes, lax.stop_gradient(centre), spread)
+        if self.window is not None:
+            total: Any = sum(errors(evaluate(self), self.grain).values())
+            if size_of(total) < 1.5 * allowed:  # Some slack, or a descent would plan for ever.
+                return self, total
+        grain = Grain(LEAST_SIZE, 0, 2 * bool(self.grain.stages), self.grain.most_breaks)
+        needed = self._nodes_needed(equation, self._window(equation, values, grain), values)
+        if not needed * equation.count < MOST_STATES:
+            return on(grain), np.ones(len(layout.series))
+        grain = dataclasses.replace(grain, size=max(LEAST_SIZE, 4 * math.ceil(needed / 4)))
+        if (far := self._surprise(equation) > _OUT_OF_REACH).any():
+            unknown = np.zeros(len(layout.series))
+            unknown[~layout.series.first] = far
+            return on(grain), unknown
+        while True:
+            found = errors(terms(grain), grain)
+            total, finer = sum(found.values()), max(found, key=lambda x: size_of(found[x]))
+            hopeless = grain.effort >= PATIENCE and np.abs(total).max() > UNKNOWN
+            if size_of(total) < allowed or hopeless or not is_possible(equation, finer):
+                return on(grain), total
+            grain = finer
 
-        density, absorbs = laws[..., :-2] / nodes.widths, edges_of(setup, nodes.window).absorbs
-        gone = jnp.where(first[:, None], 0, laws[..., -2:])
-        lower, upper = limits(setup)[0]  # The first state's law is cut off at them.
-        inside = [
-            ndtr((x - mean0) / sd0) if np.isfinite(x) else float(x > 0) for x in (lower, upper)
-        ]
-        prior = law0[:, None] * (norm.pdf(y, mean0, sd0) / (inside[1] - inside[0]))[:, None]
-        there = density if reading is None else jnp.einsum("lrn,lqn->lrq", density, reading)
-        masses = jnp.where(first[:, None], prior, there) * weights[:, None]
-        masses = jnp.concatenate([masses, gone * absorbs], axis=-1)
-        y = jnp.concatenate([y, jnp.broadcast_to(nodes.points[-2:], (len(y), 2))], axis=-1)
-        chances = norm.pdf(value, y, noise)[:, None]
-        joint = masses * chances * (1 if tilt is None else jnp.exp(tilt.T)[..., None])
+    def unplanned(self) -> Filter:
+        return dataclasses.replace(self, window=None)
 
-        total, held = joint.sum((1, 2)), lax.stop_gradient(density)
-        error = jnp.where(piece.first, 0, nodes.roughness(held, value).sum(1))
-        error += harm_of(jnp.abs(gone * ~absorbs).sum((1, 2))) * jnp.abs(total)
-        if reading is None:  # Poisson's summation formula.
-            apart = (nodes.interpolation(value) @ nodes.widths)[:, 0]
-            error += 2 * jnp.exp(-2 * (jnp.pi * spread[:, 0] / apart) ** 2) * jnp.abs(total)
-        floor = lax.stop_gradient(jnp.maximum(0.5 * error, jnp.finfo(y.dtype).tiny ** 0.25))
-        # If the grid cannot explain a value, the filter starts again from it.
-        afresh = (
-            chances * jnp.pad(weights, ((0, 0), (0, 2)))[:, None] * law0[:, None]
-            + floor[:, None, None]
+    def checked(self, setup: Setup, pieces: Pieces) -> tuple[Callable[[], Rows], Rows]:
+        xp, still = namespace(), Equation(hold(setup))
+        coarse, fine = (
+            dataclasses.replace(self, window=self._window(still, pieces.value, x), grain=x)
+            for x in (self.grain, self.grain.finer().in_more_stages())
         )
-        known = (total > floor)[:, None, None]
-        joint = jnp.where(known, joint, lax.stop_gradient(afresh))
-        joint, total = (
-            joint / joint.sum((1, 2), keepdims=True),
-            jnp.where(known[:, 0, 0], total, floor),
+        errors = coarse.terms(still.setup, pieces) - fine.terms(still.setup, pieces)
+        if self.grain.stages:
+            unseen = xp.linalg.norm(unseen_in_time(still, self.grain, self.rows))
+            errors += xp.copysign(unseen / (4 * errors.size**0.5), errors)
+        return functools.partial(coarse.terms, setup, pieces), errors
+
+    def _window(self, equation: Equation, values: Numbers, grain: Grain) -> Window:
+        """The true states lie between the values and the population's mean."""
+        xp, (noise, mean, _) = namespace(), _observation(equation.setup)
+        reach, t = (_MARGIN + _WIDENING * grain.effort), self.rows.t
+        ends = [values.min() - (reach + 1) * noise, values.max() + (reach + 1) * noise, mean]
+        times = t.min() + (t.max() - t.min()) * np.linspace(0, 1, 5 if grain.stages else 1)
+        ends, times = (
+            x.reshape(-1, 1) for x in xp.broadcast_arrays(xp.stack(ends), times[:, None])
         )
-        after = joint[..., :-2] if reading is None else joint[..., :-2] @ reading
+        window = window_for(equation, ends, times, self.rows.h.max(), reach, noise / 2)
+        return jax.tree.map(lambda x: x[0], window)
 
-        predicted = _moments(lax.stop_gradient(laws), nodes.points)
-        fresh = law0[:, None], mean0, sd0**2
-        weight, mean, variance = (
-            jnp.where(piece.first, *x) for x in zip(fresh, predicted, strict=True)
+    def _on(self, equation: Equation, values: np.ndarray, grain: Grain) -> "Blurred":
+        window = self._window(equation, values, grain)
+        is_wide = grain.size >= _nodes_for_error(equation.setup, window, values)
+        rule = "nodes" if is_wide else "legendre" if _is_near(equation, values) else "hermite"
+        return dataclasses.replace(self, window=window, grain=grain, rule=rule)
+
+    def _surprise(self, equation: Equation) -> Times:
+        """About how many standard deviations each change is from its mean."""
+        seen, noise = surprise(equation, self.rows), _observation(equation.setup)[0]
+        return np.nan_to_num(1 / np.hypot(1 / seen.z, 2**0.5 * noise / (self.rows.y - seen.mean)))
+
+    def _nodes_needed(self, equation: Equation, window: Window, values: np.ndarray) -> float:
+        rows, blur = self.rows.among(self.rows.h > 0), _observation(equation.setup)[0] / 2**0.5
+        needed = np.quantile(nodes_for(equation, window, rows, blur), 0.9)
+        # A rule for each row costs as much as twice the nodes, and near a bound far more.
+        wide, worth = (
+            _nodes_for_error(equation.setup, window, values),
+            2 + 2 * _is_near(equation, values),
         )
-        regime, centre, scatter = _moments(joint, y[:, None])
-        # Those beyond the row's own points are surely below or above the value.
-        beneath = nodes.interpolation(self._start(nodes, value, noise)) @ nodes.rule.integrals
-        beneath = ((held * nodes.stretch).sum(1) * beneath[:, 0]).sum(-1) + gone[..., 0].sum(
-            1
-        ) * ~absorbs[0]
-        below = beneath + (masses.sum(1) * ndtr((value - y) / noise)).sum(-1)
-        below = jnp.where(piece.first, ndtr((value[:, 0] - mean0) / jnp.hypot(sd0, noise)), below)
-        found = Filtered(
-            jnp.log(total),
-            safe_log(regime),
-            jnp.zeros_like(regime[:1]),
-            Mixture(weight[:, None], mean[None, :, None], variance[None, None, :, None]),
-            (centre[None], scatter[None, None]),
-            jnp.stack([below, below]),
-            lax.stop_gradient(jnp.minimum(error / total, 1) + ~known[:, 0, 0]),
+        return max(needed, wide) if wide < worth * min(needed, 120 / equation.count) else needed
+
+    @on_the_host
+    def _scan(self, setup: Setup, pieces: Pieces, tilt: Tilt, report: Callable) -> Any:
+        assert self.window is not None
+        xp, equation = namespace(), Equation(setup)
+        pieces = jax.tree.map(xp.asarray, pieces)
+        nodes, longest = Nodes.of(self.window, self.grain.size), self.rows.h.max()
+        carry = carrier(equation, nodes, self.grain, xp.asarray(self.gaps), self.octaves)
+        (noise, mean, sd), size = _observation(setup), self.grain.size
+        lower, upper = (
+            ndtr((x - mean) / sd) if np.isfinite(x) else float(x > 0) for x in equation.levels
         )
-        return jnp.concatenate([after, joint[..., -2:]], axis=-1), found
+        points = 8 + 2 * self.grain.effort if self.rule == "hermite" else 20 + size // 2
+        absorbs = on_bounds(equation, self.window) & equation.absorbs
+        scene = Scene(
+            nodes, self.rule, points, absorbs, equation.first_regime, noise, mean, sd, upper - lower
+        )
 
-    def _start(self, nodes: Nodes, centre: Array, spread: Array) -> Array:
-        low = jnp.broadcast_to(nodes.window.low, centre.shape)
-        return jnp.clip(centre - REACH * spread, low, nodes.window.high) if self.points else low
+        def step(laws: Laws, inputs: tuple) -> tuple[Laws, Any]:
+            t, h, value, first, tilt = inputs
+            if xp is not np or not first.all():
+                h = xp.where(first, longest, h)
+                laws = carry(laws.reshape(len(laws), -1), t, h).reshape(laws.shape)
+            update = Update(scene, laws, value.T, first[:, None], tilt)
+            return update.after, report(update)
 
-    def _rule(self, nodes: Nodes, centre: Array, spread: Array) -> tuple[Array, Array, Any]:
-        """Each lane's points and weights, and how to read the grid there."""
-        if not self.points:
-            shape = len(centre), self.size
-            return jnp.broadcast_to(nodes.y, shape), jnp.broadcast_to(nodes.widths, shape), None
-        start, (places, weights) = self._start(nodes, centre, spread), leggauss(self.points)
-        half = (jnp.clip(centre + REACH * spread, start, nodes.window.high) - start) / 2
-        y = start + half * (places + 1)
-        return y, half * weights, nodes.interpolation(y)
+        start = xp.zeros((pieces.t.shape[1], equation.count, self.grain.size + 2), pieces.t.dtype)
+        inputs = pieces.t, pieces.h, pieces.value, pieces.first, tilt
+        return scan(step, start, inputs, recompute=True)[1]
 
 
-def _moments(laws: Laws, points: Array) -> tuple[Array, Array, Array]:
-    """Each regime's probability, mean and variance, with the lanes last."""
-    weight = laws.sum(-1)
-    shares = laws / jnp.where(weight > 0, weight, 1)[..., None]
-    mean = (shares * points).sum(-1)
-    return weight.T, mean.T, jnp.maximum((shares * (points - mean[..., None]) ** 2).sum(-1), 0).T
+def _observation(setup: Setup) -> tuple[Numbers, Numbers, Numbers]:
+    """The error, and the first state's mean and standard deviation."""
+    assert setup.initial is not None and setup.noise_sd is not None
+    xp = namespace()
+    noise, mean, sd = (xp.asarray(x).sum() for x in (setup.noise_sd, *setup.initial[:2]))
+    return noise, mean, xp.hypot(sd, 1e-5 * noise)
+
+
+def _nodes_for_error(setup: Setup, window: Window, values: np.ndarray) -> float:
+    """With this many, the grid's own nodes can integrate a value's likelihood."""
+    noise, _, sd = _observation(setup)
+    y = np.linspace(values.min(), values.max(), 9)
+    apart = np.pi * np.sqrt(1.001 - window.coordinate(y) ** 2) * window.stretch(y)
+    return 0.85 * apart.max() * np.hypot(noise, sd) / (noise * sd)
+
+
+def _is_near(equation: Equation, values: np.ndarray) -> bool:
+    """Whether a bound is within reach of a value's error."""
+    return np.abs(values - equation.levels).min() < REACH * _observation(equation.setup)[0]

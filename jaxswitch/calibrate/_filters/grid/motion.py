@@ -1,159 +1,237 @@
 """The generator of the regime and the state on a grid, and its exponential."""
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from ...._core.types import Time
-from ...._model.bounds import bounds_of
-from ...._model.chain import with_diagonal
-from ...._model.coefficients import in_regime, variances
-from ...._model.sde import rates_at
+from ..._data.layout import Series
 from ..._parameters.setup import Setup
-from ..moments import recomputed
+from ..arrays import Numbers, in_chunks, namespace, own, scan, solve
+from .equation import Equation
 from .nodes import Nodes, Window
 
-Operator = Float[Array, "states states"]
-Laws = Float[Array, "rows copies states"]
-Rows = Float[Array, " rows"]
+Operators = Float[Numbers, "*windows states states"]
+Laws = Float[Numbers, "rows copies states"]
+Times = Float[Numbers, " rows"]
 
 _GAUSS = np.array([0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6])
 _MAGNUS = 0.25 + 3**0.5 / 6 * np.array([[1, -1], [-1, 1]])
+_OUTWARD = np.array([-1.0, 1.0])
+MOST_STAGES = 256
 
 
-class Edges(NamedTuple):
-    """What each end of a window is. One that is neither only loses a little mass."""
+class Crossings(NamedTuple):
+    """Gaps from `x` at the time `t` to `y`, `h` later."""
 
-    absorbs: Bool[Array, " 2"]
-    reflects: Bool[Array, " 2"]
+    x: Times
+    y: Times
+    t: Times
+    h: Times
 
+    @classmethod
+    def of(cls, series: Series) -> "Crossings":
+        every = cls(
+            series.before[:, 0], series.values[:, 0], series.times - series.gaps, series.gaps
+        )
+        return every.among(~series.first)
 
-def limits(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and the upper bound, and whether each absorbs."""
-    if (bounds := bounds_of(setup.model, setup.shape, np.float64)) is None:
-        return np.array([-np.inf, np.inf]), np.zeros(2, bool)
-    return np.ravel([bounds.lower, bounds.upper]), np.ravel(bounds.words) == "absorb"
+    def among(self, rows: Numbers) -> "Crossings":
+        return Crossings(*(part[rows] for part in self))
 
-
-def edges_of(setup: Setup, window: Window) -> Edges:
-    levels, absorbs = limits(setup)
-    on_bound = jnp.stack([window.low <= levels[0], window.high >= levels[1]])
-    return Edges(on_bound & absorbs, on_bound & ~absorbs)
-
-
-def coefficients(setup: Setup, t: Time, y: Array) -> Float[Array, "2 regimes"]:
-    """The drift and the variance in each regime."""
-    bounds = bounds_of(setup.model, setup.shape, y.dtype)
-    y = y.reshape(setup.shape)
-    y = y if bounds is None else bounds.just_inside(y)
-
-    def in_one(regime: Array) -> Array:
-        sde = in_regime(setup.model, regime)
-        return jnp.stack([sde.drift(t, y).sum(), variances(sde.diffusion(t, y)).sum()])
-
-    return jax.vmap(in_one, out_axes=1)(jnp.arange(setup.n_regimes, dtype=jnp.int32))
+    def distinct_gaps(self) -> Times:
+        gaps = np.sort(self.h)
+        return gaps[np.diff(gaps, prepend=-1) > 1e-9 * gaps]
 
 
-def generator(setup: Setup, nodes: Nodes, t: Time) -> Operator:
-    """`f ∂ + ½g² ∂² + Γ`. The ends are imposed weakly, by terms that also suit the transpose, since
-    that carries the masses. So a bound may have any noise, or none."""
-    window, count, size = nodes.window, setup.n_regimes, len(nodes.y)
-    drift, variance = jax.vmap(functools.partial(coefficients, setup, t), out_axes=-1)(nodes.y)
-    plain, widths = nodes.rule.slopes / nodes.stretch[:, None], nodes.widths
-    slopes = plain + jnp.diag(window.tilt / window.slope(window.place(nodes.y)))
-    bends, reflects = slopes @ slopes, edges_of(setup, window).reflects
+@dataclasses.dataclass(frozen=True)
+class Grain:
+    """How fine a grid is. More `effort` gives wider windows and shorter steps."""
 
-    def in_one(f: Array, a: Array) -> Array:
-        matrix = jnp.pad(f[:, None] * slopes + a[:, None] * bends, (0, 2))
-        for side, (end, outward) in enumerate(((0, -1), (size - 1, 1))):
-            here, sink = np.eye(size + 2)[[end, size + side]]
-            pull = 2 * a[end] / widths[end] + jnp.maximum(outward * f[end], 0)
-            column = jnp.pad(outward * a * plain[end] / widths, (0, 2)) - here * pull / widths[end]
-            back = jnp.outer(here, jnp.pad(-outward * a[end] / widths[end] * slopes[end], (0, 2)))
-            matrix += jnp.where(reflects[side], back, jnp.outer(column, here - sink))
-        return matrix - window.decay * jnp.eye(size + 2)
+    size: int
+    effort: int = 0
+    stages: int = 0  # In a gap, if the model changes in time.
+    most_breaks: int = 0  # In one gap.
 
-    def switching(y: Array) -> Array:
-        return with_diagonal(rates_at(setup.model, t, y.reshape(setup.shape)))
+    @classmethod
+    def of(cls, setup: Setup, rows: Crossings, size: int, stages: int) -> "Grain":
+        breaks = np.zeros(0) if setup.model.breaks is None else np.asarray(setup.model.breaks)
+        inside = np.ptp(np.searchsorted(breaks, [rows.t, rows.t + rows.h]), axis=0)
+        return cls(size, 0, stages, int(inside.max()))
 
-    within = jax.vmap(in_one)(drift, variance / 2)[:, :, None] * np.eye(count)[:, None, :, None]
-    between = jax.vmap(switching, out_axes=1)(nodes.points)[..., None] * np.eye(size + 2)[:, None]
-    return (within + between).reshape(count * (size + 2), -1)
+    @property
+    def doublings(self) -> int:
+        return round(2 * math.log2(self.size)) - 3 + self.effort
+
+    def finer(self) -> "Grain":
+        return dataclasses.replace(
+            self, size=2 * math.ceil(0.6 * self.size), effort=self.effort + 1
+        )
+
+    def in_more_stages(self) -> "Grain":
+        return dataclasses.replace(self, stages=2 * self.stages)
 
 
-def _short_step(a: Operator) -> Operator:
+def on_bounds(equation: Equation, window: Window) -> Bool[Numbers, "*windows 2"]:
+    """An end of a window that is not on a bound only loses a little mass."""
+    return own(_OUTWARD) * window.ends() >= own(_OUTWARD) * equation.levels
+
+
+def generator(equation: Equation, nodes: Nodes, t: Times, h: Times) -> Operators:
+    """`h (f ∂ + ½g² ∂² + Γ)`. The ends are imposed weakly, by terms that also suit the transpose,
+    since that carries the masses. So a bound may have any noise, or none."""
+    xp, window, size = namespace(), nodes.window.wide(), nodes.y.shape[-1]
+    local, eye, ends = (
+        equation.at(t[..., None], nodes.points),
+        np.eye(size),
+        np.array([0, size - 1]),
+    )
+    h = h[..., None, None]
+    f, a = (h * xp.swapaxes(x[..., :-2, :], -1, -2) for x in (local.drift, local.variance / 2))
+    plain, slopes, bends = (x[..., None, :, :] for x in nodes.derivatives())
+    widths = nodes.widths[..., None, :]
+    reflects = (on_bounds(equation, nodes.window) & ~equation.absorbs)[..., None, :, None]
+
+    flux = (own(_OUTWARD) * a[..., ends])[..., None]
+    pull = (2 * a[..., ends] / widths[..., ends] + xp.maximum(own(_OUTWARD) * f[..., ends], 0))[
+        ..., None
+    ]
+    # An end's term must fade with the noise elsewhere, or it would feed a sawtooth there.
+    here = (a / nodes.stretch[..., None, :])[..., None, :]
+    both = here + xp.swapaxes(here[..., ends], -1, -2)
+    fading = 2 * here / xp.where(both > 0, both, 1)
+    leaving = xp.where(reflects, 0, fading * flux * plain[..., ends, :] - pull * eye[ends])
+    leaving = xp.swapaxes(leaving / widths[..., None, :], -1, -2)
+    back = xp.where(reflects, -flux / widths[..., ends, None] * slopes[..., ends, :], 0)
+    inner = f[..., None] * slopes + a[..., None] * bends
+    inner += leaving @ eye[ends] + eye[ends].T @ back
+    within = xp.concatenate([inner, -leaving], axis=-1)
+    within = xp.concatenate([within, xp.zeros_like(within[..., :2, :])], axis=-2)
+
+    regimes, states = np.eye(equation.count), equation.count * (size + 2)
+    rates = h[..., None] * xp.swapaxes(
+        local.rates - window.decay[..., None, None] * regimes, -2, -3
+    )
+    whole = within[..., None, :] * regimes[:, None, :, None]
+    whole += rates[..., None] * np.eye(size + 2)[:, None]
+    return whole.reshape(*whole.shape[:-4], states, states)
+
+
+def _short_step(a: Operators) -> Operators:
     """`exp(a) − 1`, by the Padé approximant of third order that damps whatever is stiff."""
-    eye, square = jnp.eye(len(a), dtype=a.dtype), a @ a
-    return jnp.linalg.solve(eye - 2 / 3 * a + square / 6, a - square / 6)
+    eye = np.eye(a.shape[-1])
+    above = a @ (6 * eye - a)
+    return solve(6 * eye + 2 * a - above, above)
 
 
-def _doubled(change: Operator) -> Operator:
+def _doubled(change: Operators) -> Operators:
     """Doubling `exp(a) − 1`, not `exp(a)`, keeps slow changes from being rounded away."""
-    return 2 * change + change @ change
+    return change @ (change + 2 * np.eye(change.shape[-1]))
 
 
-def _exponential(a: Operator, doublings: int) -> Operator:
-    change = lax.fori_loop(0, doublings, lambda _, x: _doubled(x), _short_step(a / 2**doublings))
-    return change + jnp.eye(len(a), dtype=a.dtype)
+def _repeated(step: Callable, x: Numbers, count: int) -> Numbers:
+    return scan(lambda x, _: (step(x), None), x, np.arange(count))[0] if count else x
 
 
-class Motion(eqx.Module):
-    """How laws are carried across gaps."""
+def _moved(laws: Laws, a: Operators, doublings: int) -> Laws:
+    """`laws @ exp(2**doublings a)`. The last doublings would cost more than they save."""
+    spared = min(4, doublings)
+    change = _repeated(_doubled, _short_step(a), doublings - spared)
+    return _repeated(lambda laws: laws + laws @ change, laws, 2**spared)
 
-    equal: bool = eqx.field(static=True)  # Whether the gaps that share a window are all equal.
-    octaves: int = eqx.field(static=True)  # Between the shortest of them and the longest.
-    stages: int = eqx.field(static=True)  # In a gap, if the model changes in time. Otherwise 0.
-    most_breaks: int = eqx.field(static=True)  # In one gap.
 
-    def carrier(
-        self, setup: Setup, nodes: Nodes, longest: Time
-    ) -> Callable[[Laws, Rows, Rows], Laws]:
-        """A function of the laws, and of when their gaps start and how long they are."""
-        doublings = round(2 * math.log2(len(nodes.y))) - 2
-        if self.stages:
-            return jax.vmap(functools.partial(self._in_stages, setup, nodes))
-        whole = longest * generator(setup, nodes, jnp.zeros_like(longest))
-        if self.equal:
-            moves = _exponential(whole, doublings)
-            return lambda laws, t, h: laws @ moves
-        doublings += self.octaves
-        least = _short_step(whole / 2**doublings)
-        ladder = lax.scan(lambda x, _: (_doubled(x), x), least, length=doublings)[1]
+def carried(equation: Equation, nodes: Nodes, grain: Grain, laws: Laws, t: Times, h: Times) -> Laws:
+    """Each row's laws after its own gap. A model that changes in time takes a commutator-free
+    Magnus method of fourth order."""
+    xp = namespace()
+    if not grain.stages:
+        return _moved(laws, generator(equation, nodes, t, h / 2**grain.doublings), grain.doublings)
+    doublings = max(grain.doublings - grain.stages.bit_length(), 2)
 
-        def carry(laws: Laws, t: Rows, h: Rows) -> Laws:
-            """Each binary digit of a gap takes one rung, and a straight line takes the rest."""
-            units = h / longest * 2**doublings
-            count = jnp.minimum(jnp.floor(units), 2**doublings - 1)
-            digits = jnp.floor(count / 2.0 ** np.arange(doublings)[:, None]) % 2
+    def stage(laws: Laws, span: tuple[Times, Times]) -> tuple[Laws, None]:
+        both = generator(
+            equation, nodes, span[0] + span[1] * own(_GAUSS)[:, None], span[1] / 2**doublings
+        )
+        mixed = xp.tensordot(own(_MAGNUS), both, 1)
+        return scan(lambda laws, a: (_moved(laws, a, doublings), None), laws, mixed)
 
-            def climb(laws: Laws, rung: tuple[Operator, Rows]) -> tuple[Laws, None]:
-                return laws + rung[1][:, None, None] * (laws @ rung[0]), None
+    return scan(stage, laws, _stages(equation, grain, t, h), recompute=True)[0]
 
-            return lax.scan(climb, climb(laws, (least, units - count))[0], (ladder, digits))[0]
 
-        return carry
+def _stages(equation: Equation, grain: Grain, t: Times, h: Times) -> tuple[Numbers, Numbers]:
+    """Their starts and their lengths. They are cut at the model's breaks."""
+    xp = namespace()
+    times = t + h * np.linspace(0, 1, grain.stages + 1)[:, None]
+    if grain.most_breaks:
+        breaks = xp.asarray(equation.setup.model.breaks)
+        ahead = xp.searchsorted(breaks, t) + np.arange(grain.most_breaks)[:, None]
+        cuts = xp.clip(breaks[xp.minimum(ahead, len(breaks) - 1)], t, t + h)
+        times = xp.sort(xp.concatenate([times, cuts]), axis=0)
+    return times[:-1], xp.diff(times, axis=0)
 
-    def _in_stages(self, setup: Setup, nodes: Nodes, law: Array, t: Time, h: Time) -> Array:
-        """A commutator-free Magnus method of fourth order, cut at the model's breaks."""
-        times = t + h * np.linspace(0, 1, self.stages + 1)
-        if self.most_breaks:
-            breaks: Any = jnp.asarray(setup.model.breaks)
-            ahead = jnp.searchsorted(breaks, t) + np.arange(self.most_breaks)
-            cuts = breaks.at[ahead].get(mode="clip").clip(t, t + h)
-            times = jnp.sort(jnp.append(times, cuts))
 
-        @recomputed
-        def stage(law: Array, span: tuple[Time, Time]) -> tuple[Array, None]:
-            both = jax.vmap(functools.partial(generator, setup, nodes))(span[0] + span[1] * _GAUSS)
-            mixed = span[1] * jnp.tensordot(_MAGNUS, both, 1)
-            return lax.scan(lambda law, a: (law @ _exponential(a, 4), None), law, mixed)
+def unseen_in_time(equation: Equation, grain: Grain, rows: Crossings) -> Times:
+    """About how much of the coefficients the stages miss, such as a pulse between them."""
+    xp = namespace()
 
-        return lax.scan(stage, law, (times[:-1], jnp.diff(times)))[0]
+    def means(rows: Crossings, stages: int) -> list[Numbers]:
+        starts, lengths = _stages(equation, dataclasses.replace(grain, stages=stages), *rows[2:])
+        local = equation.at(starts + lengths * own(_GAUSS)[:, None, None], rows.x)
+        parts = local.drift, local.variance, xp.diagonal(local.rates, axis1=-1, axis2=-2)
+        return [(lengths[..., None] * x).mean(axis=0).sum(axis=0) for x in parts]
+
+    def missed(rows: Crossings) -> Times:
+        (f, a, q), (true_f, true_a, true_q) = means(rows, grain.stages), means(rows, MOST_STAGES)
+        sizes = xp.abs(f - true_f) / xp.sqrt(true_a) + xp.abs(a / true_a - 1) + xp.abs(q - true_q)
+        return xp.where(xp.isfinite(sizes), sizes, 0).max(axis=-1)
+
+    return in_chunks(missed, rows, 256)
+
+
+def carrier(
+    equation: Equation, nodes: Nodes, grain: Grain, gaps: Times, octaves: int | None
+) -> Callable[[Numbers, Times, Times], Numbers]:
+    """A function that carries one law a row, all on one window. A row's gap is one of `gaps`, or
+    lies within `octaves` of the longest."""
+    xp = namespace()
+    if grain.stages:
+
+        def each(rows: tuple) -> Numbers:
+            return carried(equation, nodes, grain, rows[0][:, None], *rows[1:])[:, 0]
+
+        return lambda *rows: in_chunks(each, rows, at_once(equation, grain))
+    if octaves is None:
+        short = generator(equation, nodes, xp.zeros_like(gaps), gaps / 2**grain.doublings)
+        changes = _repeated(_doubled, _short_step(short), grain.doublings)
+
+        def by_kind(laws: Numbers, t: Times, h: Times) -> Numbers:
+            kinds, rows = xp.abs(h[:, None] - gaps).argmin(axis=1), np.arange(len(laws))
+            return laws + (
+                laws @ changes[kinds[0]] if len(laws) == 1 else (laws @ changes)[kinds, rows]
+            )
+
+        return by_kind
+    doublings, longest = grain.doublings + 1 + octaves, gaps.max()
+    least = _short_step(generator(equation, nodes, xp.zeros_like(longest), longest / 2**doublings))
+    ladder = scan(lambda x, _: (_doubled(x), x), least, np.arange(doublings))[1]
+
+    def carry(laws: Numbers, t: Times, h: Times) -> Numbers:
+        """Each binary digit of a gap takes one rung, and a straight line takes the rest."""
+        units = h / longest * 2**doublings
+        count = xp.minimum(xp.floor(units), 2**doublings - 1)
+        digits = xp.floor(count / 2.0 ** np.arange(doublings)[:, None]) % 2
+
+        def climb(laws: Numbers, rung: tuple[Operators, Times]) -> tuple[Numbers, None]:
+            return laws + rung[1][:, None] * (laws @ rung[0]), None
+
+        return scan(climb, climb(laws, (least, units - count))[0], (ladder, digits))[0]
+
+    return carry
+
+
+def at_once(equation: Equation, grain: Grain) -> int:
+    """How many windows' operators fit in a processor's cache."""
+    return max(1, 2**17 // (equation.count * grain.size) ** 2)

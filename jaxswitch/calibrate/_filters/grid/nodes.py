@@ -1,47 +1,50 @@
-"""A window of the state, and Gauss–Lobatto nodes across it."""
+"""Windows of the state, and Gauss–Lobatto nodes across them."""
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
-Vector = Float[Any, " nodes"]
-Matrix = Float[Any, "_ nodes"]
-# Kosloff and Tal-Ezer's map spreads the nodes more evenly, at the cost of an error this small.
-_MAP_ERROR = 1e-11
+from ..arrays import Numbers, namespace, own
+
+# Lobatto nodes crowd at the ends. At `2u − 1 = atanh(0.85 ξ) / atanh(0.85)` they are about even.
+_EVEN = 0.85
+_REACH = math.atanh(_EVEN)
 
 
 class Rule(NamedTuple):
     """Polynomials on [−1, 1], known by their values at the nodes."""
 
-    nodes: Vector
-    weights: Vector
-    barycentric: Vector
-    slopes: Matrix
-    integrals: Matrix  # From −1 to each node.
-    highest: Matrix  # The last Legendre coefficients, which show what is not resolved.
-    spread: float
+    nodes: Float[np.ndarray, " nodes"]
+    weights: Float[np.ndarray, " nodes"]
+    barycentric: Float[np.ndarray, " nodes"]
+    slopes: Float[np.ndarray, "nodes nodes"]
+    integrals: Float[np.ndarray, "nodes nodes"]  # From −1 to each node.
+
+    def reading(self, xi: Float[Numbers, "*points"]) -> Float[Numbers, "*points nodes"]:
+        """The weights that read a polynomial at `xi`. They are also the masses of a point there."""
+        xp, apart = namespace(), xi[..., None] - self.nodes
+        terms = self.barycentric / xp.where(apart == 0, xp.finfo(apart.dtype).eps ** 2, apart)
+        return terms / terms.sum(axis=-1, keepdims=True)
+
+
+def rule(count: int) -> Rule:
+    return own(_rule(count))
 
 
 @functools.cache
-def rule(count: int) -> Rule:
+def _rule(count: int) -> Rule:
     nodes = np.r_[-1, roots_jacobi(count - 2, 1, 1)[0], 1]
     values = legendre.legvander(nodes, count - 1)
     last, apart = values[:, -1], nodes[:, None] - nodes + np.eye(count)
     slopes = last[:, None] / last / apart - np.eye(count)
     slopes -= np.diag(slopes.sum(axis=1))
-    coefficients = np.linalg.inv(values)
-    integrals = legendre.legvander(nodes, count) @ legendre.legint(coefficients, lbnd=-1)
-    weights, spread = (
-        2 / (count * (count - 1) * last**2),
-        1 / math.cosh(math.log(_MAP_ERROR) / count),
-    )
-    return Rule(nodes, weights, 1 / last, slopes, integrals, coefficients[-2:], spread)
+    integrals = legendre.legvander(nodes, count) @ legendre.legint(np.linalg.inv(values), lbnd=-1)
+    return Rule(nodes, 2 / (count * (count - 1) * last**2), 1 / last, slopes, integrals)
 
 
 class Window(NamedTuple):
@@ -50,65 +53,85 @@ class Window(NamedTuple):
     For a value far in a tail, the law is multiplied by `exp(tilt·u − decay·t)`.
     """
 
-    low: Any
-    high: Any
-    bend: Any
-    tilt: Any
-    decay: Any
+    low: Numbers
+    high: Numbers
+    bend: Numbers
+    tilt: Numbers
+    decay: Numbers
 
-    def at(self, u: Any) -> Array:
-        y = self.low + (self.high - self.low) * jnp.expm1(self.bend * u) / jnp.expm1(self.bend)
-        return jnp.where(u >= 1, self.high, y)
+    @classmethod
+    def of(cls, low: Numbers, high: Numbers, bend: Numbers) -> "Window":
+        xp = namespace()
+        zero = xp.zeros_like(bend)
+        return cls(low, high, xp.where(xp.abs(bend) > 1e-3, bend, 1e-3), zero, zero)
 
-    def slope(self, u: Any) -> Array:
-        return (self.high - self.low) * self.bend * jnp.exp(self.bend * u) / jnp.expm1(self.bend)
+    def wide(self) -> "Window":
+        """With a last axis, so that each window takes many points."""
+        return Window(*(x[..., None] for x in self))
 
-    def place(self, y: Any) -> Array:
+    def at(self, u: Numbers) -> Numbers:
+        xp = namespace()
+        y = self.low + (self.high - self.low) * xp.expm1(self.bend * u) / xp.expm1(self.bend)
+        return xp.where(u >= 1, self.high, y)
+
+    def slope(self, u: Numbers) -> Numbers:
+        xp = namespace()
+        return (self.high - self.low) * self.bend * xp.exp(self.bend * u) / xp.expm1(self.bend)
+
+    def place(self, y: Numbers) -> Numbers:
         """The u of the nearest point."""
-        share = jnp.clip((y - self.low) / (self.high - self.low), 0, 1)
-        return jnp.log1p(share * jnp.expm1(self.bend)) / self.bend
+        xp, size = namespace(), self.high - self.low
+        share = xp.clip((y - self.low) / xp.where(size > 0, size, 1), 0, 1)
+        return xp.log1p(share * xp.expm1(self.bend)) / self.bend
+
+    def coordinate(self, y: Numbers) -> Numbers:
+        """A rule's ξ."""
+        return namespace().tanh((2 * self.place(y) - 1) * _REACH) / _EVEN
+
+    def stretch(self, y: Numbers) -> Numbers:
+        """dy/dξ."""
+        return self.slope(self.place(y)) * _speed(self.coordinate(y))
+
+    def ends(self) -> Float[Numbers, "*windows 2"]:
+        return namespace().stack([self.low, self.high], axis=-1)
+
+
+def _speed(xi: Numbers) -> Numbers:
+    """du/dξ."""
+    return _EVEN / (2 * _REACH * (1 - (_EVEN * xi) ** 2))
 
 
 class Nodes(NamedTuple):
     """A law is the mass at each node, and then the masses that have left below and above."""
 
     window: Window
-    rule: Rule
-    y: Vector
-    stretch: Vector  # dy/dξ, where ξ is the rule's own coordinate.
+    y: Float[Numbers, "*windows nodes"]
+    stretch: Float[Numbers, "*windows nodes"]
 
     @classmethod
-    def of(cls, window: Window, count: int) -> "Nodes":
-        found = rule(count)
-        angle, sine = math.asin(found.spread), found.spread * found.nodes
-        u = np.r_[0, (np.arcsin(sine[1:-1]) / angle + 1) / 2, 1]
-        speed = found.spread / (2 * angle * np.sqrt(1 - sine**2))
-        return cls(window, found, window.at(u), window.slope(u) * speed)
+    def of(cls, window: Window, size: int) -> "Nodes":
+        wide, xi = window.wide(), rule(size).nodes
+        u = np.r_[0, (1 + np.arctanh(_EVEN * xi[1:-1]) / _REACH) / 2, 1]
+        return cls(window, wide.at(u), wide.slope(u) * _speed(xi))
 
     @property
-    def widths(self) -> Vector:
+    def rule(self) -> Rule:
+        return rule(self.y.shape[-1])
+
+    @property
+    def widths(self) -> Float[Numbers, "*windows nodes"]:
         return self.rule.weights * self.stretch
 
+    def derivatives(self) -> tuple[Float[Numbers, "*windows nodes nodes"], ...]:
+        """∂, and then ∂ and ∂² under the tilt. ∂² is not the square of ∂: the last polynomial has
+        no slope at the inner nodes, so that would leave it undamped."""
+        xi, d, eye = self.rule.nodes[:, None], self.rule.slopes, np.eye(self.y.shape[-1])
+        window, inverse = self.window.wide().wide(), 1 / self.stretch[..., None]
+        quickening = 2 * _EVEN**2 * xi / (1 - (_EVEN * xi) ** 2)
+        tilt, curve = window.tilt * _speed(xi), window.bend * _speed(xi) + quickening
+        bends = d @ d + (2 * tilt - curve) * d + tilt * (tilt + quickening - curve) * eye
+        return inverse * d, inverse * (d + tilt * eye), inverse**2 * bends
+
     @property
-    def points(self) -> Float[Array, " nodes+2"]:
-        return jnp.append(self.y, jnp.stack([self.window.low, self.window.high]))
-
-    def interpolation(self, y: Float[Array, "*points"]) -> Float[Array, "*points nodes"]:
-        """The weights that read a function at `y`. They are also the masses of a point there."""
-        apart = self._coordinate(y)[..., None] - self.rule.nodes
-        terms = self.rule.barycentric / jnp.where(apart == 0, jnp.finfo(y.dtype).eps ** 2, apart)
-        return terms / terms.sum(axis=-1, keepdims=True)
-
-    def roughness(self, density: Float[Array, "... nodes"], y: Array) -> Array:
-        """About how wrong the density is at `y`."""
-        size = jnp.abs(density @ self.rule.highest.T).sum(axis=-1)
-        rounding = 16 * jnp.finfo(y.dtype).eps * jnp.abs(density).max(axis=-1)
-        return size * self.envelope(y) + rounding
-
-    def envelope(self, y: Array) -> Array:
-        """About how large the last Legendre polynomials are near `y`."""
-        return (1 + len(self.y) * jnp.sqrt(jnp.maximum(1 - self._coordinate(y) ** 2, 0))) ** -0.5
-
-    def _coordinate(self, y: Array) -> Array:
-        spread = self.rule.spread
-        return jnp.sin((2 * self.window.place(y) - 1) * math.asin(spread)) / spread
+    def points(self) -> Float[Numbers, "*windows nodes+2"]:
+        return namespace().concatenate([self.y, self.window.ends()], axis=-1)

@@ -1,114 +1,169 @@
-"""The filter for a state that is measured exactly. Gaps that are alike share a window."""
+"""The filter for a state that is measured exactly, and how it is refined."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Int
 
-from ..._data.layout import Pieces
+from ..._data.layout import Layout, Pieces
 from ..._parameters.setup import Setup
-from ..base import Filter, Filtered, Gaps, Tilt, over_regimes
-from ..moments import Mixture, recomputed
-from .motion import Motion, edges_of
-from .nodes import Nodes, Window
+from ..arrays import Numbers, hold, namespace, on_the_host
+from ..base import (
+    UNKNOWN,
+    Errors,
+    Evaluate,
+    Filter,
+    Filtered,
+    Gaps,
+    Rows,
+    Tilt,
+    allowed_error,
+    chain,
+    hindsight,
+    over_regimes,
+    size_of,
+)
+from ..moments import Mixture
+from .cells import Trial, first_cells, fixed_cells, improved, most_work, stalls
+from .equation import Equation
+from .motion import Crossings, unseen_in_time
+from .patches import FAR, Cell, Frame, Kernel, Patch
+from .windows import surprise
 
-
-def harm_of(lost: Array) -> Array:
-    """The error for a share of the mass that left the window. It biases every row the same way."""
-    return 50 * jnp.maximum(lost - 2e-5, 0)
-
-
-class Block(NamedTuple):
-    """Gaps from `x` at the time `t` to `y`, `h` later."""
-
-    x: Float[Any, "*blocks rows"]
-    y: Float[Any, "*blocks rows"]
-    t: Float[Any, "*blocks rows"]
-    h: Float[Any, "*blocks rows"]
+_ROUNDS, _DEAR = 40, 1.5e8
+# Under a transformation, this many of the most surprising values are solved alone.
+_ALONE = 8
 
 
 class Unblurred(Filter):
-    """A row that is far in a tail has its density from a second, tilted window of its own."""
+    """Until it is refined, it has only the cells that a transformation uses."""
 
-    blocks: Block
-    windows: Window
-    usual: Int[Any, "steps lanes"]  # Where each piece is in the blocks.
-    dense: Int[Any, "steps lanes"]  # Where its density is.
-    motion: Motion
-    size: int = eqx.field(static=True)
-    # If the law is the same from every start, all gaps begin at 0, or for "geometric" at 1.
-    form: str | None = eqx.field(static=True)
+    cells: list[Cell]
+    patches: list[Patch] | None
+    places: Int[Any, "steps lanes"]  # Of each piece among the gaps.
+    order: Int[Any, " gaps"] | None  # Of each gap among the patches' rows.
 
+    @classmethod
+    def of(cls, setup: Setup, layout: Layout, timed: bool, size: int | None) -> "Unblurred":
+        places, series = np.zeros(layout.pieces.t.shape, np.int32), layout.series
+        places[layout.slots] = np.maximum(np.cumsum(~series.first) - 1, 0)
+        return cls(fixed_cells(setup, Crossings.of(series), timed, size), None, places, None)
+
+    def is_direct(self, pieces: Pieces) -> bool:
+        return True
+
+    @on_the_host
+    def terms(self, setup: Setup, pieces: Pieces) -> Rows:
+        equation = Equation(setup)
+        return chain(self._laid_out(self._log_kernel(equation)), equation.first_regime, pieces)[0]
+
+    @on_the_host
     def run(self, setup: Setup, pieces: Pieces, tilt: Tilt = None) -> Filtered:
-        def across(pair: tuple[Block, Window]) -> Gaps:
-            return _across(setup, self.motion, Nodes.of(pair[1], self.size), pair[0])
-
-        def laid_out(x: Any, places: Array) -> Array:
-            return jnp.moveaxis(x.reshape(-1, *x.shape[2:])[places], 1, -1)
-
-        one = len(self.blocks.x) == 1
-        found = lax.map(across if one else recomputed(across), (self.blocks, self.windows))
-        kernel, error = (laid_out(x, self.dense) for x in (found.log_kernel, found.log_error))
-        (weight, mean, variance), below = jax.tree.map(
-            functools.partial(laid_out, places=self.usual), (found.predicted, found.below)
-        )
-        x = jnp.asarray(pieces.before)[:, None]
-        if self.form == "geometric":
-            kernel, error = kernel - jnp.log(x), error - jnp.log(x[:, 0])
-            mean, variance = mean * x, variance * x**2
-        mean = mean + x if self.form == "brownian" else mean
+        equation = Equation(setup)
+        found = self._joined([patch.prediction(equation) for patch in self.patches or ()])
+        weight, mean, variance, below = map(self._laid_out, found)
         predicted = Mixture(weight, mean[:, None], variance[:, None, None])
-        return over_regimes(Gaps(kernel, predicted, below, error), setup, pieces, tilt)
+        gaps = Gaps(self._laid_out(self._log_kernel(equation)), predicted, below)
+        return over_regimes(gaps, equation.first_regime, pieces, tilt)
+
+    @on_the_host
+    def refined(self, setup: Setup, layout: Layout, evaluate: Evaluate) -> tuple[Filter, Errors]:
+        equation, every = Equation(setup), Crossings.of(layout.series)
+        allowed, errors = allowed_error(len(layout.series)), np.zeros(len(layout.series))
+
+        def judged(trials: list[Trial]) -> tuple["Unblurred", list[dict[str, np.ndarray]]]:
+            members = np.concatenate([trial.cell.members for trial in trials])
+            cells, patches = [x.cell for x in trials], [x.patch for x in trials]
+            found = Unblurred(cells, patches, self.places, np.argsort(members))
+            kernel = np.nan_to_num(found._joined([trial.log_kernel for trial in trials]))
+            weights = hindsight(found._laid_out(kernel), equation.first_regime, layout.pieces)[0]
+            weights = layout.by_row(weights)[~layout.series.first]
+            causes = [trial.errors(weights[trial.cell.members]) for trial in trials]
+            errors[~layout.series.first] = found._joined([sum(x.values()) for x in causes])
+            return found, causes
+
+        if self.patches is not None:
+            judged([Trial(equation, *pair) for pair in zip(self.cells, self.patches, strict=True)])
+            if size_of(errors) < 1.5 * allowed:  # Some slack, or a descent would plan for ever.
+                return self, errors
+        trials = [*first_cells(equation, every, self.cells[0].grain)]
+        most, spent, unknown = most_work(every, bool(self.cells[0].grain.stages)), 0.0, []
+        if sum(x.work for x in trials) > most:
+            return judged([x.given_up() for x in trials])[0], errors
+        for _ in range(_ROUNDS):
+            found, causes = judged(trials)
+            if size_of(errors) < allowed:
+                break
+            pairs = zip(trials, causes, strict=True)
+            better = [new for x, why in pairs for new in improved(x, why, every, allowed)]
+            fresh = sum(x.work for x in better if x not in trials)
+            too_dear = sum(x.work for x in better) > most or (spent := spent + fresh) > 2 * most
+            unknown.append(np.abs(errors[~layout.series.first]) > UNKNOWN)
+            stuck = any(unknown[-1][x.cell.members].any() for x in trials if x in better)
+            if not fresh or too_dear or stuck or stalls(unknown):
+                break
+            trials = better
+        return found, errors  # pyright: ignore[reportPossiblyUnboundVariable]
+
+    @on_the_host
+    def smoothed(self, setup: Setup, pieces: Pieces) -> Numbers:
+        kernel = self._laid_out(self._log_kernel(equation := Equation(setup)))
+        return hindsight(kernel, equation.first_regime, pieces)[1]
+
+    def is_dear(self, setup: Setup) -> bool:
+        return sum(cell.work(setup.n_regimes) for cell in self.cells) > _DEAR
+
+    def unplanned(self) -> Filter:
+        return dataclasses.replace(self, patches=None)
+
+    def checked(self, setup: Setup, pieces: Pieces) -> tuple[Callable[[], Rows], Rows]:
+        still = Equation(hold(setup))
+        members = jnp.concatenate([cell.members for cell in self.cells])
+        order, cells = jnp.argsort(members), self.cells
+        every = jax.tree.map(lambda *x: jnp.concatenate(x)[order], *(x.rows for x in cells))
+        if cells[0].orders is not None:
+            z, far = jax.lax.top_k(jnp.abs(surprise(still, every).z), min(_ALONE, len(order)))
+            order = order.at[far].set(
+                jnp.where(z > FAR, len(order) + np.arange(len(z)), order[far])
+            )
+            grain = dataclasses.replace(cells[0].grain, size=3 * cells[0].grain.size // 2)
+            cells = [*cells, Cell(far, every.among(far), (None, None), None, grain)]
+
+        def planned(cells: Any) -> Unblurred:
+            patches = [Frame.of(still, cell).patch(still, cell) for cell in cells]
+            return Unblurred(self.cells, patches, self.places, order)
+
+        coarse, fine = planned(cells), planned(_finer(cells))
+        errors = coarse.terms(still.setup, pieces) - fine.terms(still.setup, pieces)
+        # A value outside its window has no density on either grid.
+        outside = coarse._joined([~x.reading.any(axis=1) for x in coarse.patches or ()])
+        unseen = coarse._joined([_unseen(still, cell) for cell in cells]) / 4 + outside
+        errors += jnp.where(pieces.first, 0, jnp.copysign(unseen[self.places], errors))
+        return functools.partial(coarse.terms, setup, pieces), errors
+
+    def _log_kernel(self, equation: Equation) -> Kernel:
+        return self._joined([patch.log_kernel(equation) for patch in self.patches or ()])
+
+    def _joined(self, parts: list) -> Any:
+        return jax.tree.map(lambda *x: namespace().concatenate(x)[self.order], *parts)
+
+    def _laid_out(self, x: Numbers) -> Numbers:
+        return namespace().moveaxis(x[self.places], 1, -1)
 
 
-def _across(setup: Setup, motion: Motion, nodes: Nodes, block: Block) -> Gaps:
-    """The axes are the row, any later regime, and the earlier one."""
-    (x, y, t, h), window, count = block, nodes.window, setup.n_regimes
-    edges, ends = edges_of(setup, window), nodes.points[-2:]
-    stuck, caught = (edges.absorbs & (value[:, None] == ends) for value in (x, y))
-    start = jnp.concatenate([nodes.interpolation(x) * ~stuck.any(1)[:, None], stuck], axis=1)
-    # Two more rows tell how well the law resolves as a function of its start.
-    start = jnp.concatenate([start, np.pad(nodes.rule.highest, ((0, 0), (0, 2))).astype(x.dtype)])
-    start = (start[:, None, None] * np.eye(count)[:, :, None]).reshape(len(start), count, -1)
-    gaps = jnp.append(t, t[:2]), jnp.append(h, jnp.stack([h.min()] * 2))
-    laws = motion.carrier(setup, nodes, h.max())(start, *gaps)
-    laws = laws.reshape(len(start), count, count, -1).swapaxes(1, 2)
-    laws, probes = laws[:-2], lax.stop_gradient(laws[-2:])
+def _finer(cells: list[Cell]) -> Iterator[Cell]:
+    for cell in cells:
+        orders = cell.orders and (cell.orders[0] + 2, cell.orders[1] + 2)
+        yield dataclasses.replace(cell, orders=orders, grain=cell.grain.finer().in_more_stages())
 
-    density, gone, at_y = laws[..., :-2] / nodes.widths, laws[..., -2:], nodes.interpolation(y)
-    atoms, is_atom = (gone * caught[:, None, None]).sum(-1), caught.any(1)[:, None, None]
-    kernel = jnp.where(is_atom, atoms, (density * at_y[:, None, None]).sum(-1))
 
-    laws, density, gone, held = lax.stop_gradient((laws, density, gone, kernel))
-    error = nodes.roughness(density, y[:, None, None]).sum(1)
-    error *= jnp.where(is_atom[:, 0], caught @ nodes.widths[np.array([0, -1])][:, None], 1)
-    reading = jnp.concatenate([at_y / nodes.widths * ~is_atom[:, 0], caught], axis=1)
-    unresolved = jnp.abs(jnp.einsum("kjin,rn->rkji", probes, reading)).sum((1, 2))
-    error += unresolved * nodes.envelope(x)[:, None]
-    lost = jnp.abs(gone * ~edges.absorbs).sum((1, 3)) / laws.sum((1, 3))
-    error += harm_of(lost) * jnp.abs(held).sum(1)
-    error += jnp.where(((y < ends[0]) | (y > ends[1]))[:, None], jnp.abs(held).sum(1), 0)
-    # An exponential that has gone unstable can still be smooth, but it does not keep the mass.
-    growth = jnp.abs(jnp.log(laws.sum((1, 3))))
-    stable = growth <= jnp.sqrt(jnp.finfo(y.dtype).eps) * 100 + jnp.abs(window.tilt) / 4
-    error += jnp.where(stable, 0, jnp.abs(held).sum(1))
-    # What is below the grid's own error is unknown, and only has to stay finite.
-    floor = jnp.maximum(1e-3 * error[:, None] / count, jnp.finfo(y.dtype).tiny ** 0.25)
-    untilt = (window.tilt * (window.place(x) - window.place(y)) + window.decay * h)[:, None]
-    log_kernel = jnp.log(jnp.where(kernel > floor, kernel, floor)) + untilt[:, None]
-
-    weight = laws.sum(-1)
-    shares = laws / jnp.where(weight > 0, weight, 1)[..., None]
-    mean = shares @ nodes.points
-    variance = (shares * (nodes.points - mean[..., None]) ** 2).sum(-1)
-    below = ((density * nodes.stretch).sum(1) * (at_y @ nodes.rule.integrals)[:, None]).sum(-1)
-    below += gone[..., 0].sum(1)
-    on = (gone.sum(1) * caught[:, None]).transpose(2, 0, 1)
-    below = jnp.stack([below - on[0], below + on[1]], axis=1)
-    log_error = jnp.log(jnp.maximum(error, floor[:, 0])) + untilt
-    return Gaps(log_kernel, Mixture(weight, mean, variance), below, log_error)
+def _unseen(equation: Equation, cell: Cell) -> Numbers:
+    found = jnp.zeros_like(cell.rows.x)
+    if cell.interpolates(0):
+        found += Frame.of(equation, cell).unseen(equation, cell)
+    return found + (unseen_in_time(equation, cell.grain, cell.rows) if cell.grain.stages else 0)

@@ -1,0 +1,204 @@
+"""Dividing the gaps into cells, each as coarse as its error allows.
+
+A cell's error is its difference from the same cell with one thing made finer. So it also tells
+what to refine.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._parameters.setup import Setup
+from ..base import size_of
+from .equation import Equation, limits
+from .motion import MOST_STAGES, Crossings, Grain, unseen_in_time
+from .patches import FAR, MOST_ORDER, Cell, Frame, Kernel, Patch
+from .windows import surprise
+
+MOST_STATES, MOST_EFFORT, LEAST_SIZE = 800, 8, 20
+# The `work` that a likelihood may take: so much, and so much more for each row and stage.
+_WORK, _WORK_A_ROW = 1.5e9, 2e5
+# A model that changes in time shares anchors only if its gaps are of this few kinds.
+_FEW_SPANS = 16
+PATIENCE = 4  # Refinements within which an unknown term should become known.
+_AXES = "starts", "gaps"
+
+
+def fixed_cells(setup: Setup, every: Crossings, timed: bool, size: int | None) -> list[Cell]:
+    """Cells that suit most parameters."""
+    grain = Grain.of(setup, every, size or (32 if setup.n_regimes == 1 else 64), 4 * timed)
+    order = MOST_ORDER + 2 * (grain.size > 64)
+    groups = _groups(setup, every, timed)
+    if groups is None:
+        return [Cell.of(every, np.arange(len(every.x)), None, grain)]
+    # The law changes fast in the logarithm of a gap, so a cell spans a factor of at most 30.
+    bands = np.log(every.h / every.h.min()) // np.log(30)
+    groups = [part[bands[part] == band] for part in groups for band in np.unique(bands[part])]
+    return [Cell.of(every, part, (order, order - 2), grain) for part in groups]
+
+
+def _groups(setup: Setup, every: Crossings, timed: bool) -> list[np.ndarray] | None:
+    """Rows that may share anchors. A state that starts on a bound is unlike its neighbours."""
+    kinds = [every.x == level for level in limits(setup)[0]]
+    if timed:
+        kinds += [np.round(x / every.h.min(), 9) for x in (every.t - every.t.min(), every.h)]
+    kinds = np.unique(kinds, axis=1, return_inverse=True)[1].ravel()
+    if kinds.max() >= _FEW_SPANS:
+        return None
+    return [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
+
+
+class Trial:
+    """A cell at given parameters."""
+
+    def __init__(self, equation: Equation, cell: Cell, patch: Patch | None = None) -> None:
+        self.equation, self.cell, self._patch = equation, cell, patch
+
+    @functools.cached_property
+    def frame(self) -> Frame:
+        return Frame.of(self.equation, self.cell)
+
+    @functools.cached_property
+    def patch(self) -> Patch:
+        return self._patch or self.frame.patch(self.equation, self.cell)
+
+    @functools.cached_property
+    def log_kernel(self) -> Kernel:
+        return self.patch.log_kernel(self.equation)
+
+    @property
+    def work(self) -> float:
+        return self.cell.work(self.equation.count)
+
+    def given_up(self) -> "Trial":
+        """The cheapest in its place. Its errors will show that."""
+        grain = dataclasses.replace(self.cell.grain, size=LEAST_SIZE, effort=MOST_EFFORT)
+        return Trial(self.equation, dataclasses.replace(self.cell, grain=grain))
+
+    def errors(self, weights: Kernel) -> dict[str, np.ndarray]:
+        """Of the rows' terms, by their cause. `weights` is what each pair of regimes counts for."""
+        found = {}
+        for cause, (other, unseen) in self._others.items():
+            error = (weights * np.expm1(np.minimum(other - self.log_kernel, 50))).sum(axis=(1, 2))
+            error += np.copysign(unseen, error)
+            found[cause] = np.where(np.isfinite(error), error.clip(-1, 1), 1)
+        found["grid"][~self.patch.reading.any(axis=1)] = 1
+        return found
+
+    @functools.cached_property
+    def _others(self) -> dict[str, tuple[Kernel, np.ndarray | float]]:
+        equation, cell, found = self.equation, self.cell, {}
+        for cause in ["grid", *["stages"] * bool(cell.grain.stages), *self._axes]:
+            finer, unseen = _finer(cell, {cause}), 0.0
+            frame = Frame.of(equation, finer) if cause == "grid" else self.frame
+            if cause == "starts":
+                unseen = frame.unseen(equation, cell) / 4
+            elif cause == "stages":
+                unseen = unseen_in_time(equation, cell.grain, cell.rows) / 4
+            found[cause] = frame.patch(equation, finer).log_kernel(equation), unseen
+        return found
+
+    @property
+    def _axes(self) -> list[str]:
+        return [name for axis, name in enumerate(_AXES) if self.cell.interpolates(axis)]
+
+
+def _finer(cell: Cell, causes: set[str]) -> Cell:
+    grain = cell.grain.finer() if "grid" in causes else cell.grain
+    grain = grain.in_more_stages() if "stages" in causes else grain
+    orders = cell.orders and tuple(
+        n + 2 * (x in causes) for n, x in zip(cell.orders, _AXES, strict=True)
+    )
+    return dataclasses.replace(cell, orders=orders, grain=grain)
+
+
+def first_cells(equation: Equation, every: Crossings, like: Grain) -> Iterator[Trial]:
+    grain = dataclasses.replace(like, effort=0, stages=2 * bool(like.stages))
+    groups, far = _groups(equation.setup, every, bool(grain.stages)), np.ones(len(every.x), bool)
+    if groups is not None:
+        far = np.abs(surprise(equation, every).z) > FAR
+        for members in groups:
+            yield from _started(equation, every, members[~far[members]], (1, 1), grain)
+    yield from _started(equation, every, np.flatnonzero(far), None, grain)
+
+
+def _started(
+    equation: Equation, every: Crossings, members: np.ndarray, orders: tuple | None, like: Grain
+) -> Iterator[Trial]:
+    """Cells for these rows, of the sizes that their windows seem to need."""
+    if not len(members):
+        return
+    grain = dataclasses.replace(like, effort=0)
+    cell = Cell.of(every, members, orders, grain)
+    needed = np.broadcast_to(Frame.of(equation, cell).nodes, members.shape)
+    if orders is None:  # A tilt hides the narrow regimes, so these may need far fewer.
+        needed = np.where(needed < 2 * MOST_STATES, np.minimum(needed, 96), needed)
+    rungs = np.ceil(np.log(np.fmax(needed / LEAST_SIZE, 1)) / np.log(1.1 if orders else 1.4))
+    for rung in np.unique(rungs):
+        size = 2 * math.ceil(min(LEAST_SIZE * (1.1 if orders else 1.4) ** rung, 1e6) / 2)
+        part = Cell.of(every, members[rungs == rung], orders, dataclasses.replace(grain, size=size))
+        trial = Trial(equation, part)
+        yield trial if is_possible(equation, part.grain) else trial.given_up()
+
+
+def is_possible(equation: Equation, grain: Grain) -> bool:
+    fits = equation.count * grain.size <= MOST_STATES
+    return fits and grain.effort <= MOST_EFFORT and grain.stages <= MOST_STAGES
+
+
+def stalls(unknown: list[np.ndarray]) -> bool:
+    """Whether many rows were unknown some refinements ago, and most of them still are."""
+    counts = [*map(np.count_nonzero, unknown[-PATIENCE - 1 :])]
+    return len(counts) > PATIENCE and counts[-1] > max(counts[0] / 2, 8)
+
+
+def most_work(every: Crossings, timed: bool) -> float:
+    return _WORK + _WORK_A_ROW * len(every.x) * (16 if timed else 1)
+
+
+def improved(
+    trial: Trial, errors: dict[str, np.ndarray], every: Crossings, allowed: float
+) -> list[Trial]:
+    """What should take a cell's place: itself, if it is within its share or can do no better."""
+    equation, cell, members = trial.equation, trial.cell, trial.cell.members
+    share = 0.7 * allowed * max(len(members) / len(every.x), 0.02) ** 0.5
+    sizes = {cause: size_of(error) for cause, error in errors.items()}
+    if size_of(sum(errors.values())) < share:
+        return [trial]
+    causes = {cause for cause, size in sizes.items() if size >= max(sizes.values()) / 3}
+    causes = {cause for cause in causes if sizes[cause] > share / (1 + len(sizes))} or causes
+
+    def tried(rows: np.ndarray, like: Cell) -> list[Trial]:
+        return [Trial(equation, Cell.of(every, rows, like.orders, like.grain))] if len(rows) else []
+
+    # The fewest rows without which the grid would do.
+    ranked = np.argsort(np.abs(errors["grid"]))
+    bad = ranked[np.cumsum(errors["grid"][ranked] ** 2) > (share / 2) ** 2]
+    good, finer = np.delete(members, bad), _finer(cell, causes)
+    if cell.orders is None:
+        if not is_possible(equation, finer.grain):
+            return [trial]
+        if causes == {"grid"} and 0 < len(bad) < len(members) / 2:
+            return tried(good, cell) + tried(members[bad], finer)
+        return tried(members, finer)
+    if len(members) <= finer.anchors:
+        return [*_started(equation, every, members, None, cell.grain)]
+    stalled = cell.grain.effort >= 3 and len(bad) < len(members) / 10
+    if causes == {"grid"} and len(bad) > 0 and (len(bad) <= 1 + cell.anchors // 3 or stalled):
+        return tried(good, cell) + [*_started(equation, every, members[bad], None, cell.grain)]
+    axes = [axis for axis, name in enumerate(_AXES) if name in causes]
+    full = [axis for axis in axes if cell.orders[axis] >= MOST_ORDER]
+    # Windows that were fitted to unlike gaps may suit none of them.
+    if "grid" in causes and cell.grain.effort >= 3 and len(members) > 4 * cell.anchors:
+        full += sorted(filter(cell.interpolates, (0, 1)), key=lambda axis: -cell.orders[axis])  # pyright: ignore
+    if full and (cell.orders[full[0]] > 1):
+        assert trial.frame.axes is not None
+        axis = full[0]
+        lower = trial.frame.axes[axis].place(cell.rows[3 * axis]) < 0.5
+        orders = tuple(min(n, 5) for n in cell.orders)
+        halves = members[lower], members[~lower]
+        return [x for half in halves for x in _started(equation, every, half, orders, cell.grain)]
+    return tried(members, finer) if is_possible(equation, finer.grain) else [trial]
