@@ -1,11 +1,12 @@
-"""How far fits can be trusted, on simulated data: `python calibration_studies.py [coverage|bias]`.
+"""How far fits can be trusted, on simulated data: `python calibration_studies.py [STUDY ...]`.
 
-`coverage` counts how often 95% intervals hold the truth. `bias` fits very large samples, so that
-what error remains is that of the likelihood's normal approximation.
+`bias` fits very large samples, so that what error remains is that of the likelihood. `coverage`
+counts how often 95% intervals hold the truth with one regime, and `profiles` with two.
 """
 
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,7 +18,12 @@ from jaxswitch import calibrate
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", calibrate.FitWarning)
 JACKDAW = jsw.models.telomere(4.5, 0.22e-6)
-SWITCHING = jsw.models.telomere([4.5, 30.0], [0.05e-6, 0.41e-6], [[-0.05, 0.05], [0.1, -0.1]])
+
+
+def switching(switches: float) -> jsw.SwitchingSDE:
+    """Two regimes, with so many switches in a gap of 6 days."""
+    rates = switches / 0.4 * np.array([[-0.05, 0.05], [0.1, -0.1]])
+    return jsw.models.telomere([4.5, 30.0], [0.05e-6, 0.41e-6], rates)
 
 
 def cohort(
@@ -33,53 +39,66 @@ def cohort(
     )
 
 
-def coverage() -> None:
-    print("Cohorts of 2,000 birds: coverage (by batch of 200), and mean error in standard errors")
-    start = jsw.models.telomere(45.0, 0.22e-7)
-    for method, days, error, cohorts in (
-        ("likelihood", [5, 30], 0.0, 1000),
-        ("likelihood", [5, 17.5, 30], 300.0, 200),
-        ("simulation", [5, 30], 0.0, 200),
-    ):
-        fits = []
-        for seed in range(cohorts):
-            options: dict[str, Any] = dict(method=method, noise_sd="fit" if error else 0.0)
-            data, key = cohort(JACKDAW, 2000, days, seed, error), jax.random.key(cohorts + seed)
-            fits.append(calibrate.fit(start, data, key=key, **options))
-        print(f"{method}, days {days}, error {error:g}: {sum(f.converged for f in fits)} converged")
-        for name, truth in (JACKDAW.params | ({"noise_sd": error} if error else {})).items():
-            low, high = np.array([fit.interval()[name] for fit in fits]).T
-            scores = [(fit.params[name] - truth) / fit.stderr[name] for fit in fits]
-            covered = np.asarray((low < truth) & (truth < high)).reshape(-1, 200).sum(axis=1) / 2
-            print(
-                f"  {name:<8} {covered.mean():5.1f}% {covered}  {np.mean(scores):+.2f}", flush=True
-            )
+def entries(model: jsw.SwitchingSDE, error: float) -> Iterator[tuple[str, tuple, float]]:
+    """The name, the index and the true value of each free number."""
+    truths = {"c": model.params["c"], "a": model.params["a"], "generator": model.generator}
+    for name, values in (truths | {"noise_sd": error}).items():
+        for at, value in np.ndenumerate(np.asarray(values)):
+            if value > 0:
+                yield name, at, value
 
 
 def bias() -> None:
     print("Relative error ± its standard error, in %")
-    for label, model, n, days, error, transition in (
-        ("one regime, a gap of 25 days", JACKDAW, 400_000, [5, 30], 0, "moments"),
-        ("the same by Euler", JACKDAW, 400_000, [5, 30], 0, "euler"),
-        ("one regime, a gap of 100 days", JACKDAW, 400_000, [0, 100], 0, "moments"),
-        ("the same by Euler", JACKDAW, 400_000, [0, 100], 0, "euler"),
-        ("one regime, error of 300 bp", JACKDAW, 200_000, [5, 17.5, 30], 300, "moments"),
-        ("two regimes, gaps of 2 days", SWITCHING, 10_000, np.arange(0, 21, 2), 0, "moments"),
-        ("the same by Euler", SWITCHING, 10_000, np.arange(0, 21, 2), 0, "euler"),
-        ("two regimes, gaps of 6 days", SWITCHING, 10_000, np.arange(0, 61, 6), 0, "moments"),
-        ("the same by Euler", SWITCHING, 10_000, np.arange(0, 61, 6), 0, "euler"),
+    for label, model, n, days, error in (
+        ("one regime, a gap of 25 days", JACKDAW, 400_000, [5, 30], 0),
+        ("one regime, a gap of 100 days", JACKDAW, 400_000, [0, 100], 0),
+        ("one regime, an error of 300 bp", JACKDAW, 50_000, [5, 17.5, 30], 300),
+        ("0.4 switches a gap", switching(0.4), 10_000, np.arange(0, 61, 6), 0),
+        ("2 switches a gap", switching(2), 10_000, np.arange(0, 61, 6), 0),
     ):
-        options: dict[str, Any] = dict(transition=transition, noise_sd="fit" if error else 0.0)
-        fit = calibrate.fit(model, cohort(model, n, days, 0, error), starts=1, **options)
-        truths, cells = model.params | {"generator": model.generator}, []
-        for name in (name for name in truths if name in fit.params):
-            pick = ([0, 1], [1, 0]) if name == "generator" else ...
-            parts = (fit.params[name], fit.stderr[name], np.asarray(truths[name]))
-            for x, spread, truth in zip(*(np.ravel(part[pick]) for part in parts), strict=True):
-                cells.append(f"{name} {100 * (x / truth - 1):+.1f} ± {100 * spread / truth:.1f}")
-        print(f"{label}: {', '.join(cells)}", flush=True)
+        data, noise_sd = cohort(model, n, days, 0, error), "fit" if error else 0.0
+        for transition in ("exact", "moments", "euler"):
+            fit = calibrate.fit(model, data, transition=transition, noise_sd=noise_sd, starts=1)
+            cells = (
+                f"{name}{list(at) or ''} {100 * (fit.params[name][at] / truth - 1):+.1f} ± "
+                f"{100 * fit.stderr[name][at] / truth:.1f}"
+                for name, at, truth in entries(model, error)
+            )
+            print(f"{label}, {transition}: {', '.join(cells)}", flush=True)
+
+
+def count(
+    truth: jsw.SwitchingSDE, days: Any, error: float, cohorts: int, kind: Any, **options: Any
+) -> None:
+    """Cohorts of 2,000 birds: the coverage, and the mean error in standard errors."""
+    fits, intervals = [], []
+    for seed in range(cohorts):
+        data, key = cohort(truth, 2000, days, seed, error), jax.random.key(cohorts + seed)
+        noise_sd = "fit" if error else 0.0
+        fits.append(calibrate.fit(truth, data, noise_sd=noise_sd, key=key, starts=1, **options))
+        intervals.append(fits[-1].interval(method=kind))
+    converged = sum(fit.converged for fit in fits)
+    print(f"{kind} intervals, days {days}, error {error:g}, {options}: {converged} converged")
+    for name, at, value in entries(truth, error):
+        held = np.mean([ends[name][0][at] < value < ends[name][1][at] for ends in intervals])
+        scores = [(fit.params[name][at] - value) / fit.stderr[name][at] for fit in fits]
+        print(f"  {name + str(list(at) or ''):<16} {held:6.1%} {np.mean(scores):+.2f}", flush=True)
+
+
+def coverage() -> None:
+    count(JACKDAW, [5, 30], 0.0, 200, "wald")
+    count(JACKDAW, [5, 30], 0.0, 200, "wald", method="simulation")
+    count(JACKDAW, [5, 17.5, 30], 300.0, 100, "wald")
+
+
+def profiles() -> None:
+    for switches in (2, 0.4):
+        print(f"{switches} switches a gap")
+        count(switching(switches), [0, 6, 12, 18], 0.0, 100, "profile")
 
 
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ("coverage", "bias"):
-        {"coverage": coverage, "bias": bias}[study]()
+    studies = {"bias": bias, "coverage": coverage, "profiles": profiles}
+    for study in sys.argv[1:] or studies:
+        studies[study]()

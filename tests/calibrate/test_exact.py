@@ -174,7 +174,7 @@ def test_gradients_under_jit_and_a_warning_if_the_grid_is_too_coarse():
 @slow
 def test_a_law_that_no_grid_resolves_gets_a_warning_that_names_a_row():
     model = brownian_motion([0.0, 0.0], [1e-4, 1.0], two_regimes())
-    with pytest.warns(jsw.AccuracyWarning, match="cannot reach its tolerance at 1 row .time 2"):
+    with pytest.warns(jsw.AccuracyWarning, match="cannot reach its tolerance at 2 rows .time 2"):
         exact(model, Observations([0, 1, 2], [0.0, 1e-4, 0.7]))
     with pytest.raises(ValueError, match="scalar state"):
         exact(jsw.models.lotka_volterra(), Observations([0, 1], np.ones((2, 2))))

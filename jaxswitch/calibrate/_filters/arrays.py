@@ -20,7 +20,8 @@ from threadpoolctl import ThreadpoolController
 
 from ..._core.tracing import held, is_eager
 
-T, F = TypeVar("T"), TypeVar("F", bound=Callable)
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable)
 Numbers = Any  # An array of either library.
 
 

@@ -67,9 +67,9 @@ class Filter(eqx.Module):
         wrong each of its terms is."""
         return self, np.zeros(len(layout.series))
 
-    def is_dear(self, setup: Setup) -> bool:
-        """Whether these parameters make it far slower than most would."""
-        return False
+    def work(self, setup: Setup) -> float:
+        """About the nanoseconds that it takes, if that depends much on the parameters."""
+        return 0.0
 
     def unplanned(self) -> "Filter":
         return self

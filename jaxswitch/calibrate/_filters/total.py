@@ -24,7 +24,7 @@ from .limits import REACHED, spill
 from .normal import SUBSTEPS, Normal
 
 # How far a grid that is not refined may miss its aim unremarked.
-_LENIENCE = 2.5
+_LENIENCE = 2.0
 _ADVICE = (
     "Enable float64, or pass a larger nodes=. A direct call without nodes= refines the grid, and "
     "names any rows that are at fault."
@@ -68,7 +68,8 @@ def log_likelihood(
         regime0: The regime at each individual's first time, as in `jsw.solve`.
         substeps: The sub-steps of `"moments"` in a gap of ordinary length. The default is 8, which
             a call outside `jit`, `grad` and `vmap` doubles until the result settles.
-        nodes: The size of the grid of `"exact"`. By default it is chosen to meet the tolerance.
+        nodes: The size of the grid of `"exact"`. By default a direct call refines it to meet the
+            tolerance, and under `jit`, `grad` or `vmap` it has a size that suits most models.
 
     Example:
         ```python

@@ -22,7 +22,6 @@ from ..._core.per_path import PerPath
 from ..._core.progress import progress_bar
 from ..._core.tracing import concrete, is_eager, uses_x64
 from ..._core.trees import replaced
-from ..._model.bounds import bounds_of
 from ..._model.jumps import only_after
 from ..._model.sde import SwitchingSDE
 from ..._random.draws import as_key
@@ -200,19 +199,13 @@ class Fit(Findings):
         """
         for name in sorted(options.keys() & {"t0", "regime0"}):
             raise ValueError(f"A forecast starts at the last observation, so it takes no {name}.")
-        (_, likelihood, record), row = self._filtered, self._last_row(id)
+        (setup, likelihood, record), row = self._filtered, self._last_row(id)
         series, n_paths = likelihood.series, as_count("n_paths", n_paths)
         y0, regime0 = series.values[row].reshape(series.shape), record.regime[row]
         if record.state is not None:
             rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-            regimes = rng.choice(len(regime0), n_paths, p=regime0 / regime0.sum())
-            mean, cov = (np.moveaxis(x[row], -1, 0) for x in record.state)
-            draws = np.stack(
-                [rng.multivariate_normal(*law, n_paths) for law in zip(mean, cov, strict=True)]
-            )
-            y0 = draws[regimes, np.arange(n_paths)].reshape(n_paths, *series.shape)
-            if (bounds := bounds_of(self.model, series.shape, np.float64)) is not None:
-                y0 = y0.clip(bounds.lower, bounds.upper)
+            with jax.enable_x64(True):
+                regimes, y0 = likelihood.draw(setup, record, row, n_paths, rng)
             y0, regime0 = PerPath(y0), PerPath(regimes)
         options |= {"t0": series.times[row], "regime0": regime0}
         # The data's times may be far from 0, as Unix times are, where float32 cannot step.

@@ -20,7 +20,8 @@ from .uncertainty import Optimum, Square
 _SAMPLE = 4096
 # Individuals that make it safe to let each one's scores be correlated.
 _CLUSTERS = 30
-_APART = 12  # The ratio of two regimes' noises that a descent on a grid may start from.
+_DEAR = 1.5e8  # A grid's work.
+_APART = 4  # The ratio of two regimes' noises that a descent on a grid may start from.
 
 
 def maximise(
@@ -69,10 +70,12 @@ def climb(
 
 
 def _unguided(
-    surface: Surface, candidates: Sequence[Vector], descent: Descent
+    surface: Surface, candidates: Sequence[Vector], descent: Descent, most_work: float = np.inf
 ) -> tuple[Surface, Run] | None:
+    """None if the grid fails, or takes more work than that."""
     surface = surface.finer(candidates[0])
-    if surface.likelihood.doubt or not (runs := _finite_runs(surface, candidates)):
+    too_dear = surface.likelihood.filter.work(surface.space.decoder.template) > most_work
+    if surface.likelihood.doubt or too_dear or not (runs := _finite_runs(surface, candidates)):
         return None
     surface, run = surface.descend_from(runs[0], descent)
     return None if surface.likelihood.doubt or run.loss == np.inf else (surface, run)
@@ -111,10 +114,11 @@ def _on_grid(
 ) -> tuple[Surface, Run]:
     """The guide's maximum can lie at wild parameters, from which a grid takes long to return."""
     there, setup = surface.finer(run.u), surface.space.decoder.template
-    if there.likelihood.filter.is_dear(setup):
-        guesses_ = [x.u for x in _finite_runs(surface.rough, candidates)]
-        tame = _unguided(surface, guesses_[:1], descent)
-        if tame is not None and tame[1].loss < there.loss(run.u):
+    work = np.inf if there.likelihood.doubt else there.likelihood.filter.work(setup)
+    if work > _DEAR:
+        guess = [x.u for x in _finite_runs(surface.rough, candidates)[:1]]
+        tame = _unguided(surface, guess, descent, work / 4) if guess else None
+        if tame is not None and (there.likelihood.doubt or tame[1].loss < there.loss(run.u)):
             return tame
     return there.descend_from(run, descent)
 
@@ -123,7 +127,7 @@ def _less_apart(surface: Surface, u: Vector) -> Vector:
     """A normal law can mimic a sharp peak by a regime with no noise. From there a grid would be
     vast, and the descent could not leave the bound."""
     space, series, u = surface.space, surface.likelihood.series, u.copy()
-    for apart in np.arange(8.0, 0, -1):
+    for apart in np.arange(8.0, 0, -0.25):
         sds = Equation(space.setup(u)).at(np.median(series.times), np.median(series.values)).sd
         if not sds.max() > _APART * sds.min():
             break

@@ -65,7 +65,7 @@ class Descent:
             if loss < goal or not -(gradient @ move) > tolerance:
                 break
             longest = _REACH / max(np.abs(move[self.bounded]).max(initial=0), _REACH / 64)
-            found = _search(objective, u, move, loss, gradient @ move, longest, trials)
+            found = _search(objective, u, move, loss, float(gradient @ move), longest, trials)
             if found is None:
                 break
             length, loss, gradient, curved = found

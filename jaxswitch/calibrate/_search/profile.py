@@ -1,5 +1,6 @@
 """Intervals from the likelihood, maximised over all the other parameters."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from .surface import Surface
 
 # How far a constrained coordinate goes before it counts as on its bound: a factor of 10⁸.
 _LIMIT, _TRIALS = 18.5, 24
-_CLOSE = 0.01  # In standard errors.
+_CLOSE = 0.06  # In standard errors. A straight line takes the rest.
 
 
 class End(NamedTuple):
@@ -33,16 +34,17 @@ def profile_end(
     inside, outside, known, doubt = (0.0, 0.0), None, u, None
     for _ in range(_TRIALS):
         move = u[i] + sign * step - known[i]
-        starts = [
-            known + move * way
-            for way in (ridge.clip(-3, 3) if bounded else ridge, np.eye(len(u))[i])
-        ]
-        start = min(starts, key=lambda x: surface.on(surface.guide).objective(x)[0])
-        there, run = surface.descend_from(Run(start, []), descent, others, 1e-4)
+        ways = ridge.clip(-3, 3) if bounded and abs(move) > 0.5 else ridge, np.eye(len(u))[i]
+        start = min((known + move * way for way in ways), key=surface.loss)
+        if surface.likelihood.on_grid and surface.loss(start) < top + z**2:
+            surface = dataclasses.replace(surface, made_for=start)  # It is checked at the end.
+        there, run = surface.descend_from(Run(start, []), descent, others, 1e-3)
         root, least = (2 * max(run.loss - top, 0)) ** 0.5, min(least, run.loss)
         doubt = there.likelihood.doubt
-        if abs(root - abs(z)) < _CLOSE:
-            break
+        if abs(root - abs(z)) < _CLOSE * min(abs(z), 1):
+            a, other = min(filter(None, (inside, outside)), key=lambda x: abs(x[0] - step))
+            step += (abs(z) - root) * (step - a) / (root - other)
+            return End(u[i] + sign * step, least - top, doubt)
         if root < abs(z):
             inside, ridge, known, surface = (step, root), (run.u - known) / move, run.u, there
         else:
@@ -50,14 +52,11 @@ def profile_end(
         if outside is None:
             if bounded and step >= _LIMIT:
                 break
-            step *= min(1.05 * abs(z) / max(root, 1e-9), 2.5)
+            step *= min(1.01 * abs(z) / max(root, 1e-9), 2.5)
             step = min(step, _LIMIT) if bounded else step
             continue
         (a, low), (b, high) = inside, outside
         if b - a < 1e-3 * b:
             break
         step = a + (b - a) * np.clip((abs(z) - low) / (high - low), 0.1, 0.95)
-    else:
-        root = 0.0
-    endless = outside is None and abs(root - abs(z)) >= _CLOSE
-    return End(u[i] + sign * (np.inf if endless else step), least - top, doubt)
+    return End(u[i] + sign * (np.inf if outside is None else step), least - top, doubt)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from .._data.layout import Pieces
 from .._filters.base import Filter
 from .._filters.grid.equation import limits
 from .._filters.likelihood import Likelihood
+from .._filters.moments import Substeps
 from .._filters.normal import SUBSTEPS, Normal
 from .._parameters.compiling import compiled
 from .._parameters.setup import Setup
@@ -50,6 +52,7 @@ class Surface:
     space: Space
     likelihood: Likelihood
     guide: Likelihood
+    made_for: Any = None  # A point at which it need not be checked.
     finest = 0.0  # A step that promises less than this is lost in the gradient's own error.
 
     @classmethod
@@ -98,12 +101,15 @@ class Surface:
         setup, mine = self.space.setup(u), self.likelihood
 
         def evaluate(filter_: Filter) -> np.ndarray:
-            if isinstance(filter_, Normal) and filter_.substeps.room == mine.filter.substeps.room:
+            if (
+                isinstance(filter_, Normal)
+                and filter_.substeps.room == Substeps.of(mine.substeps).room
+            ):
                 return self.on(mine.by(filter_)).terms(u)
             return mine.by(filter_).terms(setup)  # Without the gradient, it compiles far sooner.
 
         found = mine.refined(setup, evaluate)
-        return self if found is mine else self.on(found)
+        return self if found is mine else dataclasses.replace(self.on(found), made_for=u)
 
     def information(self, u: Vector, within: Basis | None = None) -> Square:
         """The scores' outer product, roughly. Constrained coordinates get a weak prior."""
@@ -183,7 +189,7 @@ class Surface:
         self, run: Run, descent: Descent, within: Basis | None = None, tolerance: float = 1e-9
     ) -> tuple["Surface", Run]:
         """Refine and descend in turn, until the surface is accurate at its own minimum."""
-        surface, doubts = self.finer(run.u), 0
+        surface, doubts = self if np.array_equal(self.made_for, run.u) else self.finer(run.u), 0
         for _ in range(_ROUNDS):
             likelihood, run = surface.likelihood, surface.resume(run)
             # A grid suits only parameters near its own. Far away it is too coarse, or too dear.

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._data.layout import Layout, Pieces
+from ..._data.layout import Layout, Pieces, Series, lay_out
 from ..._parameters.setup import Setup
 from ..arrays import Numbers, hold, namespace, ndtr, on_the_host, scan
 from ..base import (
@@ -29,13 +29,13 @@ from .equation import Equation
 from .motion import Crossings, Grain, Times, carrier, on_bounds, unseen_in_time
 from .nodes import Nodes, Window
 from .update import REACH, Laws, Scene, Update
-from .windows import nodes_for, surprise, window_for
+from .windows import nodes_for, surprise, walled, window_for
 
 # The window reaches this many standard deviations of a gap beyond the states, and more with effort.
 _MARGIN, _WIDENING = 3.0, 0.4
 # With more steps than this, each does too little for a loop in Python.
 _MOST_DIRECT = 128
-_FEW_GAPS = 6
+_FEW_GAPS, _LAST_POINTS = 6, 1024
 # The density of a change of this many standard deviations is below the rounding of a grid.
 _OUT_OF_REACH = 14
 
@@ -56,7 +56,7 @@ class Blurred(Filter):
         h, values = rows.h, layout.series.values
         octaves = math.ceil(math.log2(h.max() / h[h > 0].min()))
         change = np.quantile(np.abs(rows.y - rows.x), 0.5) or np.ptp(values) or 1
-        size = size or 16 * math.ceil(min(2 + np.ptp(values) / change / 5, 12))
+        size = size or 16 * math.ceil(min(2 + float(np.ptp(values) / change) / 5, 12))
         gaps, grain = rows.distinct_gaps(), Grain.of(setup, rows, size, 4 * timed)
         if len(gaps) <= _FEW_GAPS:
             return cls(rows, gaps, None, grain, None, "legendre")
@@ -104,10 +104,23 @@ class Blurred(Filter):
         while True:
             found = errors(terms(grain), grain)
             total, finer = sum(found.values()), max(found, key=lambda x: size_of(found[x]))
-            hopeless = grain.effort >= PATIENCE and np.abs(total).max() > UNKNOWN
+            hopeless = (
+                grain.effort >= PATIENCE + 2 * (grain.size < 100) and np.abs(total).max() > UNKNOWN
+            )
             if size_of(total) < allowed or hopeless or not is_possible(equation, finer):
                 return on(grain), total
             grain = finer
+
+    def last_law(self, setup: Setup, series: Series) -> tuple[np.ndarray, np.ndarray]:
+        """Points, and each regime's masses there, once one individual's rows have been seen."""
+        layout = lay_out(series, noisy=True, split=False)
+        laws = self._scan(setup, layout.pieces, None, lambda update: update.laws)
+        scene = self._scene(Equation(setup))._replace(rule="legendre", points=_LAST_POINTS)
+        step, lane = (slots[-1] for slots in layout.slots)
+        last = Update(
+            scene, laws[step, lane][None], series.values[-1:], series.first[-1:, None], None
+        )
+        return last.y[0], last.joint[0].clip(0)
 
     def unplanned(self) -> Filter:
         return dataclasses.replace(self, window=None)
@@ -134,7 +147,7 @@ class Blurred(Filter):
             x.reshape(-1, 1) for x in xp.broadcast_arrays(xp.stack(ends), times[:, None])
         )
         window = window_for(equation, ends, times, self.rows.h.max(), reach, noise / 2)
-        return jax.tree.map(lambda x: x[0], window)
+        return jax.tree.map(lambda x: x[0], walled(equation, window, t[0]))
 
     def _on(self, equation: Equation, values: np.ndarray, grain: Grain) -> "Blurred":
         window = self._window(equation, values, grain)
@@ -148,8 +161,8 @@ class Blurred(Filter):
         return np.nan_to_num(1 / np.hypot(1 / seen.z, 2**0.5 * noise / (self.rows.y - seen.mean)))
 
     def _nodes_needed(self, equation: Equation, window: Window, values: np.ndarray) -> float:
-        rows, blur = self.rows.among(self.rows.h > 0), _observation(equation.setup)[0] / 2**0.5
-        needed = np.quantile(nodes_for(equation, window, rows, blur), 0.9)
+        each = nodes_for(equation, window, self.rows, _observation(equation.setup)[0] / 2**0.5)
+        needed = max(np.quantile(each, 0.9), 0.7 * each.max())
         # A rule for each row costs as much as twice the nodes, and near a bound far more.
         wide, worth = (
             _nodes_for_error(equation.setup, window, values),
@@ -157,22 +170,30 @@ class Blurred(Filter):
         )
         return max(needed, wide) if wide < worth * min(needed, 120 / equation.count) else needed
 
-    @on_the_host
-    def _scan(self, setup: Setup, pieces: Pieces, tilt: Tilt, report: Callable) -> Any:
+    def _scene(self, equation: Equation) -> Scene:
         assert self.window is not None
-        xp, equation = namespace(), Equation(setup)
-        pieces = jax.tree.map(xp.asarray, pieces)
-        nodes, longest = Nodes.of(self.window, self.grain.size), self.rows.h.max()
-        carry = carrier(equation, nodes, self.grain, xp.asarray(self.gaps), self.octaves)
-        (noise, mean, sd), size = _observation(setup), self.grain.size
+        (noise, mean, sd), size = _observation(equation.setup), self.grain.size
         lower, upper = (
             ndtr((x - mean) / sd) if np.isfinite(x) else float(x > 0) for x in equation.levels
         )
         points = 8 + 2 * self.grain.effort if self.rule == "hermite" else 20 + size // 2
-        absorbs = on_bounds(equation, self.window) & equation.absorbs
-        scene = Scene(
+        nodes, absorbs = (
+            Nodes.of(self.window, size),
+            on_bounds(equation, self.window) & equation.absorbs,
+        )
+        return Scene(
             nodes, self.rule, points, absorbs, equation.first_regime, noise, mean, sd, upper - lower
         )
+
+    @on_the_host
+    def _scan(self, setup: Setup, pieces: Pieces, tilt: Tilt, report: Callable) -> Any:
+        xp, equation = namespace(), Equation(setup)
+        pieces, scene, longest = (
+            jax.tree.map(xp.asarray, pieces),
+            self._scene(equation),
+            self.rows.h.max(),
+        )
+        carry = carrier(equation, scene.nodes, self.grain, xp.asarray(self.gaps), self.octaves)
 
         def step(laws: Laws, inputs: tuple) -> tuple[Laws, Any]:
             t, h, value, first, tilt = inputs

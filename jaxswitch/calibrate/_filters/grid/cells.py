@@ -24,13 +24,14 @@ _WORK, _WORK_A_ROW = 1.5e9, 2e5
 # A model that changes in time shares anchors only if its gaps are of this few kinds.
 _FEW_SPANS = 16
 PATIENCE = 4  # Refinements within which an unknown term should become known.
+_FIXED_SIZES = {1: 32, 2: 104}  # By the number of regimes.
 _AXES = "starts", "gaps"
 
 
 def fixed_cells(setup: Setup, every: Crossings, timed: bool, size: int | None) -> list[Cell]:
     """Cells that suit most parameters."""
-    grain = Grain.of(setup, every, size or (32 if setup.n_regimes == 1 else 64), 4 * timed)
-    order = MOST_ORDER + 2 * (grain.size > 64)
+    grain = Grain.of(setup, every, size or _FIXED_SIZES.get(setup.n_regimes, 64), 4 * timed)
+    order = MOST_ORDER + 2 * (grain.size > 128)
     groups = _groups(setup, every, timed)
     if groups is None:
         return [Cell.of(every, np.arange(len(every.x)), None, grain)]
@@ -74,9 +75,9 @@ class Trial:
         return self.cell.work(self.equation.count)
 
     def given_up(self) -> "Trial":
-        """The cheapest in its place. Its errors will show that."""
+        """The cheapest in its place."""
         grain = dataclasses.replace(self.cell.grain, size=LEAST_SIZE, effort=MOST_EFFORT)
-        return Trial(self.equation, dataclasses.replace(self.cell, grain=grain))
+        return _GivenUp(self.equation, dataclasses.replace(self.cell, grain=grain))
 
     def errors(self, weights: Kernel) -> dict[str, np.ndarray]:
         """Of the rows' terms, by their cause. `weights` is what each pair of regimes counts for."""
@@ -104,6 +105,11 @@ class Trial:
     @property
     def _axes(self) -> list[str]:
         return [name for axis, name in enumerate(_AXES) if self.cell.interpolates(axis)]
+
+
+class _GivenUp(Trial):
+    def errors(self, weights: Kernel) -> dict[str, np.ndarray]:
+        return {"grid": np.ones(len(weights))}
 
 
 def _finer(cell: Cell, causes: set[str]) -> Cell:
@@ -152,19 +158,24 @@ def is_possible(equation: Equation, grain: Grain) -> bool:
 def stalls(unknown: list[np.ndarray]) -> bool:
     """Whether many rows were unknown some refinements ago, and most of them still are."""
     counts = [*map(np.count_nonzero, unknown[-PATIENCE - 1 :])]
-    return len(counts) > PATIENCE and counts[-1] > max(counts[0] / 2, 8)
+    return len(counts) > PATIENCE and bool(counts[-1] > max(counts[0] / 2, 8))
 
 
 def most_work(every: Crossings, timed: bool) -> float:
     return _WORK + _WORK_A_ROW * len(every.x) * (16 if timed else 1)
 
 
+def shares_of_error(trials: list[Trial]) -> np.ndarray:
+    """A cell is allowed more if it has many rows, or is dear to refine."""
+    sizes = np.array([(len(x.cell.members), x.work) for x in trials])
+    return 0.7 * np.sqrt((sizes / sizes.sum(axis=0)).max(axis=1).clip(0.02))
+
+
 def improved(
-    trial: Trial, errors: dict[str, np.ndarray], every: Crossings, allowed: float
+    trial: Trial, errors: dict[str, np.ndarray], every: Crossings, share: float
 ) -> list[Trial]:
     """What should take a cell's place: itself, if it is within its share or can do no better."""
     equation, cell, members = trial.equation, trial.cell, trial.cell.members
-    share = 0.7 * allowed * max(len(members) / len(every.x), 0.02) ** 0.5
     sizes = {cause: size_of(error) for cause, error in errors.items()}
     if size_of(sum(errors.values())) < share:
         return [trial]

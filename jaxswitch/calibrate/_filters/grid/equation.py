@@ -1,7 +1,7 @@
 """All that a grid needs to know of a scalar model: tables of its coefficients."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ class Equation:
     def __init__(self, setup: Setup) -> None:
         self.setup, self.count = setup, setup.n_regimes
         self.levels, self.absorbs = limits(setup)
-        self._table = given(_table, setup) if is_eager() else functools.partial(_table, setup)
+        self._table: Any = given(_table, setup) if is_eager() else functools.partial(_table, setup)
 
     def at(self, t: Numbers, y: Numbers) -> Local:
         t, y = namespace().broadcast_arrays(t, y)
@@ -85,7 +85,7 @@ def _table(setup: Setup, t: Array, y: Array) -> tuple[Local, Array]:
             values, slopes = jax.jvp(both, (inside,), (jnp.ones_like(y),))
             return *values, *(jnp.where(jnp.isfinite(x), x, 0) for x in slopes)
 
-        found = jax.vmap(in_one)(jnp.arange(setup.n_regimes, dtype=jnp.int32))
-        return Local(*found, with_diagonal(rates_at(setup.model, t, y)))
+        f, a, df, da = jax.vmap(in_one)(jnp.arange(setup.n_regimes, dtype=jnp.int32))
+        return Local(f, a, df, da, with_diagonal(rates_at(setup.model, t, y)))
 
     return jax.vmap(at)(t, y), setup.first_regime()

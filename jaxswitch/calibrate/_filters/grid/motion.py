@@ -81,36 +81,11 @@ def on_bounds(equation: Equation, window: Window) -> Bool[Numbers, "*windows 2"]
 
 
 def generator(equation: Equation, nodes: Nodes, t: Times, h: Times) -> Operators:
-    """`h (f ∂ + ½g² ∂² + Γ)`. The ends are imposed weakly, by terms that also suit the transpose,
-    since that carries the masses. So a bound may have any noise, or none."""
+    """`h (f ∂ + ½g² ∂² + Γ)`."""
     xp, window, size = namespace(), nodes.window.wide(), nodes.y.shape[-1]
-    local, eye, ends = (
-        equation.at(t[..., None], nodes.points),
-        np.eye(size),
-        np.array([0, size - 1]),
-    )
-    h = h[..., None, None]
+    local, h = equation.at(t[..., None], nodes.points), h[..., None, None]
     f, a = (h * xp.swapaxes(x[..., :-2, :], -1, -2) for x in (local.drift, local.variance / 2))
-    plain, slopes, bends = (x[..., None, :, :] for x in nodes.derivatives())
-    widths = nodes.widths[..., None, :]
-    reflects = (on_bounds(equation, nodes.window) & ~equation.absorbs)[..., None, :, None]
-
-    flux = (own(_OUTWARD) * a[..., ends])[..., None]
-    pull = (2 * a[..., ends] / widths[..., ends] + xp.maximum(own(_OUTWARD) * f[..., ends], 0))[
-        ..., None
-    ]
-    # An end's term must fade with the noise elsewhere, or it would feed a sawtooth there.
-    here = (a / nodes.stretch[..., None, :])[..., None, :]
-    both = here + xp.swapaxes(here[..., ends], -1, -2)
-    fading = 2 * here / xp.where(both > 0, both, 1)
-    leaving = xp.where(reflects, 0, fading * flux * plain[..., ends, :] - pull * eye[ends])
-    leaving = xp.swapaxes(leaving / widths[..., None, :], -1, -2)
-    back = xp.where(reflects, -flux / widths[..., ends, None] * slopes[..., ends, :], 0)
-    inner = f[..., None] * slopes + a[..., None] * bends
-    inner += leaving @ eye[ends] + eye[ends].T @ back
-    within = xp.concatenate([inner, -leaving], axis=-1)
-    within = xp.concatenate([within, xp.zeros_like(within[..., :2, :])], axis=-2)
-
+    within = _diffusion(equation, nodes, f, a)
     regimes, states = np.eye(equation.count), equation.count * (size + 2)
     rates = h[..., None] * xp.swapaxes(
         local.rates - window.decay[..., None, None] * regimes, -2, -3
@@ -118,6 +93,29 @@ def generator(equation: Equation, nodes: Nodes, t: Times, h: Times) -> Operators
     whole = within[..., None, :] * regimes[:, None, :, None]
     whole += rates[..., None] * np.eye(size + 2)[:, None]
     return whole.reshape(*whole.shape[:-4], states, states)
+
+
+def _diffusion(equation: Equation, nodes: Nodes, f: Numbers, a: Numbers) -> Operators:
+    """`f ∂ + a ∂²` for each regime. The ends are imposed weakly, by terms that also suit the
+    transpose, since that carries the masses. So a bound may have any noise, or none."""
+    xp, window, outward, size = namespace(), nodes.window, own(_OUTWARD), nodes.y.shape[-1]
+    eye, ends, widths = np.eye(size), np.array([0, size - 1]), nodes.widths[..., None, :]
+    plain, slopes, bends = (x[..., None, :, :] for x in nodes.derivatives())
+    walls = xp.stack([window.low_wall, window.high_wall], axis=-1) > 0
+    reflects = xp.where(on_bounds(equation, window), ~equation.absorbs, walls)[..., None, :, None]
+
+    flux = (outward * a[..., ends])[..., None]
+    pull = 2 * a[..., ends] / widths[..., ends] + xp.maximum(outward * f[..., ends], 0)
+    # An end's term must fade with the noise elsewhere, or it would feed a sawtooth there.
+    here = (a / nodes.stretch[..., None, :])[..., None, :]
+    both = here + xp.swapaxes(here[..., ends], -1, -2)
+    fading = 2 * here / xp.where(both > 0, both, 1)
+    leaving = fading * flux * plain[..., ends, :] - pull[..., None] * eye[ends]
+    leaving = xp.swapaxes(xp.where(reflects, 0, leaving) / widths[..., None, :], -1, -2)
+    back = xp.where(reflects, -flux / widths[..., ends, None] * slopes[..., ends, :], 0)
+    inner = f[..., None] * slopes + a[..., None] * bends + leaving @ eye[ends] + eye[ends].T @ back
+    within = xp.concatenate([inner, -leaving], axis=-1)
+    return xp.concatenate([within, xp.zeros_like(within[..., :2, :])], axis=-2)
 
 
 def _short_step(a: Operators) -> Operators:

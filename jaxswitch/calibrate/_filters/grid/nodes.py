@@ -58,12 +58,14 @@ class Window(NamedTuple):
     bend: Numbers
     tilt: Numbers
     decay: Numbers
+    low_wall: Numbers  # 1 if that end reflects, though it is not a bound.
+    high_wall: Numbers
 
     @classmethod
     def of(cls, low: Numbers, high: Numbers, bend: Numbers) -> "Window":
         xp = namespace()
         zero = xp.zeros_like(bend)
-        return cls(low, high, xp.where(xp.abs(bend) > 1e-3, bend, 1e-3), zero, zero)
+        return cls(low, high, xp.where(xp.abs(bend) > 1e-3, bend, 1e-3), zero, zero, zero, zero)
 
     def wide(self) -> "Window":
         """With a last axis, so that each window takes many points."""

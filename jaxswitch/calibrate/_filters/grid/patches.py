@@ -15,7 +15,7 @@ from ..arrays import Numbers, hold, in_chunks, namespace
 from .equation import Equation
 from .motion import Crossings, Grain, Times, at_once, carried, on_bounds
 from .nodes import Nodes, Window, rule
-from .windows import bend_for, nodes_for, surprise, tilted, window_for
+from .windows import bend_for, nodes_for, surprise, tilted, walled, window_for
 
 Masses = Float[Numbers, "anchors regimes starts points"]
 Kernel = Float[Numbers, "rows regimes starts"]
@@ -24,7 +24,7 @@ Kernel = Float[Numbers, "rows regimes starts"]
 _MARGIN, _WIDENING = 5.3, 0.3
 # A value this many standard deviations out is solved alone, on a tilted window.
 FAR = 4.5
-MOST_ORDER = 9
+MOST_ORDER, _MOST_BEND = 9, 30.0
 
 
 class Prediction(NamedTuple):
@@ -49,7 +49,7 @@ class Patch(eqx.Module):
         xp, (x, y, _, h), window = namespace(), self.rows, self.windows
         kernel = self._read(self._masses(equation), self.reading)
         # What is below the grid's own error is unknown, and that error stands in for it.
-        kernel = xp.abs(kernel) + floor(kernel)
+        kernel = xp.abs(kernel) + floor(kernel, self.grain.size)
         if self.shares is not None:
             return xp.log(kernel)
         untilt = window.tilt * (window.place(x) - window.place(y)) + window.decay * h
@@ -57,7 +57,7 @@ class Patch(eqx.Module):
 
     def prediction(self, equation: Equation) -> Prediction:
         xp, size = namespace(), self.grain.size
-        plain = Window.of(*self.anchor_windows[:3])
+        plain = self.anchor_windows._replace(tilt=0 * self.anchors.x, decay=0 * self.anchors.x)
         masses = hold(dataclasses.replace(self, anchor_windows=plain)._masses(equation))
         nodes = Nodes.of(self.windows, size)
         centre = self.rows.x[:, None]
@@ -99,8 +99,9 @@ class Patch(eqx.Module):
         return in_chunks(mixed, (reading, self.shares), 2**18 // table.shape[1] + 1)
 
 
-def floor(like: Numbers) -> float:
-    return float(np.finfo(like.dtype).tiny) ** 0.25
+def floor(like: Numbers, size: int) -> float:
+    """The least density. It depends on the size of the grid, so the checks see where it counts."""
+    return float(np.finfo(like.dtype).tiny) ** 0.4 * (32 / size) ** 4
 
 
 def _at(equation: Equation, windows: Window, y: Times, size: int) -> Float[Numbers, "rows points"]:
@@ -170,8 +171,11 @@ class Frame(NamedTuple):
             return cls(None, window, None, nodes_for(equation, window, rows))
         (x0, x1), (h0, h1) = ((part.min(), part.max()) for part in (rows.x, rows.h))
         sds = equation.at(rows.t[0], xp.stack([x0, x1])).sd.max(axis=-1)
-        axes = Window.of(x0, x1, bend_for(sds)), Window.of(h0, h1, xp.log(h1 / h0))
-        corners = _product(*(axis.at(np.linspace(0, 1, 3)) for axis in axes), rows.t[0])
+        axes = (
+            Window.of(x0, x1, bend_for(sds, xp.where(sds.min() > 0, _MOST_BEND, 6))),
+            Window.of(h0, h1, xp.log(h1 / h0)),
+        )
+        corners = _product(axes[0].at(u := np.linspace(0, 1, 3)), axes[1].at(u), rows.t[0])
         window = window_for(equation, corners.x[None], corners.t, corners.h, margin)
         ends, least = window.ends().T, 1e-3 * (window.high - window.low)
         table = xp.stack(
@@ -197,6 +201,7 @@ class Frame(NamedTuple):
             (x, by_x), (h, by_h) = self._along(cell, 0, rows.x), self._along(cell, 1, rows.h)
             anchors, shares = _product(x, h, rows.t[0]), _outer(by_x, by_h)
         windows, anchor_windows = self.windows(equation, rows), self.windows(equation, anchors)
+        anchor_windows = walled(equation, anchor_windows, anchors.t + anchors.h / 2)
         reading = _reading(equation, windows, rows.y, cell.grain.size)
         return Patch(rows, windows, anchors, anchor_windows, shares, reading, cell.grain)
 

@@ -29,13 +29,13 @@ from ..base import (
     size_of,
 )
 from ..moments import Mixture
-from .cells import Trial, first_cells, fixed_cells, improved, most_work, stalls
+from .cells import Trial, first_cells, fixed_cells, improved, most_work, shares_of_error, stalls
 from .equation import Equation
 from .motion import Crossings, unseen_in_time
 from .patches import FAR, Cell, Frame, Kernel, Patch
 from .windows import surprise
 
-_ROUNDS, _DEAR = 40, 1.5e8
+_ROUNDS = 40
 # Under a transformation, this many of the most surprising values are solved alone.
 _ALONE = 8
 
@@ -99,13 +99,13 @@ class Unblurred(Filter):
             found, causes = judged(trials)
             if size_of(errors) < allowed:
                 break
-            pairs = zip(trials, causes, strict=True)
-            better = [new for x, why in pairs for new in improved(x, why, every, allowed)]
+            plans = zip(trials, causes, allowed * shares_of_error(trials), strict=True)
+            better = [new for x, why, share in plans for new in improved(x, why, every, share)]
             fresh = sum(x.work for x in better if x not in trials)
             too_dear = sum(x.work for x in better) > most or (spent := spent + fresh) > 2 * most
             unknown.append(np.abs(errors[~layout.series.first]) > UNKNOWN)
             stuck = any(unknown[-1][x.cell.members].any() for x in trials if x in better)
-            if not fresh or too_dear or stuck or stalls(unknown):
+            if not fresh or too_dear or stuck or spent > most / 20 and stalls(unknown):
                 break
             trials = better
         return found, errors  # pyright: ignore[reportPossiblyUnboundVariable]
@@ -115,8 +115,8 @@ class Unblurred(Filter):
         kernel = self._laid_out(self._log_kernel(equation := Equation(setup)))
         return hindsight(kernel, equation.first_regime, pieces)[1]
 
-    def is_dear(self, setup: Setup) -> bool:
-        return sum(cell.work(setup.n_regimes) for cell in self.cells) > _DEAR
+    def work(self, setup: Setup) -> float:
+        return sum(cell.work(setup.n_regimes) for cell in self.cells)
 
     def unplanned(self) -> Filter:
         return dataclasses.replace(self, patches=None)

@@ -63,7 +63,7 @@ class Update:
         joint = self.masses * (chances if tilt is None else chances * xp.exp(tilt.T)[..., None])
         # What is below the grid's own error is unknown, and that error stands in for it.
         total = joint.sum(axis=(1, 2), keepdims=True)
-        total += xp.where(total < 0, -1, 1) * floor(total)
+        total += xp.where(total < 0, -1, 1) * floor(total, len(nodes.y))
         self.joint, self.term = joint / total, xp.log(xp.abs(total[:, 0, 0]))
         self.after = self.joint
         if reading is not None:

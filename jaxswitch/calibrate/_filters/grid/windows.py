@@ -13,7 +13,7 @@ from .equation import Equation, Local
 from .motion import Crossings, Times
 from .nodes import Window
 
-_STEPS, _MOST_BEND, _MOST_ORDERS = 16, 6.0, 10.0
+_STEPS, _MOST_ORDERS, _STRONG = 16, 10.0, 10.0
 _SHARES = np.array([1, 0.5, 0.25, 0.05, 0])
 _SIGNS = np.array([[-1.0], [1.0]])
 
@@ -76,10 +76,19 @@ def window_for(
     return Window.of(low, high, bend_for(xp.fmax(sds[:2], sds[2:] / 8)))
 
 
-def bend_for(sds: Numbers) -> Numbers:
+def walled(equation: Equation, window: Window, t: Numbers) -> Window:
+    """Against a strong drift, an end that absorbs has a layer too thin for the grid, and leaks.
+    What gets there would come back, so it can as well reflect."""
+    xp, local = namespace(), equation.at(t, window.ends().T)
+    inward = -own(_SIGNS)[..., None] * local.drift * (window.high - window.low)[:, None]
+    low, high = (inward > _STRONG * local.variance).all(axis=-1) & (window.tilt == 0)
+    return window._replace(low_wall=xp.where(low, 1.0, 0), high_wall=xp.where(high, 1.0, 0))
+
+
+def bend_for(sds: Numbers, most: Numbers = 6.0) -> Numbers:
     """Of a window with these standard deviations at its ends."""
     xp = namespace()
-    return xp.clip(xp.nan_to_num(xp.log(sds[1] / sds[0])), -_MOST_BEND, _MOST_BEND)
+    return xp.clip(xp.nan_to_num(xp.log(sds[1] / sds[0])), -most, most)
 
 
 def spread(now: Local, gap: Numbers) -> Numbers:
