@@ -69,12 +69,18 @@ def bias() -> None:
 
 
 def count(
-    truth: jsw.SwitchingSDE, days: Any, error: float, cohorts: int, kind: Any, **options: Any
+    truth: jsw.SwitchingSDE,
+    n: int,
+    days: Any,
+    error: float,
+    cohorts: int,
+    kind: Any,
+    **options: Any,
 ) -> None:
-    """Cohorts of 2,000 birds: the coverage, and the mean error in standard errors."""
+    """Cohorts of `n` birds: the coverage, and the mean error in standard errors."""
     fits, intervals = [], []
     for seed in range(cohorts):
-        data, key = cohort(truth, 2000, days, seed, error), jax.random.key(cohorts + seed)
+        data, key = cohort(truth, n, days, seed, error), jax.random.key(cohorts + seed)
         noise_sd = "fit" if error else 0.0
         fits.append(calibrate.fit(truth, data, noise_sd=noise_sd, key=key, starts=1, **options))
         intervals.append(fits[-1].interval(method=kind))
@@ -87,15 +93,15 @@ def count(
 
 
 def coverage() -> None:
-    count(JACKDAW, [5, 30], 0.0, 200, "wald")
-    count(JACKDAW, [5, 30], 0.0, 200, "wald", method="simulation")
-    count(JACKDAW, [5, 17.5, 30], 300.0, 100, "wald")
+    count(JACKDAW, 2000, [5, 30], 0.0, 200, "wald")
+    count(JACKDAW, 2000, [5, 30], 0.0, 100, "wald", method="simulation")
+    count(JACKDAW, 2000, [5, 17.5, 30], 300.0, 50, "wald")
 
 
 def profiles() -> None:
-    for switches in (2, 0.4):
+    for switches, birds in ((2, 6000), (0.4, 2000)):
         print(f"{switches} switches a gap")
-        count(switching(switches), [0, 6, 12, 18], 0.0, 100, "profile")
+        count(switching(switches), birds, [0, 6, 12, 18], 0.0, 50, "profile")
 
 
 if __name__ == "__main__":

@@ -1,59 +1,91 @@
-"""How fast fits are, on simulated data: a whole process, against statsmodels, and by size."""
+"""How fast fits are, on simulated data: against a release, against statsmodels, and by size.
+
+To compare with another installation, give its Python. After that may come a table of telomeres
+with the columns TL, Age and Ind, such as the reed warblers of the R package Data4Ecologists.
+"""
 
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
-from timing import header, once
+from timing import header, once, result
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
 
 jax.config.update("jax_enable_x64", True)
-# Prints the seconds of a compiled fit and the peak memory. It needs Linux: getrusage would report
-# the parent's peak.
-SIZED = """
-import sys, time
-import numpy as np
+BIRDS = """
+import jax, numpy as np, timing
 import jaxswitch as jsw
 from jaxswitch import calibrate
 
-rows, noise_sd, rng = int(sys.argv[1]), float(sys.argv[2]), np.random.default_rng(0)
-ids = np.maximum(np.arange(rows) - rows // 2, -1) // 2
-values = rng.normal(size=rows).cumsum() + noise_sd * rng.normal(size=rows)
-data = calibrate.Observations(np.arange(rows), values, ids)
-options = dict(free=["mu", "sigma"], noise_sd=noise_sd, initial=(0, 1e3) if noise_sd else None)
+def birds(model, n, days):
+    first = jsw.PerPath(np.random.default_rng(0).uniform(4000, 8000, n))
+    options = dict(t0=days[0], save_at=days, regime0="stationary", key=jax.random.key(0), n_paths=n)
+    ys = np.ravel(jsw.simulate(model, first, days[-1], **options).ys)
+    return calibrate.Observations(np.tile(days, n), ys, np.arange(n).repeat(len(days)))
+
+two = jsw.models.telomere([4.5, 30.0], [0.05e-6, 0.41e-6], [[-0.05, 0.05], [0.1, -0.1]])
+"""
+TWO_REGIMES = """
+data = birds(two, 2000, [0.0, 6, 12, 18])
+print(*(timing.once(lambda: calibrate.fit(two, data, transition={!r}))[0] for _ in range(2)))
+"""
+FOUR_REGIMES = """
+model, ties = jsw.models.telomere(), dict(c=[0, 0, 1, 1], a=[0, 1, 0, 1])
+data = birds(model, 1000, [5.0, 30])
+print(timing.once(lambda: calibrate.fit(model, data, {!r}, shared=ties))[0])
+"""
+# Prints the seconds of a compiled fit and the peak memory. It needs Linux: getrusage would report
+# the parent's peak.
+SIZED = """
+n, noise_sd, rng = {} // 4, {}, np.random.default_rng(0)
+days, ys = rng.uniform(3, 9, (n, 4)).cumsum(axis=1), rng.uniform(4000, 8000, n)
+options = dict(save_at=jsw.PerPath(days), regime0="stationary", key=jax.random.key(0), n_paths=n)
+ys = jsw.simulate(two, jsw.PerPath(ys), 36.0, **options).ys + noise_sd * rng.normal(size=(n, 4))
+data = calibrate.Observations(days.ravel(), np.ravel(ys), np.arange(n).repeat(4))
 for _ in range(2):
-    start = time.perf_counter()
-    calibrate.fit(jsw.models.ou(0.1, 0.0, 2.0), data, **options)
+    seconds = timing.once(lambda: calibrate.fit(two, data, noise_sd=noise_sd, starts=1))[0]
 peak = next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)
-print(time.perf_counter() - start, int(peak) / 1024)
+print(seconds, int(peak) / 1024)
 """
 
 
-def python(*arguments: Any) -> str:
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+def run(python: str, *arguments: Any) -> str:
+    command, here = [python, *map(str, arguments)], Path(__file__).parent
+    return subprocess.run(command, cwd=here, check=True, capture_output=True, text=True).stdout
 
 
-def whole_process() -> None:
-    print("\n2,000 jackdaws seen twice: `jaxswitch fit`, from start to exit (target: under 20 s)")
-    n, model = 2000, jsw.models.telomere(4.5, 0.22e-6)
-    first = np.random.default_rng(0).uniform(4000, 8000, n)
-    last = jsw.simulate(model, jsw.PerPath(first), 30.0, t0=5.0, key=jax.random.key(0), n_paths=n).y
-    table = {"id": np.tile(np.arange(n), 2), "day": np.repeat([5, 30], n), "TL": [*first, *last]}
-    with tempfile.TemporaryDirectory() as folder:
-        pd.DataFrame(table).astype(float).to_csv(file := Path(folder, "birds.csv"), index=False)
-        command = ["-m", "jaxswitch", "fit", file, "--model=telomere", "--value=TL", "--time=day"]
-        for flag in ("--noise-sd=auto", "--noise-sd=0", "--method=simulation"):
-            seconds = once(lambda flag=flag: python(*command, "--id=id", flag))[0]
-            print(f"  {flag:<20} {seconds:6.1f} s")
+def numbers(code: str, python: str = sys.executable) -> np.ndarray:
+    return np.array(run(python, "-c", BIRDS + code).split(), float)
+
+
+def against_release(other: str, table: str | None = None) -> None:
+    if table is not None:
+        print("\n`jaxswitch fit` with default flags, from start to exit (the median of five)")
+        command = ["-m", "jaxswitch", "fit", "--model=telomere", "--value=TL", "--time=Age"]
+        command += ["--id=Ind"]
+        seconds = lambda python: once(lambda: run(python, *command, Path(table).resolve()))[0]  # noqa: E731
+        ours, theirs = np.median([[*map(seconds, (sys.executable, other))] for _ in range(5)], 0)
+        print(f"  {ours:.1f} s against {theirs:.1f} s")
+        result("Faster by", theirs / ours, "2")
+    print("\nTwo regimes and 2,000 birds with four visits: exact, against the release's moments")
+    ours, theirs = (
+        numbers(TWO_REGIMES.format("exact")),
+        numbers(TWO_REGIMES.format("moments"), other),
+    )
+    for name, new, old in zip(("A first fit", "A second"), ours, theirs, strict=True):
+        result(f"{name}, {new:.1f} s over {old:.1f} s", new / old, "at most 2")
+
+
+def four_regimes() -> None:
+    print("\nThe paper's four regimes, tied, on 1,000 birds seen twice: a first fit")
+    for name, free in (("The rates are known", ["c", "a"]), ("All 12 rates are free", None)):
+        result(name, numbers(FOUR_REGIMES.format(free))[0], "under 60", " s")
 
 
 def against_statsmodels(n: int = 50_000) -> None:
@@ -79,15 +111,18 @@ def against_statsmodels(n: int = 50_000) -> None:
 
 
 def by_size() -> None:
-    print("\nA compiled fit in which one individual has half of the rows, and the rest two each")
-    for noise_sd, sizes in ((0, (10_000, 100_000, 1_000_000)), (0.5, (10_000, 100_000))):
-        for rows in sizes:
-            seconds, memory = map(float, python("-c", SIZED, rows, noise_sd).split())
-            print(f"  noise_sd={noise_sd:<4} {rows:>9,} rows {seconds:7.2f} s {memory:7,.0f} MB")
+    print("\nA compiled exact fit of two regimes from one start, with all gaps different")
+    for noise_sd, rows in ((0.0, 10_000), (100.0, 1000)):
+        small, large = (numbers(SIZED.format(n, noise_sd)) for n in (rows, 10 * rows))
+        for n, (seconds, memory) in ((rows, small), (10 * rows, large)):
+            print(f"  noise_sd={noise_sd:<5g} {n:>9,} rows {seconds:7.1f} s {memory:7,.0f} MB")
+        result("Ten times the rows", large[0] / small[0], "at most 11")
 
 
 if __name__ == "__main__":
     header("Calibration")
-    whole_process()
+    if sys.argv[1:]:
+        against_release(*sys.argv[1:])
+    four_regimes()
     against_statsmodels()
     by_size()

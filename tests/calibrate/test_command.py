@@ -1,6 +1,8 @@
 """`jaxswitch fit`."""
 
 import json
+import os
+import re
 import subprocess
 import sys
 
@@ -11,8 +13,10 @@ from calibrate.simulated import jackdaw_fit, jackdaws, noisy_jackdaws, shared_fi
 from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
-from jaxswitch._cli import main
+from jaxswitch._cli import build_parser, main
+from jaxswitch._cli.fit import _OPTION, _in_flags
 from jaxswitch.calibrate import Fit
+from jaxswitch.calibrate._search.uncertainty import ONE_WAY
 
 FLAGS = ["--model", "telomere", "--value", "TL", "--time", "Age", "--id", "Ind"]
 KEYS = "params stderr generator noise_sd initial log_likelihood converged warnings format_version"
@@ -115,3 +119,35 @@ def test_it_fits_a_users_model_and_warns_once(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["params"]["a"] == pytest.approx([-3])
     assert main(command.split()) == 0
     assert "".join(capsys.readouterr()).count("Not identified") == 1
+
+
+def test_advice_names_flags_that_exist(tmp_path, capsys):
+    values = np.random.default_rng(0).normal(size=200)
+    pd.DataFrame({"y": values}).to_csv(tmp_path / "noise.csv", index=False)
+    command = f"fit {tmp_path}/noise.csv --value y --model ou --fix beta=0 --transition euler"
+    assert main(command.split()) == 0
+    assert "pass --noise-sd fit." in " ".join(capsys.readouterr().out.split())
+    advice = _in_flags(f"{ONE_WAY}. Raise max_steps=, or try rtol=1e-3 and method='simulation'.")
+    assert "--regime0 0 " in advice and "--generator '[[-0.01,0.01],[0,0]]'." in advice
+    assert advice.endswith("Raise --max-steps, or try --rtol 1e-3 and --method simulation.")
+    flags = build_parser()._subparsers._group_actions[0].choices["fit"]._option_string_actions
+    names = re.search(r"\(([\w|]+)\)=", _OPTION.pattern)[1].split("|")
+    assert {_in_flags(f"{name}=") for name in names} <= set(flags)
+
+
+@pytest.mark.slow
+def test_a_summary_prints_in_a_code_page_that_lacks_its_letters(tmp_path):
+    file, out = write(tmp_path / "birds.csv", jackdaws()), tmp_path / "fit.json"
+    command = [sys.executable, "-m", "jaxswitch", "fit", file, *FLAGS, "--method", "simulation"]
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    done = subprocess.run([*command, "--out", out], env=environment, capture_output=True)
+    assert done.returncode == 0 and b"distance between" in done.stdout
+    assert Fit.load(out).method == "simulation"
+
+
+@pytest.mark.slow
+def test_a_wild_value_does_not_decide_whether_there_is_error(capsys):
+    flags = ["--model", "telomere", "--value", "TL", "--time", "age", "--id", "id", "--json"]
+    assert main(["fit", str(shared_file("simulated/outlier.csv")), *flags]) == 0
+    (text,) = (x for x in json.loads(capsys.readouterr().out)["warnings"] if "rests on" in x)
+    assert float(re.search(r"\bc is (\S+),", text)[1]) == pytest.approx(0.3, abs=0.2)

@@ -1,6 +1,8 @@
 """`transition="exact"` against laws that are known. Its tolerance is 0.1 in 1,000 rows."""
 
 import dataclasses
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -8,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from calibrate.simulated import TWO_REGIMES, as_cohort, assert_recovers, lengths
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from reference import KEY, ONE_REGIME, assert_mean, brownian_motion, two_regimes
 from scipy import linalg, optimize, stats
 
@@ -252,3 +256,96 @@ def test_telomeres_that_run_out():
     y = jsw.simulate(model, 500.0, 100.0, key=KEY, n_paths=100_000).y
     assert_mean(y == 0, np.exp(exact(model, pairs([500.0], [0.0], 100.0))))
     assert np.isfinite(exact(model, pairs([500.0] * 300, y[:300], 100.0)))
+
+
+def test_telomeres_over_a_gap_in_which_they_halve():
+    """With c = 0, the reciprocal of the length is a squared Bessel process of dimension 10."""
+    rng, a, gap = np.random.default_rng(0), 1e-7, 1000.0
+    x = rng.uniform(2000, 10_000, 1000)
+    law = stats.ncx2(10, 12 / (a * gap * x), scale=a * gap / 12)
+    y = 1 / law.rvs(random_state=rng)
+    known = (law.logpdf(1 / y) - 2 * np.log(y)).sum()
+    assert exact(jsw.models.telomere(0.0, a), pairs(x, y, gap)) == pytest.approx(known, abs=0.1)
+
+
+@settings(max_examples=6)
+@given(st.floats(-6, 6), st.floats(-3, 6), st.floats(-1e3, 1e3))
+def test_units_and_origins_change_only_the_jacobian(log_length, log_time, origin):
+    length, time, data = 10**log_length, 10**log_time, switching_walk(0.3, 50)[1]
+    model = jsw.models.ou(MU * length / time, 0.0, SIGMA * length / time**0.5, two_regimes() / time)
+    found = exact(
+        model, Observations(time * (data.times + origin), length * (data.values + origin))
+    )
+    known = by_fourier(np.diff(data.values), 0.3) - 50 * np.log(length)
+    assert found == pytest.approx(known, abs=0.05)
+
+
+@slow
+def test_the_maxima_of_oil_prices_and_of_the_volatility_index():
+    def fitted(name, model):
+        series = pytest.importorskip(f"arch.data.{name}").load().iloc[:, 0].dropna()
+        return calibrate.fit(model, Observations(series.index, series))
+
+    oil, vix = fitted("wti", jsw.models.gbm(0.0, 0.1)), fitted("vix", jsw.models.cir(1.0, 1.0, 0.1))
+    assert oil.log_likelihood == pytest.approx(-10873.905, abs=0.01)
+    assert vix.log_likelihood == pytest.approx(-2104.001, abs=0.01)
+    assert vix.params["kappa"] == pytest.approx(0.04769, abs=1e-4)
+
+
+@slow
+@pytest.mark.filterwarnings("error::jaxswitch.calibrate.FitWarning")
+def test_a_fit_at_two_switches_a_gap():
+    truth, times = TWO_REGIMES | {"generator": [[-0.25, 0.25], [0.5, -0.5]]}, 6.0 * np.arange(6)
+    data = as_cohort(times, lengths(2000, times, **truth, steps=300)[0])
+    assert_recovers(calibrate.fit(jsw.models.telomere(**truth), data, starts=1), **truth)
+
+
+def test_a_first_value_that_the_initial_law_all_but_rules_out_is_right_or_says_so():
+    data, options = Observations([0, 1], [40.0, 40.5]), dict(noise_sd=0.5, initial=(0.0, 0.5))
+    known = calibrate.log_likelihood(jsw.models.ou(0.0, 0.0, 1.0), data, **options)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = exact(jsw.models.ou([0.0, 0.0], 0.0, 1.0), data, **options)
+    assert caught or found == pytest.approx(float(known), abs=0.05)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jaxswitch.calibrate.FitWarning")
+def test_a_forecast_starts_from_the_filters_own_law():
+    """Brownian motion from 1 is seen at 0.1 with an error, and may have been absorbed at 0."""
+    model, data = brownian_motion(lower=0.0), Observations([0, 1], [1.0, 0.1])
+    fit = calibrate.fit(model, data, ["drift"], noise_sd=0.3, initial=(1.0, 0.0))
+    y = np.linspace(0, 4, 4001)
+    alive = (stats.norm.pdf(y - 1) - stats.norm.pdf(y + 1)) * stats.norm.pdf(y, 0.1, 0.3) * 0.001
+    dead = 2 * stats.norm.cdf(-1) * stats.norm.pdf(0, 0.1, 0.3)
+    ys = dataclasses.replace(fit, model=model).forecast(1 + 1e-9, key=KEY, n_paths=20_000).y
+    assert_mean(np.c_[ys == 0, ys], np.array([dead, alive @ y]) / (dead + alive.sum()))
+
+
+@slow
+def test_a_traced_grid_in_single_precision_after_one_in_double():
+    data = switching_walk(0.3, 20)[1]
+    total = lambda mu: exact(brownian_motion(mu, [0.5, 1.0], two_regimes()), data, nodes=48)  # noqa: E731
+    double = jax.jit(total).trace(MU)  # While this lives, JAX remembers its constants.
+    with jax.enable_x64(False):
+        found = jax.jit(jax.grad(total))(jnp.asarray(MU))
+    changes = np.diff(data.values)
+    ends = [
+        [by_fourier(changes, 0.3, MU + s * x, np.r_[0.5, 1]) for s in (-1, 1)]
+        for x in 1e-4 * np.eye(2)
+    ]
+    assert double.out_info.dtype == np.float64 and found.dtype == np.float32
+    assert found == pytest.approx(np.diff(ends)[:, 0] / 2e-4, abs=0.01)
+
+
+@slow
+def test_batches_of_solves_that_run_at_once_do_not_hang():
+    code = """
+import jax, numpy as np
+from jaxswitch.calibrate._filters.arrays import solve
+jax.config.update("jax_enable_x64", True)
+a = np.eye(100) + np.full((12, 100, 100), 0.01)
+run = jax.jit(lambda a: [solve(a + i, a) for i in range(4)])
+for _ in range(200):
+    assert np.allclose(jax.block_until_ready(run(a))[0], np.eye(100))
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=600)

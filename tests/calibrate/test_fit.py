@@ -16,6 +16,7 @@ from calibrate.simulated import (
     noisy_jackdaws,
     telomere,
 )
+from reference import brownian_motion
 from scipy.stats import binom
 
 import jaxswitch as jsw
@@ -91,6 +92,18 @@ def test_a_users_optimiser_does_the_descent():
     assert_recovers(fit, 0.05, **jackdaw_fit().params)
     with pytest.warns(calibrate.FitWarning, match="did not converge"):
         assert not calibrate.fit(model, jackdaws(), optimizer=optax.sgd(0.0), max_steps=2).converged
+
+
+def test_a_start_beside_a_bound_does_not_stay_there():
+    changes = np.random.default_rng(0).normal(0.5, 1, 200)
+    model, data = (
+        brownian_motion(1e-12),
+        calibrate.Observations(np.arange(201), np.r_[0, changes.cumsum()]),
+    )
+    fit = calibrate.fit(
+        model, data, ["drift"], transition="euler", constraints={"drift": "positive"}
+    )
+    assert fit.params["drift"] == pytest.approx(changes.mean(), abs=1e-4)
 
 
 def test_a_parameter_on_its_bound_is_named():

@@ -7,8 +7,8 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from calibrate.simulated import switching_series
-from reference import ONE_REGIME, brownian_motion
+from calibrate.simulated import as_cohort, switching_series
+from reference import KEY, ONE_REGIME, brownian_motion
 from scipy import optimize, stats
 
 import jaxswitch as jsw
@@ -127,3 +127,18 @@ def test_masked_times_are_left_out_and_times_equal_to_rounding_are_one():
         calibrate.log_likelihood(brownian_motion(), x, transition="euler") for x in (near, same)
     ]
     assert found[0] == pytest.approx(found[1])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxswitch.calibrate.FitWarning")
+def test_the_papers_four_regimes():
+    """Two visits say little of each value, but they determine the means."""
+    truth, first = jsw.models.telomere(), np.random.default_rng(0).uniform(4000, 8000, 1000)
+    options = dict(t0=5.0, key=KEY, n_paths=1000, regime0="stationary")
+    last = jsw.simulate(truth, jsw.PerPath(first), 30.0, **options).y
+    ties = {"c": [0, 0, 1, 1], "a": [0, 1, 0, 1]}
+    fit = calibrate.fit(truth, as_cohort([5, 30], np.c_[first, last]), ["c", "a"], shared=ties)
+    for name, (low, high) in fit.interval(0.99, method="profile").items():
+        assert ((low <= truth.params[name]) & (truth.params[name] <= high)).all()
+        value, error = fit.derived(lambda params, name=name: params[name].mean())
+        assert abs(value - truth.params[name].mean()) < 3 * error < value / 2

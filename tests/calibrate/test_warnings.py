@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from calibrate.simulated import shared_file, switching_series
+from calibrate.simulated import as_cohort, assert_recovers, shared_file, switching_series
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
@@ -67,3 +67,30 @@ def test_the_gain_from_a_second_regime_is_the_real_one():
 def test_regimes_that_stand_for_individuals():
     model = jsw.models.telomere([1.0, 2.0], [1e-6, 1e-6])
     assert "lasting differences" in said(model, cohort("heterogeneity"))
+
+
+def early_loss(n=600, seed=0):
+    """All start with c = 1e-3, and leave at 0.015 a day for c = 2e-5. The error is 0.14."""
+    rng, times = np.random.default_rng(seed), 365.0 * np.arange(5)
+    early = np.minimum(rng.exponential(1 / 0.015, (n, 1)), times)
+    lengths = rng.normal(1.15, 0.08, (n, 1)) - 1e-3 * early - 2e-5 * (times - early)
+    return as_cohort(times, lengths + rng.normal(0, 0.14, lengths.shape))
+
+
+@pytest.mark.slow
+def test_an_early_loss_is_noticed_and_a_one_way_chain_recovers_it():
+    data, options = early_loss(), dict(free=["c", "generator"], noise_sd="fit")
+    assert "pass regime0=0" in said(jsw.models.telomere(1e-4, 1e-6), data, **options)
+    model = jsw.models.telomere([1e-4, 1e-5], 1e-6, [[-0.01, 0.01], [0, 0]])
+    fit = calibrate.fit(model, data, regime0=0, **options)
+    assert_recovers(fit, c=[1e-3, 2e-5], generator=[[-0.015, 0.015], [0, 0]], noise_sd=0.14)
+    assert "lasting differences" not in " ".join(fit.warnings)
+
+
+@pytest.mark.slow
+def test_two_regimes_of_prices_that_were_carried_over_weekends():
+    rng, days = np.random.default_rng(0), np.arange(700)
+    sigma = np.array([0.005, 0.02])[np.cumsum(rng.random(700) < 0.014) % 2]
+    prices = 100 * np.exp(np.cumsum(sigma * rng.normal(size=700)))
+    data = Observations(days, prices[days - (days % 7 - 4).clip(0)])
+    assert "200 of 699 rows repeat" in said(jsw.models.gbm(), data)

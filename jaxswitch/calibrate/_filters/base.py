@@ -71,6 +71,10 @@ class Filter(eqx.Module):
         """About the nanoseconds that it takes, if that depends much on the parameters."""
         return 0.0
 
+    def within(self, work: float) -> "Filter":
+        """One that will not be refined beyond so much `work`, unless it has a limit already."""
+        return self
+
     def unplanned(self) -> "Filter":
         return self
 

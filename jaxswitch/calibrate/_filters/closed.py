@@ -63,7 +63,7 @@ def _chi_squared(
     to rounding as the trapezoid rule is for a normal density."""
     scale = variance * h * expm1_over(slope * h) / 2
     shape = jnp.where(push >= 0, 2 * push / variance, jnp.nan)
-    u, v = x * jnp.exp(slope * h) / scale, y / scale
+    u, v = jnp.maximum(x * jnp.exp(slope * h) / scale, 1e-30), y / scale
 
     def counts(peak: Array, sd: Array) -> tuple[Array, Array]:
         stride = jnp.maximum(sd / 4, 1)

@@ -43,12 +43,14 @@ def form_of(setup: Setup, series: Series) -> tuple[Form, bool]:
 def _form(setup: Setup, series: Series, *programs: Any) -> Form:
     """A form holds only if no bound and no rate breaks it."""
     *coefficients, rates = programs
-    drift, noise = (_powers(x, [_CONSTANT, frozenset({1.0}), _CONSTANT])[0] for x in coefficients)
+    start: list[Powers] = [_CONSTANT, frozenset({1.0}), _CONSTANT]
+    drift, noise = (_powers(x, start, roots=True)[0] for x in coefficients)
     if drift is None or noise is None or reads(rates)[1] or not drift <= {0, 1}:
         return None
     bounds = bounds_of(setup.model, setup.shape, np.float64)
-    if noise <= {0}:
-        return None if bounds else "linear"
+    if noise <= {0}:  # Such a state changes sign.
+        rooted = any(_powers(x, start, roots=False)[0] is None for x in coefficients)
+        return None if bounds or rooted else "linear"
     if series.values.min() <= 0 or bounds and ((bounds.lower > 0) | (bounds.upper < np.inf)).any():
         return None
     if noise == {1} and drift <= {1}:
@@ -56,7 +58,7 @@ def _form(setup: Setup, series: Series, *programs: Any) -> Form:
     return "square root" if noise == {0.5} and not (bounds and bounds.sides("absorb")) else None
 
 
-def _powers(jaxpr: Any, inputs: list[Powers]) -> list[Powers]:
+def _powers(jaxpr: Any, inputs: list[Powers], roots: bool) -> list[Powers]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def of(x: Any) -> Powers:
@@ -69,9 +71,10 @@ def _powers(jaxpr: Any, inputs: list[Powers]) -> list[Powers]:
         if all(x is not None and x <= _CONSTANT for x in args):
             outs = [_CONSTANT] * len(eqn.outvars)
         elif eqn.primitive.name == "jit":
-            outs = _powers(eqn.params["jaxpr"].jaxpr, args)
+            outs = _powers(eqn.params["jaxpr"].jaxpr, args, roots)
         else:
-            outs = [None if None in args else _combined(eqn, *args)] * len(eqn.outvars)
+            unknown = None in args or eqn.primitive.name == "sqrt" and not roots
+            outs = [None if unknown else _combined(eqn, *args)] * len(eqn.outvars)
         known.update(zip(eqn.outvars, outs, strict=True))
     return [*map(of, jaxpr.outvars)]
 

@@ -18,6 +18,7 @@ from .closed import Closed
 from .forms import form_of
 from .grid.blurred import Blurred
 from .grid.unblurred import Unblurred
+from .kalman import Kalman
 from .limits import Spill, check_supported, check_transition, spill, why_not_normal
 from .moments import Substeps
 from .normal import MAX_SUBSTEPS, SUBSTEPS, Normal
@@ -32,13 +33,15 @@ UNDEFINED = (
 )
 _UNRESOLVED = (
     f"{MAX_SUBSTEPS} sub-steps do not resolve the gaps: the model switches or changes far faster "
-    "than it is observed, so the likelihood is inaccurate. Use method='simulation'."
+    "than it is observed, so the likelihood is inaccurate. If it jumps in time, give it breaks. "
+    "Otherwise use method='simulation'."
 )
 _COARSE = (
     "The grid cannot reach its tolerance at {rows}, so the likelihood is {outcome}. That happens "
     "if a value is far from any that the model allows, if a regime has hardly any noise beside the "
-    "others or beside its drift, if the density is infinite at a bound, or if values with "
-    "measurement error range over hundreds of their changes."
+    "others or beside its drift, if the density is infinite at a bound, if values with measurement "
+    "error range over hundreds of their changes, or if the model has a step or a narrow bump, "
+    "in the state or at times that are not among its breaks."
 )
 _SUBSTITUTED = "the normal approximation of transition='moments'"
 
@@ -91,8 +94,11 @@ class Likelihood:
         (form, timed), noisy = form_of(setup, series), setup.noise_sd is not None
         form = form if setup.n_regimes == 1 else None
         if form == "linear" or not series.gaps.any():
-            found = cls.normal(setup, series, "moments", substeps, allowed_error(len(series)))
-            return dataclasses.replace(found, transition="exact")
+            layout = cls.normal(setup, series, "moments", substeps).layout
+            tolerance = np.asarray(allowed_error(len(series)))
+            return cls(
+                layout, transition, Kalman("moments", Substeps.of(substeps), tolerance, timed)
+            )
         layout = lay_out(series, noisy, split=False)
         if form and not (timed or noisy):
             return cls(layout, transition, Closed(form))
@@ -101,13 +107,11 @@ class Likelihood:
         )
 
     @classmethod
-    def normal(
-        cls, setup: Setup, series: Series, transition: str, substeps: int, tolerance: float = 0.1
-    ) -> "Likelihood":
+    def normal(cls, setup: Setup, series: Series, transition: str, substeps: int) -> "Likelihood":
         """The normal approximation, whether or not it suits the model."""
         noisy, breaks = setup.noise_sd is not None, setup.model.breaks
         breaks = None if breaks is None else concrete(breaks)
-        filter_ = Normal(transition, Substeps.of(substeps), np.asarray(tolerance))
+        filter_ = Normal(transition, Substeps.of(substeps), np.asarray(0.1))
         return cls(lay_out(series, noisy, transition == "moments", breaks), transition, filter_)
 
     @property
@@ -148,7 +152,9 @@ class Likelihood:
             same = filter_ is self.filter and doubt == self.doubt
             return self if same else dataclasses.replace(self, filter=filter_, doubt=doubt)
         if not self.on_grid:
-            return self if self.doubt else dataclasses.replace(self, doubt=_UNRESOLVED)
+            return (
+                self if self.doubt else dataclasses.replace(self, filter=filter_, doubt=_UNRESOLVED)
+            )
         errors, other = np.abs(errors), self.substitute(setup)
         guess = other.record(setup) if other and errors.max() > UNKNOWN else None
         # Of the rows that are unknown, the least likely are the likeliest cause.

@@ -26,13 +26,13 @@ from .normal import SUBSTEPS, Normal
 # How far a grid that is not refined may miss its aim unremarked.
 _LENIENCE = 2.0
 _ADVICE = (
-    "Enable float64, or pass a larger nodes=. A direct call without nodes= refines the grid, and "
-    "names any rows that are at fault."
+    "Enable float64, or pass a larger nodes= (substeps= for a linear model). A direct call without "
+    "them refines itself, and names any rows that are at fault."
 )
 _warn = warner(
     "coarse",
     [
-        "The exact likelihood misses its tolerance on a grid that is not refined, as under jit. "
+        "The exact likelihood misses its tolerance where it cannot be refined, as under jit. "
         + _ADVICE,
         "The exact likelihood fails at these parameters on a grid that is not refined, as under "
         "jit, so this is the normal approximation of transition='moments'. " + _ADVICE,
@@ -124,7 +124,7 @@ def _total(
     setup: Setup, pieces: Pieces, filter_: Filter, substitute: tuple[Pieces, Filter] | None
 ) -> tuple[Array, Array | None, Array]:
     """Also the size of its errors, and whether it is the substitute's."""
-    if isinstance(filter_, Normal):
+    if type(filter_) is Normal:
         found = filter_.run(setup, pieces)
         total = found.terms.sum()
         if (beyond := spill(setup, pieces, found)).share.size:

@@ -13,14 +13,11 @@ from .._filters.normal import SUBSTEPS
 from .._parameters.space import Space, Vector
 from . import guesses, uncertainty
 from .descent import Descent, Run
-from .surface import MAX_DENSE, Surface
+from .surface import DEAR, MAX_DENSE, SAMPLE, Surface
 from .uncertainty import Optimum, Square
 
-# On more than three times this many rows, the starts compete on a sample of this size.
-_SAMPLE = 4096
 # Individuals that make it safe to let each one's scores be correlated.
 _CLUSTERS = 30
-_DEAR = 1.5e8  # A grid's work.
 _APART = 4  # The ratio of two regimes' noises that a descent on a grid may start from.
 
 
@@ -90,8 +87,8 @@ def _guided(
 ) -> Run:
     """The guide's maximum."""
     space, scout = surface.space, surface.rough
-    if starts > 1 and len(scout.likelihood.series) > 3 * _SAMPLE:
-        sample, filter_ = scout.likelihood.series.thinned(_SAMPLE), scout.likelihood.filter
+    if starts > 1 and len(scout.likelihood.series) > 3 * SAMPLE:
+        sample, filter_ = scout.likelihood.series.thinned(SAMPLE), scout.likelihood.filter
         setup = space.decoder.template
         small = Likelihood.normal(
             setup, sample, getattr(filter_, "transition", "moments"), SUBSTEPS
@@ -115,7 +112,7 @@ def _on_grid(
     """The guide's maximum can lie at wild parameters, from which a grid takes long to return."""
     there, setup = surface.finer(run.u), surface.space.decoder.template
     work = np.inf if there.likelihood.doubt else there.likelihood.filter.work(setup)
-    if work > _DEAR:
+    if work > DEAR:
         guess = [x.u for x in _finite_runs(surface.rough, candidates)[:1]]
         tame = _unguided(surface, guess, descent, work / 4) if guess else None
         if tame is not None and (there.likelihood.doubt or tame[1].loss < there.loss(run.u)):

@@ -27,6 +27,7 @@ class Run(NamedTuple):
 
     u: Vector
     losses: list[float]
+    trail: tuple[tuple[Vector, float], ...] = ()  # The points of its steps, and their losses.
 
     @property
     def loss(self) -> float:
@@ -57,7 +58,7 @@ class Descent:
 
         The line search runs on the host, so the objective is compiled once, and may be NaN.
         """
-        u, losses = run.u, list(run.losses)
+        u, losses, trail = run.u, list(run.losses), list(run.trail)
         loss, gradient = objective(u)
         method = _Limited(u) if basis is None else _Dense(basis)
         for _ in range(min(steps, self.max_steps + 1 - len(losses))):
@@ -72,7 +73,8 @@ class Descent:
             u = u + length * move
             method = method if curved else _Limited(u) if basis is None else _Dense(basis)
             self._note(losses, loss)
-        return Run(u, losses)
+            trail += [(u, loss)] * (basis is not None)
+        return Run(u, losses, tuple(trail))
 
     def unlimited(self) -> "Descent":
         """For side calculations, which the user's `max_steps` should not cut short."""

@@ -29,8 +29,16 @@ MAX_DENSE = 64
 _MAX_DIRECT = 32
 # Sub-steps that are enough to tell good starts from bad, and to scale the coordinates.
 ROUGH = 2
+# On more than three times this many rows, a sample of this size finds the way.
+SAMPLE = 4096
 _ROUNDS = 24
 _FAR = 0.1  # A gain in log-likelihood, for each row.
+DEAR = 2e8  # A grid's work.
+STOPPED = (
+    "The descent stopped short, since no grid that can be afforded resolves the law further on. "
+    "Most likely a regime's noise is heading for 0, or its stays for no time at all. Fix or share "
+    "parameters, or fit fewer regimes."
+)
 _IDLE = 0.2  # The size of the scores of a coordinate that could move by 5 unnoticed.
 
 
@@ -57,7 +65,9 @@ class Surface:
 
     @classmethod
     def of(cls, space: Space, likelihood: Likelihood) -> "Surface":
-        return cls(space, likelihood, _guide(space.decoder.template, likelihood)).on(likelihood)
+        return cls(space, likelihood, _guide(space.decoder.template, likelihood, len(space))).on(
+            likelihood
+        )
 
     def on(self, likelihood: Likelihood) -> "Surface":
         direct = likelihood.is_direct and len(self.space) <= _MAX_DIRECT
@@ -189,27 +199,49 @@ class Surface:
         self, run: Run, descent: Descent, within: Basis | None = None, tolerance: float = 1e-9
     ) -> tuple["Surface", Run]:
         """Refine and descend in turn, until the surface is accurate at its own minimum."""
-        surface, doubts = self if np.array_equal(self.made_for, run.u) else self.finer(run.u), 0
+        surface, setbacks = self if np.array_equal(self.made_for, run.u) else self.finer(run.u), 0
+        surface = surface.thrifty()
         for _ in range(_ROUNDS):
-            likelihood, run = surface.likelihood, surface.resume(run)
+            likelihood, start = surface.likelihood, surface.resume(run)
             # A grid suits only parameters near its own. Far away it is too coarse, or too dear.
-            goal = run.loss - 10 - _FAR * len(likelihood.series) if likelihood.on_grid else -np.inf
-            run = surface.descend(run, descent, within, tolerance, goal)
-            if run.loss < goal and descent.optimizer is None:
-                surface = surface.on(likelihood.afresh()).finer(run.u)
-            elif (finer := surface.finer(run.u)) is not surface:
-                surface, doubts = finer, doubts + bool(finer.likelihood.doubt)
-                if doubts > 1:
+            far = 10 + _FAR * len(likelihood.series) if likelihood.on_grid else np.inf
+            run = surface.descend(start, descent, within, tolerance, start.loss - far)
+            afresh = start.loss - run.loss > far and descent.optimizer is None
+            finer = (surface.on(likelihood.afresh()) if afresh else surface).finer(run.u)
+            if finer is surface:
+                ended = len(run.losses) > descent.max_steps or descent.optimizer is not None
+                if ended or (freed := surface.off_bounds(run, within)) is run:
                     break
-            elif (
-                len(run.losses) > descent.max_steps
-                or descent.optimizer is not None
-                or (freed := surface.off_bounds(run, within)) is run
-            ):
-                break
-            else:
                 run = freed
+            elif likelihood.on_grid and not likelihood.doubt:
+                setbacks += bool(finer.likelihood.doubt)
+                surface, run = surface._no_further(start, run, finer)
+                if setbacks > 1 or run is start:
+                    stopped = dataclasses.replace(surface.likelihood, doubt=STOPPED)
+                    return surface.on(stopped), surface.resume(run)
+            else:
+                surface, setbacks = finer, setbacks + bool(finer.likelihood.doubt)
+                if setbacks > 1:
+                    break
         return surface, surface.resume(run)
+
+    def thrifty(self) -> "Surface":
+        """One whose grid will not be refined to many times its present cost."""
+        likelihood, setup = self.likelihood, self.space.decoder.template
+        most = max(DEAR, 3 * likelihood.filter.work(setup))
+        return dataclasses.replace(self, likelihood=likelihood.by(likelihood.filter.within(most)))
+
+    def _no_further(self, start: Run, run: Run, finer: "Surface") -> tuple["Surface", Run]:
+        """As much of a descent as a grid bears out."""
+        # Its last steps often gain little, far along a ridge.
+        early = [next((u for u, x in run.trail if x < run.loss + less), run.u) for less in (0.5, 3)]
+        points = [run.u, *early, *(start.u + (early[-1] - start.u) / n for n in (2, 4))]
+        for u in {u.tobytes(): u for u in points}.values():
+            if not np.array_equal(u, run.u):
+                finer = self.on(self.likelihood.afresh()).finer(u)
+            if not finer.likelihood.doubt and finer.loss(u) < start.loss + 0.5:
+                return finer, Run(u, run.losses)
+        return self, start
 
     def curvature(self, u: Vector) -> tuple[Square, Scores]:
         """The Hessian, and each row's score."""
@@ -266,7 +298,7 @@ def _sound(loss: float, gradient: Vector) -> float:
     return float(loss) if abs(loss) < 1e25 and np.isfinite(gradient).all() else np.inf
 
 
-def _guide(setup: Setup, likelihood: Likelihood) -> Likelihood:
+def _guide(setup: Setup, likelihood: Likelihood, n_free: int) -> Likelihood:
     """A normal law has no atoms, so it goes without the values that are absorbed."""
     if not likelihood.on_grid:
         return likelihood
@@ -274,4 +306,6 @@ def _guide(setup: Setup, likelihood: Likelihood) -> Likelihood:
     if setup.noise_sd is None:
         rest = series.without(np.flatnonzero(np.isin(series.values, levels[absorbs])))
         series = rest if len(rest) and rest.gaps.any() else series
+    if likelihood.is_direct and n_free <= _MAX_DIRECT and len(series) > 3 * SAMPLE:
+        series = series.thinned(SAMPLE)  # Here it does not have to scale the coordinates.
     return Likelihood.normal(setup, series, "moments", SUBSTEPS)

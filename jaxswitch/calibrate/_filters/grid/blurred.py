@@ -26,7 +26,7 @@ from ..base import (
 )
 from .cells import LEAST_SIZE, MOST_STATES, PATIENCE, is_possible
 from .equation import Equation
-from .motion import Crossings, Grain, Times, carrier, on_bounds, unseen_in_time
+from .motion import Crossings, Grain, Times, carrier, on_bounds, unseen_in_state, unseen_in_time
 from .nodes import Nodes, Window
 from .update import REACH, Laws, Scene, Update
 from .windows import nodes_for, surprise, walled, window_for
@@ -81,7 +81,9 @@ class Blurred(Filter):
         terms = functools.cache(lambda grain: evaluate(on(grain)))
 
         def errors(own: np.ndarray, grain: Grain) -> dict[Grain, np.ndarray]:
-            found = {grain.finer(): terms(grain.finer()) - own}
+            found = {grain.finer(): (error := terms(grain.finer()) - own)}
+            later = ~layout.series.first
+            error[later] += np.copysign(on(grain)._unseen(equation), error[later])
             if grain.stages:
                 found[grain.in_more_stages()] = error = terms(grain.in_more_stages()) - own
                 unseen = unseen_in_time(equation, grain, self.rows) / 4
@@ -128,14 +130,16 @@ class Blurred(Filter):
     def checked(self, setup: Setup, pieces: Pieces) -> tuple[Callable[[], Rows], Rows]:
         xp, still = namespace(), Equation(hold(setup))
         coarse, fine = (
-            dataclasses.replace(self, window=self._window(still, pieces.value, x), grain=x)
+            dataclasses.replace(self, window=hold(self._window(still, pieces.value, x)), grain=x)
             for x in (self.grain, self.grain.finer().in_more_stages())
         )
         errors = coarse.terms(still.setup, pieces) - fine.terms(still.setup, pieces)
         if self.grain.stages:
             unseen = xp.linalg.norm(unseen_in_time(still, self.grain, self.rows))
             errors += xp.copysign(unseen / (4 * errors.size**0.5), errors)
-        return functools.partial(coarse.terms, setup, pieces), errors
+        unseen = xp.linalg.norm(coarse._unseen(still))
+        errors += xp.copysign(unseen / errors.size**0.5, errors)
+        return functools.partial(coarse.terms, setup, pieces), hold(errors)
 
     def _window(self, equation: Equation, values: Numbers, grain: Grain) -> Window:
         """The true states lie between the values and the population's mean."""
@@ -154,6 +158,11 @@ class Blurred(Filter):
         is_wide = grain.size >= _nodes_for_error(equation.setup, window, values)
         rule = "nodes" if is_wide else "legendre" if _is_near(equation, values) else "hermite"
         return dataclasses.replace(self, window=window, grain=grain, rule=rule)
+
+    def _unseen(self, equation: Equation) -> Times:
+        assert self.window is not None
+        nodes = Nodes.of(self.window, self.grain.size)
+        return unseen_in_state(equation, nodes, self.rows, _observation(equation.setup)[0]) / 4
 
     def _surprise(self, equation: Equation) -> Times:
         """About how many standard deviations each change is from its mean."""
@@ -182,7 +191,16 @@ class Blurred(Filter):
             on_bounds(equation, self.window) & equation.absorbs,
         )
         return Scene(
-            nodes, self.rule, points, absorbs, equation.first_regime, noise, mean, sd, upper - lower
+            nodes,
+            self.rule,
+            points,
+            absorbs,
+            equation.first_regime,
+            noise,
+            mean,
+            sd,
+            upper - lower,
+            equation.levels,
         )
 
     @on_the_host

@@ -24,7 +24,7 @@ _WORK, _WORK_A_ROW = 1.5e9, 2e5
 # A model that changes in time shares anchors only if its gaps are of this few kinds.
 _FEW_SPANS = 16
 PATIENCE = 4  # Refinements within which an unknown term should become known.
-_FIXED_SIZES = {1: 32, 2: 104}  # By the number of regimes.
+_FIXED_SIZES = {1: 48, 2: 104}  # By the number of regimes.
 _AXES = "starts", "gaps"
 
 

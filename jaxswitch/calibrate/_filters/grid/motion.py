@@ -21,7 +21,7 @@ Times = Float[Numbers, " rows"]
 _GAUSS = np.array([0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6])
 _MAGNUS = 0.25 + 3**0.5 / 6 * np.array([[1, -1], [-1, 1]])
 _OUTWARD = np.array([-1.0, 1.0])
-MOST_STAGES = 256
+MOST_STAGES, _PROBES = 256, 4096
 
 
 class Crossings(NamedTuple):
@@ -187,6 +187,27 @@ def unseen_in_time(equation: Equation, grain: Grain, rows: Crossings) -> Times:
         return xp.where(xp.isfinite(sizes), sizes, 0).max(axis=-1)
 
     return in_chunks(missed, rows, 256)
+
+
+def unseen_in_state(equation: Equation, nodes: Nodes, rows: Crossings, blur: Numbers) -> Times:
+    """About how much of the coefficients the nodes miss near each row, such as a narrow bump."""
+    xp, window, t = namespace(), nodes.window, rows.t[0] + rows.h[0] / 2
+
+    def parts(y: Numbers) -> Numbers:
+        local = equation.at(t, y)
+        leaving = xp.diagonal(local.rates, axis1=1, axis2=2)
+        return xp.nan_to_num(xp.stack([local.drift, local.variance, leaving]))
+
+    u = (np.arange(_PROBES) + 0.5) / _PROBES
+    y, h = window.at(u), rows.h[:, None]
+    missed = parts(y) - nodes.rule.reading(window.coordinate(y)) @ parts(nodes.y)
+    sums = xp.cumsum(missed * (window.slope(u) / _PROBES)[:, None], axis=1)
+    sd = xp.hypot(
+        xp.sqrt(parts(xp.clip(rows.y, window.low, window.high))[1].max(-1) * rows.h), blur
+    )
+    low, high = ((window.place(rows.y + x) * (_PROBES - 1)).astype(int) for x in (-sd, sd))
+    f, a, q = xp.abs(sums[:, high] - sums[:, low]) * h / (2 * sd[:, None])
+    return (f / sd[:, None] + a / sd[:, None] ** 2 + q).max(axis=1)
 
 
 def carrier(

@@ -47,6 +47,7 @@ class Unblurred(Filter):
     patches: list[Patch] | None
     places: Int[Any, "steps lanes"]  # Of each piece among the gaps.
     order: Int[Any, " gaps"] | None  # Of each gap among the patches' rows.
+    limit: np.ndarray | None = None  # On the work.
 
     @classmethod
     def of(cls, setup: Setup, layout: Layout, timed: bool, size: int | None) -> "Unblurred":
@@ -79,7 +80,7 @@ class Unblurred(Filter):
         def judged(trials: list[Trial]) -> tuple["Unblurred", list[dict[str, np.ndarray]]]:
             members = np.concatenate([trial.cell.members for trial in trials])
             cells, patches = [x.cell for x in trials], [x.patch for x in trials]
-            found = Unblurred(cells, patches, self.places, np.argsort(members))
+            found = Unblurred(cells, patches, self.places, np.argsort(members), self.limit)
             kernel = np.nan_to_num(found._joined([trial.log_kernel for trial in trials]))
             weights = hindsight(found._laid_out(kernel), equation.first_regime, layout.pieces)[0]
             weights = layout.by_row(weights)[~layout.series.first]
@@ -93,6 +94,7 @@ class Unblurred(Filter):
                 return self, errors
         trials = [*first_cells(equation, every, self.cells[0].grain)]
         most, spent, unknown = most_work(every, bool(self.cells[0].grain.stages)), 0.0, []
+        most = min(most, float(self.limit or most))
         if sum(x.work for x in trials) > most:
             return judged([x.given_up() for x in trials])[0], errors
         for _ in range(_ROUNDS):
@@ -102,7 +104,7 @@ class Unblurred(Filter):
             plans = zip(trials, causes, allowed * shares_of_error(trials), strict=True)
             better = [new for x, why, share in plans for new in improved(x, why, every, share)]
             fresh = sum(x.work for x in better if x not in trials)
-            too_dear = sum(x.work for x in better) > most or (spent := spent + fresh) > 2 * most
+            too_dear = sum(x.work for x in better) > most or (spent := spent + fresh) > 3 * most
             unknown.append(np.abs(errors[~layout.series.first]) > UNKNOWN)
             stuck = any(unknown[-1][x.cell.members].any() for x in trials if x in better)
             if not fresh or too_dear or stuck or spent > most / 20 and stalls(unknown):
@@ -117,6 +119,9 @@ class Unblurred(Filter):
 
     def work(self, setup: Setup) -> float:
         return sum(cell.work(setup.n_regimes) for cell in self.cells)
+
+    def within(self, work: float) -> Filter:
+        return self if self.limit else dataclasses.replace(self, limit=np.asarray(work))
 
     def unplanned(self) -> Filter:
         return dataclasses.replace(self, patches=None)
@@ -135,7 +140,8 @@ class Unblurred(Filter):
             cells = [*cells, Cell(far, every.among(far), (None, None), None, grain)]
 
         def planned(cells: Any) -> Unblurred:
-            patches = [Frame.of(still, cell).patch(still, cell) for cell in cells]
+            # `still` does not hold what the model's functions close over.
+            patches = hold([Frame.of(still, cell).patch(still, cell) for cell in cells])
             return Unblurred(self.cells, patches, self.places, order)
 
         coarse, fine = planned(cells), planned(_finer(cells))
@@ -144,7 +150,7 @@ class Unblurred(Filter):
         outside = coarse._joined([~x.reading.any(axis=1) for x in coarse.patches or ()])
         unseen = coarse._joined([_unseen(still, cell) for cell in cells]) / 4 + outside
         errors += jnp.where(pieces.first, 0, jnp.copysign(unseen[self.places], errors))
-        return functools.partial(coarse.terms, setup, pieces), errors
+        return functools.partial(coarse.terms, setup, pieces), hold(errors)
 
     def _log_kernel(self, equation: Equation) -> Kernel:
         return self._joined([patch.log_kernel(equation) for patch in self.patches or ()])

@@ -34,6 +34,7 @@ class Scene(NamedTuple):
     mean: Numbers  # Of the first state's normal law,
     sd: Numbers
     inside: Numbers  # and its share within the bounds, at which it is cut off.
+    levels: np.ndarray
 
 
 class Update:
@@ -73,7 +74,7 @@ class Update:
         xp, scene, value, first = namespace(), self.scene, self.value, self.first[:, 0]
         nodes, laws = scene.nodes, hold(self.laws)
         fresh, predicted = (
-            (scene.first_regime[:, None], scene.mean, scene.sd**2),
+            (scene.first_regime[:, None], *_first_moments(scene)),
             _moments(laws, nodes.points),
         )
         weight, mean, variance = (xp.where(first, *x) for x in zip(fresh, predicted, strict=True))
@@ -87,9 +88,7 @@ class Update:
         reading = xp.swapaxes(weights[..., None], 1, 2) @ reading + up_to @ nodes.rule.integrals
         gone = laws[..., -2:].sum(axis=1) * ndtr((value - nodes.window.ends()) / scene.noise)
         below = (density * reading[:, 0]).sum(axis=1) + gone.sum(axis=1)
-        below = xp.where(
-            first, ndtr((value[:, 0] - scene.mean) / xp.hypot(scene.sd, scene.noise)), below
-        )
+        below = xp.where(first, _first_below(scene, value), below)
         return Filtered(
             self.term,
             safe_log(regime),
@@ -98,6 +97,29 @@ class Update:
             (centre[None], scatter[None, None]),
             xp.stack([below, below]),
         )
+
+
+def _first_range(scene: Scene) -> Numbers:
+    return namespace().clip(scene.mean + REACH * scene.sd * np.array([-1, 1]), *scene.levels)
+
+
+def _first_moments(scene: Scene) -> tuple[Numbers, Numbers]:
+    (low, high), (places, weights) = _first_range(scene), own(_gauss("legendre", 48))
+    y = low + (high - low) * (places + 1) / 2
+    return _moments((weights * _density(y, scene.mean, scene.sd))[None], y)[1:]
+
+
+def _first_below(scene: Scene, value: Lanes) -> Numbers:
+    xp, (low, high), (places, weights) = (
+        namespace(),
+        _first_range(scene),
+        own(_gauss("legendre", 48)),
+    )
+    start, end = (xp.clip(value + side * REACH * scene.noise, low, high) for side in (-1, 1))
+    y = start + (end - start) * (places + 1) / 2
+    near = weights * (end - start) / 2 * _density(y, scene.mean, scene.sd)
+    surely = ndtr((start[:, 0] - scene.mean) / scene.sd) - ndtr((low - scene.mean) / scene.sd)
+    return (surely + (near * ndtr((value - y) / scene.noise)).sum(axis=1)) / scene.inside
 
 
 def _rule(scene: Scene, centre: Lanes, spread: Lanes) -> tuple[Numbers, Numbers, Numbers]:
