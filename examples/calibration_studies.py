@@ -18,12 +18,15 @@ from jaxswitch import calibrate
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", calibrate.FitWarning)
 JACKDAW = jsw.models.telomere(4.5, 0.22e-6)
-
-
-def switching(switches: float) -> jsw.SwitchingSDE:
-    """Two regimes, with so many switches in a gap of 6 days."""
-    rates = switches / 0.4 * np.array([[-0.05, 0.05], [0.1, -0.1]])
-    return jsw.models.telomere([4.5, 30.0], [0.05e-6, 0.41e-6], rates)
+# In a gap of 6 days, the first switches 0.4 times and the others twice.
+SLOW = jsw.models.telomere([4.5, 30.0], [0.05e-6, 0.41e-6], [[-0.05, 0.05], [0.1, -0.1]])
+FAST = jsw.models.telomere([4.5, 120.0], [0.2e-6, 0.41e-6], [[-0.25, 0.25], [0.5, -0.5]])
+BROWNIAN = jsw.SwitchingSDE(
+    lambda t, y, p: p["mu"],
+    lambda t, y, p: p["sigma"],
+    FAST.generator,
+    {"mu": [0.25, -0.5], "sigma": [0.1, 0.5]},
+)
 
 
 def cohort(
@@ -41,10 +44,9 @@ def cohort(
 
 def entries(model: jsw.SwitchingSDE, error: float) -> Iterator[tuple[str, tuple, float]]:
     """The name, the index and the true value of each free number."""
-    truths = {"c": model.params["c"], "a": model.params["a"], "generator": model.generator}
-    for name, values in (truths | {"noise_sd": error}).items():
+    for name, values in (model.params | {"generator": model.generator, "noise_sd": error}).items():
         for at, value in np.ndenumerate(np.asarray(values)):
-            if value > 0:
+            if value > 0 or name in model.params:
                 yield name, at, value
 
 
@@ -54,15 +56,15 @@ def bias() -> None:
         ("one regime, a gap of 25 days", JACKDAW, 400_000, [5, 30], 0),
         ("one regime, a gap of 100 days", JACKDAW, 400_000, [0, 100], 0),
         ("one regime, an error of 300 bp", JACKDAW, 50_000, [5, 17.5, 30], 300),
-        ("0.4 switches a gap", switching(0.4), 10_000, np.arange(0, 61, 6), 0),
-        ("2 switches a gap", switching(2), 10_000, np.arange(0, 61, 6), 0),
+        ("0.4 switches a gap", SLOW, 10_000, np.arange(0, 61, 6), 0),
+        ("2 switches a gap", FAST, 25_000, np.arange(0, 19, 6), 0),
     ):
         data, noise_sd = cohort(model, n, days, 0, error), "fit" if error else 0.0
         for transition in ("exact", "moments", "euler"):
             fit = calibrate.fit(model, data, transition=transition, noise_sd=noise_sd, starts=1)
             cells = (
                 f"{name}{list(at) or ''} {100 * (fit.params[name][at] / truth - 1):+.1f} ± "
-                f"{100 * fit.stderr[name][at] / truth:.1f}"
+                f"{100 * fit.stderr[name][at] / abs(truth):.1f}"
                 for name, at, truth in entries(model, error)
             )
             print(f"{label}, {transition}: {', '.join(cells)}", flush=True)
@@ -99,9 +101,8 @@ def coverage() -> None:
 
 
 def profiles() -> None:
-    for switches, birds in ((2, 6000), (0.4, 2000)):
-        print(f"{switches} switches a gap")
-        count(switching(switches), birds, [0, 6, 12, 18], 0.0, 50, "profile")
+    count(SLOW, 2000, [0, 6, 12, 18], 0.0, 50, "profile")
+    count(BROWNIAN, 1000, [0, 6, 12, 18], 0.0, 100, "profile", constraints={"sigma": "positive"})
 
 
 if __name__ == "__main__":

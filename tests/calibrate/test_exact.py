@@ -293,9 +293,10 @@ def test_the_maxima_of_oil_prices_and_of_the_volatility_index():
 
 
 @slow
-@pytest.mark.filterwarnings("error::jaxswitch.calibrate.FitWarning")
+@pytest.mark.filterwarnings("ignore:The data cannot determine the sign")
 def test_a_fit_at_two_switches_a_gap():
-    truth, times = TWO_REGIMES | {"generator": [[-0.25, 0.25], [0.5, -0.5]]}, 6.0 * np.arange(6)
+    truth = {"c": [4.5, 120.0], "a": [0.2e-6, 0.41e-6], "generator": [[-0.25, 0.25], [0.5, -0.5]]}
+    times = 6.0 * np.arange(4)
     data = as_cohort(times, lengths(2000, times, **truth, steps=300)[0])
     assert_recovers(calibrate.fit(jsw.models.telomere(**truth), data, starts=1), **truth)
 

@@ -52,11 +52,13 @@ class Descent:
         tolerance: float,
         trials: int = 16,
         goal: float = -np.inf,
+        screen: Callable[[Vector], float] | None = None,
     ) -> Run:
         """Stop once a step promises less than `tolerance`, or the loss is below `goal`. A `basis`
         of None is the identity.
 
-        The line search runs on the host, so the objective is compiled once, and may be NaN.
+        The line search runs on the host, so the objective is compiled once, and may be NaN. If the
+        loss alone is far cheaper, it tries that `screen` first.
         """
         u, losses, trail = run.u, list(run.losses), list(run.trail)
         loss, gradient = objective(u)
@@ -66,7 +68,9 @@ class Descent:
             if loss < goal or not -(gradient @ move) > tolerance:
                 break
             longest = _REACH / max(np.abs(move[self.bounded]).max(initial=0), _REACH / 64)
-            found = _search(objective, u, move, loss, float(gradient @ move), longest, trials)
+            found = _search(
+                objective, screen, u, move, loss, float(gradient @ move), longest, trials
+            )
             if found is None:
                 break
             length, loss, gradient, curved = found
@@ -159,6 +163,7 @@ class _Dense:
 
 def _search(
     objective: Objective,
+    screen: Callable[[Vector], float] | None,
     u: Vector,
     move: Vector,
     loss: float,
@@ -169,8 +174,9 @@ def _search(
     """A length that lowers the loss enough, and whether it also met Wolfe's curvature condition."""
     short, long, length, found = 0.0, np.inf, min(1.0, longest), None
     for _ in range(trials):
-        value, gradient = objective(u + length * move)
-        if not value <= loss + 1e-4 * length * slope:
+        there, enough = u + length * move, loss + 1e-4 * length * slope
+        value, gradient = (np.inf, u) if screen and screen(there) > enough else objective(there)
+        if not value <= enough:
             long = length
         else:
             short, found = length, (length, value, gradient, bool(gradient @ move >= 0.9 * slope))

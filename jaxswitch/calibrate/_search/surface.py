@@ -152,10 +152,11 @@ class Surface:
         if descent.optimizer is not None and within is None:
             basis, rows = self.basis(run.u), len(self.likelihood.series)
             return descent.custom(objective, self.traced, run, basis, rows, tolerance)
+        screen = self.loss if isinstance(self, _Direct) else None
         steps = 40 if len(run.u) <= MAX_DENSE else descent.max_steps
         while True:
             before, basis = run, self.basis(run.u, within)
-            run = descent.lbfgs(objective, run, basis, steps, tolerance, goal=goal)
+            run = descent.lbfgs(objective, run, basis, steps, tolerance, goal=goal, screen=screen)
             # A whole round that gains next to nothing is creeping along a ridge.
             creeping = len(run.losses) - len(before.losses) == steps
             gained = before.loss - run.loss > (0.05 if creeping else max(1e-4, 1e3 * tolerance))
@@ -265,7 +266,9 @@ class _Direct(Surface):
     finest = 1e-4
 
     def terms(self, u: Vector) -> Float[np.ndarray, " rows"]:
-        return self.likelihood.terms(self.space.setup(u))
+        if not np.array_equal(self.memory.get("u", ()), u):
+            self.memory.update(u=u.copy(), terms=self.likelihood.terms(self.space.setup(u)))
+        return self.memory["terms"]
 
     def loss(self, u: Vector) -> float:
         return _sound(-self.terms(u).sum(), u)

@@ -62,7 +62,11 @@ def window_for(
     signs = own(_SIGNS)[..., None]
     ends = own(_SIGNS) * (signs * reach(equation, values, t, gap, signs * z)).max(axis=1)
     inner = own(_SIGNS) * (signs * values).max(axis=1)
-    ends = xp.where(xp.abs(levels - ends) < xp.abs(ends - inner) / 4, levels, ends)
+    # Near is measured in the noise, which may fade on the way.
+    beyond = xp.where(xp.isfinite(levels), (levels + ends) / 2, ends)
+    out, within = equation.at(t[0], xp.stack([beyond, (ends + inner) / 2])).sd.max(axis=-1)
+    fading = xp.clip(xp.nan_to_num(out / within, nan=1), 0, 1)
+    ends = xp.where(xp.abs(levels - ends) < fading * xp.abs(ends - inner) / 4, levels, ends)
     least = xp.finfo(ends.dtype).eps ** 0.5 * (xp.abs(ends).max(axis=0) + 1e-9)
     size = xp.maximum(ends[1] - ends[0], least)
     low = xp.minimum(ends[0], levels[1] - size)
