@@ -24,8 +24,8 @@ FAST = jsw.models.telomere([4.5, 120.0], [0.2e-6, 0.41e-6], [[-0.25, 0.25], [0.5
 BROWNIAN = jsw.SwitchingSDE(
     lambda t, y, p: p["mu"],
     lambda t, y, p: p["sigma"],
-    FAST.generator,
-    {"mu": [0.25, -0.5], "sigma": [0.1, 0.5]},
+    [[-0.5, 0.5], [0.25, -0.25]],
+    {"mu": [-0.5, 0.25], "sigma": [0.5, 0.2]},
 )
 
 
@@ -102,7 +102,7 @@ def coverage() -> None:
 
 def profiles() -> None:
     count(SLOW, 2000, [0, 6, 12, 18], 0.0, 50, "profile")
-    count(BROWNIAN, 1000, [0, 6, 12, 18], 0.0, 100, "profile", constraints={"sigma": "positive"})
+    count(BROWNIAN, 8000, [0, 6, 12, 18], 0.0, 50, "profile", constraints={"sigma": "positive"})
 
 
 if __name__ == "__main__":

@@ -36,7 +36,8 @@ from ._parameters.setup import (
 )
 from ._parameters.space import Space, Vector, leaves_of, make_space
 from ._report import remarks
-from ._report.result import Fit, FitWarning, assemble
+from ._report.assembly import assemble
+from ._report.result import Fit, FitWarning
 from ._search import by_likelihood, by_simulation, guesses
 from ._search.descent import Descent
 from ._search.features import Design
@@ -163,9 +164,11 @@ def fit(
         else:
             likelihood = Likelihood.of(setup, series, transition, count)
             near = setup.n_regimes == starts == 1 and len(candidates) > 1
-            optimum, record, likelihood = by_likelihood.maximise(
+            surface, run = by_likelihood.climb(
                 space, likelihood, candidates, starts, descent, substeps is None, rng, near
             )
+            optimum, record = by_likelihood.conclude(surface, run, candidates, descent)
+            likelihood = surface.likelihood
             optimum.warnings.extend(
                 decisive_row(space, likelihood, transition, record, optimum, builtin, descent)
             )

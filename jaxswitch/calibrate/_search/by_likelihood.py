@@ -21,24 +21,17 @@ _CLUSTERS = 30
 _APART = 4  # The ratio of two regimes' noises that a descent on a grid may start from.
 
 
-def maximise(
-    space: Space,
-    likelihood: Likelihood,
-    candidates: Sequence[Vector],
-    starts: int,
-    descent: Descent,
-    refine: bool,
-    rng: np.random.Generator,
-    near: bool,
-) -> tuple[Optimum, Record, Likelihood]:
-    """The optimum, the filter's record there, and the likelihood that is fine enough there."""
-    surface, run = climb(space, likelihood, candidates, starts, descent, refine, rng, near)
+def conclude(
+    surface: Surface, run: Run, candidates: Sequence[Vector], descent: Descent
+) -> tuple[Optimum, Record]:
+    """What a `climb` found, and the filter's record there."""
+    space = surface.space
     optimum = assess(surface, run, descent)
     if space.exchangeable() and optimum.covariance is not None and not optimum.undetermined.all():
         evidence = _against_regimes(surface, [run.u, *candidates], run.loss, descent)
         optimum = uncertainty.without_regimes(space, optimum, evidence) if evidence else optimum
     optimum.warnings.extend(filter(None, [surface.likelihood.doubt]))
-    return optimum, surface.likelihood.record(space.setup(optimum.u)), surface.likelihood
+    return optimum, surface.likelihood.record(space.setup(optimum.u))
 
 
 def climb(
@@ -51,7 +44,8 @@ def climb(
     rng: np.random.Generator,
     near: bool,
 ) -> tuple[Surface, Run]:
-    """If the first candidate is `near` the only maximum, a grid needs no guide to be compiled."""
+    """The maximum, on a surface that is fine enough there. If the first candidate is `near` the
+    only one, a grid needs no guide to be compiled."""
     surface = Surface.of(space, likelihood)
     found = _unguided(surface, candidates, descent) if near and likelihood.is_direct else None
     if found is None:

@@ -1,0 +1,68 @@
+"""From an optimum to a `Fit`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._data.layout import Series
+from .._data.observations import Observations
+from .._filters.likelihood import Record
+from .._parameters.setup import describe_initial, in_precision
+from .._parameters.space import Space, leaves_of
+from .._search.uncertainty import Optimum, standard_errors
+from .coordinates import Coordinates
+from .result import Fit, digest_of
+
+
+def assemble(
+    space: Space,
+    optimum: Optimum,
+    data: Observations,
+    series: Series,
+    record: Record | None,
+    transition: str,
+    substeps: int,
+    t0: float | None,
+    dtype: Any,
+) -> Fit:
+    """The result of a descent. `record` is None for the simulation method."""
+    setup, errors = space.setup(optimum.u), standard_errors(space, optimum)
+    errors.pop("initial_shear", None)
+    arrays = jax.tree.leaves(setup)
+    named = {x.name: np.asarray(arrays[x.position]) for x in leaves_of(setup)}
+    fixed = [x.name for x in leaves_of(setup) if x.in_params]
+    params = {name: named[name] for name in [*errors, *fixed]}
+    lower, upper = space.spread_out(space.lower, -np.inf), space.spread_out(space.upper, np.inf)
+    if "generator" in upper:
+        np.fill_diagonal(upper["generator"], 0)
+    regime0 = "stationary" if setup.regime0 is None else np.asarray(setup.regime0).tolist()
+    return Fit(
+        model=in_precision(setup.model, dtype),
+        params=params,
+        stderr={name: errors.get(name, np.zeros(x.shape)) for name, x in params.items()},
+        noise_sd=np.asarray(jnp.zeros(series.shape) if setup.noise_sd is None else setup.noise_sd),
+        initial=describe_initial(setup.initial),
+        log_likelihood=None if record is None else float(record.terms.sum()),
+        converged=optimum.converged,
+        warnings=tuple(optimum.warnings),
+        loss=np.array(optimum.losses),
+        method="simulation" if record is None else "likelihood",
+        n_params=len(space),
+        n_observations=series.n_terms(setup.initial is None),
+        data=data,
+        _limits={name: np.stack([lower[name], upper[name]]) for name in errors},
+        _options={
+            "transition": transition,
+            "substeps": substeps,
+            "regime0": regime0,
+            "t0": t0,
+            "regimes": setup.n_regimes,
+            "rows": len(data),
+            "individuals": int(series.first.sum()),
+            "per_regime": [x.name for x in leaves_of(setup) if x.per_regime],
+            "digest": digest_of(data),
+        },
+        _coordinates=Coordinates.of(space, optimum),
+    )
