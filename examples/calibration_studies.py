@@ -95,14 +95,14 @@ def count(
 
 
 def coverage() -> None:
-    count(JACKDAW, 2000, [5, 30], 0.0, 200, "wald")
+    count(JACKDAW, 2000, [5, 30], 0.0, 100, "wald")
     count(JACKDAW, 2000, [5, 30], 0.0, 100, "wald", method="simulation")
-    count(JACKDAW, 2000, [5, 17.5, 30], 300.0, 50, "wald")
+    count(JACKDAW, 2000, [5, 17.5, 30], 300.0, 30, "wald")
 
 
 def profiles() -> None:
     count(SLOW, 2000, [0, 6, 12, 18], 0.0, 50, "profile")
-    count(BROWNIAN, 8000, [0, 6, 12, 18], 0.0, 50, "profile", constraints={"sigma": "positive"})
+    count(BROWNIAN, 8000, [0, 6, 12, 18], 0.0, 40, "profile", constraints={"sigma": "positive"})
 
 
 if __name__ == "__main__":

@@ -141,4 +141,5 @@ def test_the_papers_four_regimes():
     for name, (low, high) in fit.interval(0.99, method="profile").items():
         assert ((low <= truth.params[name]) & (truth.params[name] <= high)).all()
         value, error = fit.derived(lambda params, name=name: params[name].mean())
-        assert abs(value - truth.params[name].mean()) < 3 * error < value / 2
+        assert abs(value - truth.params[name].mean()) < 3 * error
+        assert error < fit.stderr[name].min() / 2

@@ -83,7 +83,11 @@ def test_an_early_loss_is_noticed_and_a_one_way_chain_recovers_it():
     assert "pass regime0=0" in said(jsw.models.telomere(1e-4, 1e-6), data, **options)
     model = jsw.models.telomere([1e-4, 1e-5], 1e-6, [[-0.01, 0.01], [0, 0]])
     fit = calibrate.fit(model, data, regime0=0, **options)
-    assert_recovers(fit, c=[1e-3, 2e-5], generator=[[-0.015, 0.015], [0, 0]], noise_sd=0.14)
+    assert_recovers(fit, noise_sd=0.14)
+    assert abs(fit.params["c"][1] - 2e-5) < 3 * fit.stderr["c"][1] < 2e-5
+    # The early stage is over within a gap, so only its whole loss is determined.
+    loss, error = fit.derived(lambda p: (p["c"][0] - p["c"][1]) / p["generator"][0, 1])
+    assert abs(loss - 98e-5 / 0.015) < 3 * error < loss and fit.stderr["c"][0] == np.inf
     assert "lasting differences" not in " ".join(fit.warnings)
 
 

@@ -247,7 +247,9 @@ def _against_regimes(
         return None
     tied = min(runs, key=lambda run: run.loss)
     if surface.likelihood.on_grid:
-        tied = surface.descend_from(tied, descent, within, 1e-4)[1]
+        there, tied = surface.descend_from(tied, descent, within, 1e-4)
+        if there.likelihood.transition != "exact":  # The two could not be compared.
+            return None
     gain, extra = max(tied.loss - loss, 0), len(space) - within.shape[1]
     penalty = extra * np.log(series.n_terms(space.decoder.template.initial is None)) / 2
     evidence = f"they raise the log-likelihood by {gain:.2f}"

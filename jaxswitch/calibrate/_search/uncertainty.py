@@ -64,7 +64,10 @@ def assess(
     sizes = np.sqrt(np.diag(information)[used])
     normalised = lambda x: x[np.ix_(used, used)] / np.outer(sizes, sizes)  # noqa: E731
     strengths, axes = np.linalg.eigh(normalised(information))
-    null, seen = axes[:, strengths < 1e-13], axes[:, strengths >= 1e-13]
+    # Along a flat ridge that bends, any slope that is left looks like curvature, but has no scores.
+    bends = np.abs(np.diag(axes.T @ normalised(hessian) @ axes))
+    ridge = (strengths < 1e-13) | (strengths < np.minimum(0.1 * bends, 1e-3))
+    null, seen = axes[:, ridge], axes[:, ~ridge]
     curvatures, axes = np.linalg.eigh(seen.T @ normalised(hessian) @ seen)
     axes, curved = seen @ axes, curvatures > 1e-14
     inverse = np.zeros_like(hessian)
