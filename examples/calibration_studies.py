@@ -52,20 +52,19 @@ def entries(model: jsw.SwitchingSDE, error: float) -> Iterator[tuple[str, tuple,
 
 def bias() -> None:
     print("Relative error ± its standard error, in %")
-    for label, model, n, days, error in (
-        ("one regime, a gap of 25 days", JACKDAW, 400_000, [5, 30], 0),
-        ("one regime, a gap of 100 days", JACKDAW, 400_000, [0, 100], 0),
-        ("one regime, an error of 300 bp", JACKDAW, 50_000, [5, 17.5, 30], 300),
-        ("0.4 switches a gap", SLOW, 10_000, np.arange(0, 61, 6), 0),
-        ("2 switches a gap", FAST, 25_000, np.arange(0, 19, 6), 0),
+    for label, model, n, days in (
+        ("one regime, a gap of 25 days", JACKDAW, 400_000, [5, 30]),
+        ("one regime, a gap of 100 days", JACKDAW, 400_000, [0, 100]),
+        ("0.4 switches a gap", SLOW, 10_000, np.arange(0, 61, 6)),
+        ("2 switches a gap", FAST, 25_000, np.arange(0, 19, 6)),
     ):
-        data, noise_sd = cohort(model, n, days, 0, error), "fit" if error else 0.0
+        data = cohort(model, n, days, 0)
         for transition in ("exact", "moments", "euler"):
-            fit = calibrate.fit(model, data, transition=transition, noise_sd=noise_sd, starts=1)
+            fit = calibrate.fit(model, data, transition=transition, starts=1)
             cells = (
                 f"{name}{list(at) or ''} {100 * (fit.params[name][at] / truth - 1):+.1f} ± "
                 f"{100 * fit.stderr[name][at] / abs(truth):.1f}"
-                for name, at, truth in entries(model, error)
+                for name, at, truth in entries(model, 0.0)
             )
             print(f"{label}, {transition}: {', '.join(cells)}", flush=True)
 

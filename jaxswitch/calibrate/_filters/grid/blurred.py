@@ -33,7 +33,7 @@ from .windows import nodes_for, surprise, walled, window_for
 
 # The window reaches this many standard deviations of a gap beyond the states, and more with effort.
 _MARGIN, _WIDENING = 3.0, 0.4
-# With more steps than this, each does too little for a loop in Python.
+# With more steps than this and fewer lanes, each does too little for a loop in Python.
 _MOST_DIRECT = 128
 _FEW_GAPS, _LAST_POINTS = 6, 1024
 # The density of a change of this many standard deviations is below the rounding of a grid.
@@ -63,7 +63,8 @@ class Blurred(Filter):
         return cls(rows, gaps[-1:], None, grain, octaves, "legendre")
 
     def is_direct(self, pieces: Pieces) -> bool:
-        return len(pieces.t) <= _MOST_DIRECT
+        steps, lanes = pieces.t.shape
+        return steps <= _MOST_DIRECT or lanes >= _MOST_DIRECT
 
     def terms(self, setup: Setup, pieces: Pieces) -> Rows:
         terms = self._scan(setup, pieces, None, lambda update: update.term)
