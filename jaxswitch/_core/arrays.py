@@ -97,6 +97,12 @@ def floating(array: Any) -> Any:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
+def rounding_of(*times: Any) -> float:
+    """The share of a time by which the caller's own arithmetic may have moved it."""
+    types = [x.dtype for x in jax.tree.leaves(times) if jnp.issubdtype(x.dtype, jnp.floating)]
+    return max([1e-13, *(2 * float(jnp.finfo(x).eps) for x in types)])
+
+
 def refuse_per_path(name: str, value: Any) -> None:
     if varies(value):
         raise ValueError(

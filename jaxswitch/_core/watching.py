@@ -29,6 +29,11 @@ def watched(values: T, check: Check) -> T:
     return frame.fill(_watch.bind(*map(jnp.asarray, arrays), check=flat, order=1))
 
 
+def any_moves(moves: PyTree) -> bool:
+    """Of a part of a check's last argument, whose other leaves need not be flags."""
+    return any(x is True for x in jax.tree.leaves(moves))
+
+
 @lenient()
 def _jvp(arrays: Arrays, tangents: Arrays, *, check: Callable, order: int) -> tuple:
     moves = [not isinstance(x, ad.Zero) for x in tangents]

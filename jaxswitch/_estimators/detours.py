@@ -25,7 +25,7 @@ from .._core.snapshots import Snapshot
 from .._core.tracing import held, reads
 from .._core.trees import pick, take_apart
 from .._core.types import Flag
-from .._core.watching import watched
+from .._core.watching import any_moves, watched
 from .._engines.host import reporter
 from .._path.detours import Fork
 from .._path.problem import Problem
@@ -79,16 +79,12 @@ def _only_chances(problem: Problem) -> Problem:
 
 def _has_zeros(moves: Problem, problem: Problem, barred: Flag) -> Flag:
     """Whether a chance that has a derivative is 0."""
-    rates, found = bare(problem.model.generator), barred & _any(moves.model)
-    if _any(moves.model.generator) and not callable(rates):
+    rates, found = bare(problem.model.generator), barred & any_moves(moves.model)
+    if any_moves(moves.model.generator) and not callable(rates):
         found |= ((rates == 0) & ~np.eye(problem.n_regimes, dtype=bool)).any()
-    if _any(moves.regime0):
+    if any_moves(moves.regime0):
         found |= (jax.tree.leaves(problem.regime0)[0] == 0).any()
     return anywhere(found)
-
-
-def _any(moves: PyTree) -> bool:
-    return any(x is True for x in jax.tree.leaves(moves))
 
 
 def _can_rise(problem: Problem, moves: Problem, forks: Fork) -> Array:

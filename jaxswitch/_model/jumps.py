@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._core.arrays import as_values, floating, refuse_per_path
+from .._core.arrays import as_values, floating, refuse_per_path, rounding_of
 from .._core.per_path import PerPath, bare, for_each_path, inside, is_per_path, path_shape
 from .._core.trees import as_pytree, replaced
+from .._core.types import Y
 
 
 class Jump(eqx.Module):
@@ -68,6 +69,13 @@ def check_jumps(jumps: list[Jump], count: int) -> None:
             )
 
 
+def landed(name: str, after: Any, y: Y) -> Y:
+    """What a user's function returned for a jump from `y`."""
+    if (after := jnp.asarray(after)).shape != y.shape:
+        raise ValueError(f"{name} returned shape {after.shape}, but y has {y.shape}.")
+    return after.astype(y.dtype)
+
+
 def each_part(jumps: list[Jump], name: str, change: Callable[[Any], Any]) -> list[Jump]:
     """The jumps with `change` applied to their `fn`, `rate` or `times`, where they have one."""
     return [
@@ -81,8 +89,7 @@ def only_after(jumps: list[Jump], t0: Any) -> list[Jump]:
 
     def later(times: Any, t0: Any) -> Any:
         xp: Any = np if isinstance(times, np.ndarray) and isinstance(t0, float) else jnp
-        rounding = max(1e-13, 2 * float(np.finfo(times.dtype).eps))
-        return xp.where(times <= t0 + rounding * abs(t0), -np.inf, times)
+        return xp.where(times <= t0 + rounding_of(times) * abs(t0), -np.inf, times)
 
     return each_part(jumps, "times", lambda times: for_each_path(later, times, t0))
 

@@ -18,6 +18,7 @@ from .._core.types import Flag, Index, Rates, Scalar, Seed, Time, Y
 from .._meshes import Trial
 from .._model import chain
 from .._model.bounds import Bounds
+from .._model.jumps import landed
 from .._model.sde import all_params, rates_at
 from .._random import draws
 from .outcome import Outcome
@@ -83,16 +84,10 @@ class Clock(Piece, abc.ABC):
 
     def jump(self, state: State, new: Index) -> Y:
         """The state after `on_switch`, were the next switch to come now."""
-        model, key = (
-            self.problem.model,
-            draws.key_of(self.seed, draws.Stream.JUMP, state.num_switches),
-        )
-        y = jnp.asarray(
-            model.on_switch(state.t, state.y, state.regime, new, all_params(model), key)
-        )
-        if y.shape != state.y.shape:
-            raise ValueError(f"on_switch returned shape {y.shape}, but y has {state.y.shape}.")
-        return y.astype(state.y.dtype)
+        model = self.problem.model
+        key = draws.key_of(self.seed, draws.Stream.JUMP, state.num_switches)
+        after = model.on_switch(state.t, state.y, state.regime, new, all_params(model), key)
+        return landed("on_switch", after, state.y)
 
     def _hazard(self, state: State) -> Scalar:
         return chain.holding_hazard(self.seed, state.num_switches, state.t.dtype)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.changes import moving_as
 from .._core.types import Flag, Index, Seed, Time, Y
+from .._model.jumps import landed
 from .._model.sde import regime_params
 from .._random import draws
 from .clocks import Clock
@@ -39,14 +40,8 @@ class Jumps(Piece):
 
         def made(i: int, kind: int) -> Y:
             key = draws.key_of(self.seed, draws.Stream.JUMP_SIZE, own.counts[i], kind)
-            y = jnp.asarray(
-                model.jumps[kind].fn(t, state.y, regime_params(model, state.regime), key)
-            )
-            if y.shape != state.y.shape:
-                raise ValueError(
-                    f"jumps[{kind}] returned shape {y.shape}, but y has {state.y.shape}."
-                )
-            return y.astype(state.y.dtype)
+            after = model.jumps[kind].fn(t, state.y, regime_params(model, state.regime), key)
+            return landed(f"jumps[{kind}]", after, state.y)
 
         # Unlike a select, a switch keeps the NaN of a jump not made out of the gradient.
         branches = [functools.partial(made, *pair) for pair in enumerate(self.kinds)]

@@ -14,7 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._core.arrays import as_count, as_numbers, as_values, check_type, floating, refuse_per_path
+from .._core.arrays import (
+    as_count,
+    as_numbers,
+    as_values,
+    check_type,
+    floating,
+    refuse_per_path,
+    rounding_of,
+)
 from .._core.per_path import PerPath, bare, check_rows, is_per_path, marked, one_of, varies
 from .._core.tracing import concrete
 from .._core.trees import as_pytree, replaced
@@ -30,7 +38,7 @@ from .._schemes import HeunMilstein, ImplicitMilstein, ImplicitTaylor15, Milstei
 from .functions import is_built_in, with_snapshots
 from .lengths import check_jump_count, check_length, check_switches
 from .start import start_of
-from .times import beside_jumps, break_times, jump_times, rounding_of, save_times
+from .times import beside_jumps, break_times, jump_times, save_times
 
 
 def prepare(

@@ -21,6 +21,7 @@ from .._core.snapshots import Snapshot, snapshots_in
 from .._core.tracing import reads
 from .._core.trees import Arrays, pick, put
 from .._core.types import Flag
+from .._core.watching import any_moves
 from .._model.sde import all_params, regime_params
 from .._path.problem import Problem
 
@@ -50,7 +51,7 @@ def seamed_uses(order: int, problem: Problem, moves: Problem) -> list[Use]:
     """The functions with a seam that this order of derivative would miss."""
     declared = problem.model.breaks
     uses = [*_uses(problem, moves, False, True, declared if moves.model.breaks is True else None)]
-    if problem.stretched and any(x is True for x in jax.tree.leaves(moves.times)):
+    if problem.stretched and any_moves(moves.times):
         uses += _uses(problem, jax.tree.map(lambda _: False, moves), True, False, declared)
     return [
         use

@@ -16,7 +16,7 @@ from .._core.seams import may_have_seams
 from .._core.snapshots import snapshots_in
 from .._core.tracing import held
 from .._core.types import Flag
-from .._core.watching import watched
+from .._core.watching import any_moves, watched
 from .._model.coefficients import in_regime, variances
 from .._path.outcome import Result
 from .._path.problem import Problem
@@ -84,7 +84,7 @@ def _moves_the_state(moves: Problem) -> bool:
     model = moves.model
     rates = model.generator if callable(model.generator) else None
     parts = moves.y0, model.drift, model.diffusion, model.params, model.on_switch, model.jumps
-    return any(x is True for x in jax.tree.leaves((moves.times, parts, rates)))
+    return any_moves((moves.times, parts, rates))
 
 
 def _points(problem: Problem, key: PRNGKeyArray, run: Run) -> Point:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -55,12 +54,6 @@ def break_times(breaks: Any, t0: Any, t1: Any, dtype: Any) -> Any:
                 f"{known[i + 1]}. Measure time from t0, or enable float64."
             )
     return breaks.astype(dtype)
-
-
-def rounding_of(*times: Any) -> float:
-    """The share of a time by which the caller's own arithmetic may have moved it."""
-    types = [x.dtype for x in jax.tree.leaves(times) if jnp.issubdtype(x.dtype, jnp.floating)]
-    return max([1e-13, *(2 * float(jnp.finfo(x).eps) for x in types)])
 
 
 def jump_times(times: Any, t0: Any, t1: Any, rounding: float) -> Any:
