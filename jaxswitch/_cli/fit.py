@@ -32,8 +32,8 @@ _OPTION = re.compile(
     r"(?:'(\w+)'|(\[\[\S*\]\]|\d(?:[\d.e-]*\d)?))?"
 )
 
-# The filters can follow neither jumps nor a variance that is never seen.
-_MODELS = [name for name in models.__all__ if name not in ("heston", "merton")]
+# The filters cannot follow a variance that is never seen.
+_MODELS = [name for name in models.__all__ if name != "heston"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

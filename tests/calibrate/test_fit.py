@@ -68,6 +68,13 @@ def test_fitted_error_is_not_mistaken_for_length_dependent_loss():
     assert again == pytest.approx(fit.log_likelihood, abs=0.1)  # On another grid.
 
 
+@pytest.mark.slow
+def test_a_fit_by_moments_reports_the_likelihood_of_its_own_model():
+    fit = calibrate.fit(START, data := noisy_jackdaws(), transition="moments", noise_sd="fit")
+    again = calibrate.log_likelihood(fit.model, data, fit.noise_sd, fit.initial, "moments")
+    assert again == pytest.approx(fit.log_likelihood, abs=1e-6)
+
+
 def test_units_only_rescale_the_answer():
     data, fit = jackdaws(), jackdaw_fit()
     other = calibrate.Observations(data.times * 86400 + 1.7e9, data.values / 1e9, data.ids)

@@ -57,7 +57,7 @@ def test_a_tolerance_sets_the_simulators_mesh():
 
 
 @pytest.mark.slow
-def test_the_rate_of_jumps_is_recovered_and_the_filter_refuses_them():
+def test_the_rate_of_jumps_is_recovered():
     rng, n = np.random.default_rng(0), 2000
     first, counts = rng.uniform(1, 2, n), rng.poisson(0.8, n)
     logs = 0.1 - 0.02 - 0.5 * counts + rng.normal(size=n) * (0.04 + 0.01 * counts) ** 0.5
@@ -67,8 +67,6 @@ def test_the_rate_of_jumps_is_recovered_and_the_filter_refuses_them():
     model = jsw.models.merton(0.1, 0.3, 2.0, -0.5, 0.1)
     options = dict(free=["rate", "sigma"], constraints={"rate": "positive", "sigma": "positive"})
     assert_recovers(calibrate.fit(model, data, method="simulation", **options), rate=0.8, sigma=0.2)
-    with pytest.raises(ValueError, match="cannot follow a model's jumps"):
-        calibrate.fit(model, data, **options)
     with pytest.raises(ValueError, match="Give it one value"):
         calibrate.fit(jsw.models.gbm(jsw.PerPath(first)), data)
 

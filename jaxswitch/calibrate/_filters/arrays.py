@@ -85,6 +85,26 @@ def in_chunks(function: Callable[[T], PyTree], xs: T, size: int) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
+def add_product(rows: Numbers, matrix: Numbers, shares: Numbers) -> Numbers:
+    """`rows + shares · (rows @ matrix)`. NumPy leaves out the rows that have no share."""
+    if not is_eager():
+        return rows + shares[:, None] * (rows @ matrix)
+    rows, some = rows.copy(), np.flatnonzero(shares)
+    rows[some] += shares[some, None] * (rows[some] @ matrix)
+    return rows
+
+
+def binned(places: Numbers, weights: Numbers, count: int) -> Numbers:
+    """Along the last axis, the sum of the weights at each of `count` places."""
+    rows = np.arange(places[..., 0].size).reshape(*places.shape[:-1], 1)
+    flat, size = (places + count * rows).ravel(), count * rows.size
+    if is_eager():
+        sums = np.bincount(flat, weights.ravel(), size)
+    else:
+        sums = jnp.zeros(size, weights.dtype).at[flat].add(weights.ravel())
+    return sums.reshape(*places.shape[:-1], count)
+
+
 def solve(a: Numbers, b: Numbers) -> Numbers:
     if is_eager():
         return np.linalg.solve(a, b)

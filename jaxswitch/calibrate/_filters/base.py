@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._data.layout import Layout, Pieces
+from .._data.layout import Layout, Pieces, Series
 from .._parameters.compiling import compiled
 from .._parameters.setup import Setup
 from .arrays import Numbers, namespace
@@ -57,6 +57,17 @@ class Filter(eqx.Module):
     def smoothed(self, setup: Setup, pieces: Pieces) -> Laws:
         """The regime's law, given all the data."""
         return _smoothed(setup, pieces, self)
+
+    def draw(
+        self, setup: Setup, own: Series, summary: tuple, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Regimes and true states after one individual's `own` rows. The `summary` of their law is
+        each regime's probability, mean and covariance."""
+        chances, *moments = summary
+        regimes = rng.choice(len(chances), count, p=chances / chances.sum())
+        laws = zip(*(np.moveaxis(x, -1, 0) for x in moments), strict=True)
+        draws = np.stack([rng.multivariate_normal(mean, cov, count) for mean, cov in laws])
+        return regimes, draws[regimes, np.arange(count)]
 
     def is_direct(self, pieces: Pieces) -> bool:
         """Whether it is quicker to call than to compile."""

@@ -14,6 +14,7 @@ from ..._model.coefficients import in_regime
 from ..._model.sde import rates_at
 from .._data.layout import Series
 from .._parameters.setup import Setup
+from .grid.kinds import intensities, kinds_of
 
 Form = Literal["linear", "geometric", "square root"] | None
 Powers = frozenset[float] | None  # None for anything that is not a sum of powers.
@@ -28,7 +29,7 @@ def _programs(setup: Setup) -> list[Any]:
     functions: list[Callable] = [
         lambda t, y, regime: in_regime(model, regime).drift(t, y),
         lambda t, y, regime: in_regime(model, regime).diffusion(t, y),
-        lambda t, y, regime: rates_at(model, t, y),
+        lambda t, y, regime: (rates_at(model, t, y), intensities(setup, t, y)),
     ]
     example = np.zeros(()), np.ones(setup.shape), np.int32(0)
     return [jax.make_jaxpr(function)(*map(jnp.asarray, example)).jaxpr for function in functions]
@@ -36,8 +37,9 @@ def _programs(setup: Setup) -> list[Any]:
 
 def form_of(setup: Setup, series: Series) -> tuple[Form, bool]:
     """Also whether the model changes in time, which it may in any form."""
-    programs = _programs(setup)
-    return _form(setup, series, *programs), any(reads(jaxpr)[0] for jaxpr in programs)
+    programs, kinds = _programs(setup), kinds_of(setup)
+    timed = any(reads(jaxpr)[0] for jaxpr in programs) or any(x.is_timed(setup) for x in kinds)
+    return None if kinds else _form(setup, series, *programs), timed
 
 
 def _form(setup: Setup, series: Series, *programs: Any) -> Form:

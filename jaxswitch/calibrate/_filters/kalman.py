@@ -26,7 +26,7 @@ class Kalman(Normal):
         truth, count = evaluate(self.with_substeps(_MORE)), int(self.substeps.number)
         while True:
             found = self if count == self.substeps.number else self.with_substeps(count)
-            errors = np.nan_to_num(evaluate(found) - truth)
+            errors = np.where(np.isnan(truth), 0, np.nan_to_num(evaluate(found) - truth, nan=1))
             if max(np.linalg.norm(errors), abs(errors.sum())) < self.tolerance or count >= _MANY:
                 return found, errors
             count = min(2 * count + 1, _MANY)

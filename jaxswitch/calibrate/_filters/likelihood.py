@@ -197,19 +197,11 @@ class Likelihood:
         self, setup: Setup, record: Record, row: int, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Regimes and true states at an individual's last row, if that is measured with error."""
-        series = self.series
-        if isinstance(self.filter, Blurred):
-            others = np.flatnonzero(series.individual != series.individual[row])
-            y, masses = self.filter.last_law(setup, series.without(others))
-            drawn = rng.choice(masses.size, count, p=masses.ravel() / masses.sum())
-            return drawn // len(y), y[drawn % len(y)].reshape(count, *series.shape)
         assert record.state is not None
-        regimes = rng.choice(
-            setup.n_regimes, count, p=record.regime[row] / record.regime[row].sum()
-        )
-        laws = zip(*(np.moveaxis(x[row], -1, 0) for x in record.state), strict=True)
-        draws = np.stack([rng.multivariate_normal(mean, cov, count) for mean, cov in laws])
-        y = draws[regimes, np.arange(count)].reshape(count, *series.shape)
+        series, summary = self.series, (record.regime[row], *(x[row] for x in record.state))
+        own = series.without(np.flatnonzero(series.individual != series.individual[row]))
+        regimes, y = self.filter.draw(setup, own, summary, count, rng)
+        y = y.reshape(count, *series.shape)
         bounds = bounds_of(setup.model, series.shape, np.float64)
         return regimes, y if bounds is None else y.clip(bounds.lower, bounds.upper)
 

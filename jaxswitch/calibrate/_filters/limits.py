@@ -1,4 +1,4 @@
-"""What the filter cannot follow: jumps, rates that depend on a hidden state, bounds, skew."""
+"""What a normal law cannot follow: jumps, rates that depend on a hidden state, bounds, skew."""
 
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from .._data.layout import Pieces, Series
 from .._parameters.compiling import jitted
 from .._parameters.setup import Setup
 from .base import Filtered
+from .grid.kinds import kinds_of
 
 _REMEDY = "transition='exact' can fit it if the state is a scalar, and method='simulation' can"
 REACHED = (
@@ -33,21 +34,18 @@ def check_transition(transition: Any) -> None:
 
 
 def check_supported(setup: Setup, series: Series, transition: str) -> None:
-    model = setup.model
-    if model.jumps:
-        raise ValueError("The filter cannot follow a model's jumps. method='simulation' can.")
-    if model.on_switch is not None and setup.n_regimes > 1:
-        raise ValueError(
-            "The filter cannot follow the jumps of on_switch. method='simulation' can."
-        )
     if transition == "exact" and series.values.shape[1] > 1:
         raise ValueError("transition='exact' needs a scalar state. Use 'auto' or 'moments'.")
     if transition != "exact" and (reason := why_not_normal(setup, series, transition)):
         raise ValueError(reason)
+    for kind in kinds_of(setup):
+        kind.check(setup)
 
 
 def why_not_normal(setup: Setup, series: Series, transition: str) -> str | None:
     model = setup.model
+    if kinds_of(setup):
+        return f"The normal approximation cannot follow a model's jumps. {_REMEDY}."
     if callable(model.generator) and (transition == "moments" or setup.noise_sd is not None):
 
         def rates(y: Array) -> Array:

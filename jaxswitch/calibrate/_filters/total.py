@@ -111,26 +111,30 @@ def log_likelihood(
 
 def _unrefined(setup: Setup, likelihood: Likelihood) -> Array:
     own, other = likelihood, likelihood.substitute(setup)
+    if own.transition != "exact":
+        return _approximate(setup, own.layout.pieces, own.filter)
     substitute = other and (other.layout.pieces, other.filter)
-    total, error, replaced = _total(setup, own.layout.pieces, own.filter, substitute)
-    if error is not None:
-        missed = ~(error <= _LENIENCE * allowed_error(len(own.series)))
-        _warn(jnp.stack([missed & ~replaced & ~jnp.isnan(total), replaced]))
+    total, error, replaced = _exact(setup, own.layout.pieces, own.filter, substitute)
+    missed = ~(error <= _LENIENCE * allowed_error(len(own.series)))
+    _warn(jnp.stack([missed & ~replaced & ~jnp.isnan(total), replaced]))
     return total
 
 
 @jitted
-def _total(
+def _approximate(setup: Setup, pieces: Pieces, filter_: Filter) -> Array:
+    found = filter_.run(setup, pieces)
+    total = found.terms.sum()
+    if (beyond := spill(setup, pieces, found)).share.size:
+        # A factor, so that the check stays in a program that keeps only the gradient.
+        total *= eqx.error_if(jnp.ones((), total.dtype), beyond.fatal, REACHED)
+    return total
+
+
+@jitted
+def _exact(
     setup: Setup, pieces: Pieces, filter_: Filter, substitute: tuple[Pieces, Filter] | None
-) -> tuple[Array, Array | None, Array]:
+) -> tuple[Array, Array, Array]:
     """Also the size of its errors, and whether it is the substitute's."""
-    if type(filter_) is Normal:
-        found = filter_.run(setup, pieces)
-        total = found.terms.sum()
-        if (beyond := spill(setup, pieces, found)).share.size:
-            # A factor, so that the check stays in a program that keeps only the gradient.
-            total *= eqx.error_if(jnp.ones((), total.dtype), beyond.fatal, REACHED)
-        return total, None, jnp.asarray(False)
     terms, errors = filter_.checked(setup, pieces)
     if substitute is None:
         return terms().sum(), size_of(errors), jnp.asarray(False)

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from ... import models
 from ..._model.sde import SwitchingSDE
-from ...models import _classic, _telomere
+from ...models import _telomere
+from .._data.layout import robust_sd
 
 Rows = Float[np.ndarray, "gaps d"]
 Guess = dict[str, Any]
@@ -19,7 +20,7 @@ class Builtin(NamedTuple):
     name: str
     parameters: tuple[str, ...]
     positive: tuple[str, ...]
-    guess: Callable[[Rows, Rows, Rows], Guess]  # From the values, their changes and the gaps.
+    guess: Callable[..., Guess]  # From the values, their changes and the gaps.
 
 
 def _regress(change: Rows, gap: Rows, noise: Rows, *terms: Any) -> tuple[np.ndarray, float]:
@@ -41,6 +42,21 @@ def _telomere_guess(y: Rows, change: Rows, gap: Rows, factor: float = 0.5) -> Gu
 def _gbm_guess(y: Rows, change: Rows, gap: Rows) -> Guess:
     (mu,), sigma = _regress(change, gap, abs(y), y)
     return {"mu": mu, "sigma": sigma}
+
+
+def _merton_guess(y: Rows, change: Rows, gap: Rows) -> Guess:
+    """The changes that are far out are taken for one jump each."""
+    logs = np.log(1 + change / y)
+    z = (logs - np.median(logs / gap) * gap) / np.sqrt(gap)
+    far = np.abs(z) >= min(3 * robust_sd(z)[0], np.quantile(np.abs(z), 0.99, method="lower"))
+    sigma, sizes = z[~far].std(), logs[far]
+    return {
+        "mu": logs[~far].sum() / gap[~far].sum() + sigma**2 / 2,
+        "sigma": sigma,
+        "rate": far.sum() / gap.sum(),
+        "jump_mean": sizes.mean() / 2,
+        "jump_sd": np.sqrt(np.mean(sizes**2) / 2),
+    }
 
 
 def _ou_guess(y: Rows, change: Rows, gap: Rows) -> Guess:
@@ -73,6 +89,12 @@ def _sis_guess(y: Rows, change: Rows, gap: Rows) -> Guess:
 _TABLE = (
     Builtin("telomere", ("c", "a"), ("a",), _telomere_guess),
     Builtin("gbm", ("mu", "sigma"), ("sigma",), _gbm_guess),
+    Builtin(
+        "merton",
+        ("mu", "sigma", "rate", "jump_mean", "jump_sd"),
+        ("sigma", "rate", "jump_sd"),
+        _merton_guess,
+    ),
     Builtin("ou", ("mu", "beta", "sigma"), ("sigma",), _ou_guess),
     Builtin("cir", ("theta", "kappa", "sigma"), ("theta", "kappa", "sigma"), _cir_guess),
     Builtin("ginzburg_landau", ("a", "b", "sigma"), ("b", "sigma"), _ginzburg_landau_guess),
@@ -86,20 +108,18 @@ BUILTINS = {entry.name: entry for entry in _TABLE}
 
 def recognise(model: SwitchingSDE) -> Builtin | None:
     """The built-in whose drift and diffusion this model has."""
-    if isinstance(drift := model.drift, _telomere.TelomereDrift):
-        entry = BUILTINS["telomere"]._replace(
-            guess=functools.partial(_telomere_guess, factor=drift.factor)
-        )
-    else:
-        function = getattr(drift, "func", None)
-        entry = next(
-            (x for x in _TABLE if function is getattr(_classic, f"{x.name}_drift", 0)), None
-        )
-    if entry is None or not isinstance(model.params, dict):
-        return None
-    original = getattr(models, entry.name)()
-    same = getattr(model.diffusion, "func", None) is original.diffusion.func
-    return entry if same and set(model.params) == set(entry.parameters) else None
+    names = set(model.params) if isinstance(model.params, dict) else None
+    for entry in (x for x in _TABLE if set(x.parameters) == names):
+        if _functions(model) != _functions(getattr(models, entry.name)()):
+            continue
+        if isinstance(model.drift, _telomere.TelomereDrift):
+            return entry._replace(guess=functools.partial(entry.guess, factor=model.drift.factor))
+        return entry
+    return None
+
+
+def _functions(model: SwitchingSDE) -> list[Any]:
+    return [getattr(x, "func", type(x)) for x in (model.drift, model.diffusion)]
 
 
 def with_regimes(name: str, count: int, d: int, fixed: Guess, **options: Any) -> SwitchingSDE:

@@ -91,7 +91,13 @@ def make_setup(
 ) -> Setup:
     """`noise_sd` is None for exact measurements."""
     check_model(model)
-    model, y = replaced(in_precision(model, float), breaks=model.breaks), jnp.zeros(series.shape)
+    given, model = model, in_precision(model, float)
+    jumps = [
+        new if old.times is None else replaced(new, times=_on_the_rows(series, old.times))
+        for old, new in zip(given.jumps, model.jumps, strict=True)
+    ]
+    model = replaced(model, breaks=given.breaks, jumps=jumps)
+    y = jnp.zeros(series.shape)
     count = count_regimes(model, y)
     check_regimes(model, count)
     noise_shape(model, y)
@@ -108,6 +114,16 @@ def make_setup(
             )
     noise = None if noise_sd is None else per_component("noise_sd", noise_sd, series.shape)
     return Setup(model, noise, initial, start, series.shape, count, meaning_of(model, y))
+
+
+def _on_the_rows(series: Series, times: Any) -> Any:
+    """Jumps that miss an observation's time only by float32's rounding are put on it."""
+    if (known := concrete(times)) is None:
+        return times
+    rows = np.unique(series.times)
+    nearest = rows[np.searchsorted((rows[1:] + rows[:-1]) / 2, known)]
+    slack = np.minimum(2.0**-22 * np.abs(nearest), 1e-3 * np.diff(rows).min(initial=np.inf))
+    return np.where(np.abs(known - nearest) <= slack, nearest, known)
 
 
 def per_component(name: str, value: Any, shape: tuple[int, ...]) -> jax.Array:

@@ -9,11 +9,11 @@ from .._data.layout import Series
 from .._filters.grid.equation import Equation
 from .._filters.likelihood import UNDEFINED, Likelihood, Record
 from .._filters.limits import gain_from_skew
-from .._filters.normal import SUBSTEPS
 from .._parameters.space import Space, Vector
 from . import guesses, uncertainty
 from .descent import Descent, Run
-from .surface import DEAR, MAX_DENSE, SAMPLE, Surface
+from .stages import descend, descend_soundly, settle, soundest
+from .surface import DEAR, MAX_DENSE, Surface
 from .uncertainty import Optimum, Square
 
 # Individuals that make it safe to let each one's scores be correlated.
@@ -45,18 +45,18 @@ def climb(
     near: bool,
 ) -> tuple[Surface, Run]:
     """The maximum, on a surface that is fine enough there. If the first candidate is `near` the
-    only one, a grid needs no guide to be compiled."""
+    only one, a grid needs no guide to be compiled. With jumps, a guide is only a second try."""
     surface = Surface.of(space, likelihood)
-    found = _unguided(surface, candidates, descent) if near and likelihood.is_direct else None
-    if found is None:
+    direct = surface.has_jumps or near and likelihood.is_direct
+    found = [_unguided(surface, candidates, descent) if direct else None]
+    if found[0] is None or starts > 1:
         run = _guided(surface, candidates, starts, descent, rng)
         if likelihood.on_grid:
-            found = _on_grid(
-                surface, run._replace(u=_less_apart(surface, run.u)), candidates, descent
-            )
+            run = run._replace(u=_less_apart(surface, run.u))
+            found.append(_on_grid(surface, run, candidates, descent))
         else:
-            found = surface.descend_from(run, descent) if refine else (surface, run)
-    surface, run = found
+            found.append(settle(surface.finer(run.u), run, descent) if refine else (surface, run))
+    surface, run = min(filter(None, found), key=lambda x: (bool(x[0].likelihood.doubt), x[1].loss))
     return surface, run._replace(u=space.in_order(_with_given_signs(surface, run)))
 
 
@@ -68,7 +68,8 @@ def _unguided(
     too_dear = surface.likelihood.filter.work(surface.space.decoder.template) > most_work
     if surface.likelihood.doubt or too_dear or not (runs := _finite_runs(surface, candidates)):
         return None
-    surface, run = surface.descend_from(runs[0], descent)
+    surface = surface if runs[0].u is candidates[0] else surface.finer(runs[0].u)
+    surface, run = settle(surface, runs[0], descent)
     return None if surface.likelihood.doubt or run.loss == np.inf else (surface, run)
 
 
@@ -80,24 +81,17 @@ def _guided(
     rng: np.random.Generator,
 ) -> Run:
     """The guide's maximum."""
-    space, scout = surface.space, surface.rough
-    if starts > 1 and len(scout.likelihood.series) > 3 * SAMPLE:
-        sample, filter_ = scout.likelihood.series.thinned(SAMPLE), scout.likelihood.filter
-        setup = space.decoder.template
-        small = Likelihood.normal(
-            setup, sample, getattr(filter_, "transition", "moments"), SUBSTEPS
-        )
-        scout = Surface(space, small, small).rough
+    scout = surface.sampled if starts > 1 else surface.rough
     runs = _explore(scout, candidates, starts, descent, rng)
     # A grid's maximum is elsewhere, so a loose tolerance will do for it.
     tolerance = 0.01 if surface.likelihood.on_grid else 1e-9
     if len(runs) > 1:  # Too close to call.
-        finished = (scout.descend_soundly(scout.resume(x), descent, 1e-3) for x in runs[:2])
+        finished = (descend_soundly(scout, scout.resume(x), descent, 1e-3) for x in runs[:2])
         runs = [min(finished, key=lambda run: run.loss)]
     guided = surface.on(surface.guide)
     if (run := guided.resume(runs[0])).loss == np.inf:
         run = _starting_runs(guided, candidates)[0]
-    return guided.resume(guided.descend_soundly(run, descent, tolerance))
+    return guided.resume(descend_soundly(guided, run, descent, tolerance))
 
 
 def _on_grid(
@@ -111,7 +105,7 @@ def _on_grid(
         tame = _unguided(surface, guess, descent, work / 4) if guess else None
         if tame is not None and (there.likelihood.doubt or tame[1].loss < there.loss(run.u)):
             return tame
-    return there.descend_from(run, descent)
+    return settle(there, run, descent)
 
 
 def _less_apart(surface: Surface, u: Vector) -> Vector:
@@ -169,7 +163,7 @@ def _explore(
         for steps in (8, 22):
             run = descent.lbfgs(surface.objective, run, surface.basis(run.u), steps, 1e-3)
             stages.append(run)
-        return surface.soundest(stages)
+        return soundest(surface, stages)
 
     # A user's optimiser starts from the winner's starting point, so that it does the descent.
     scouted = [(short(run), run) for run in runs]
@@ -243,11 +237,11 @@ def _against_regimes(
     ties, guided = [uncertainty.tie_regimes(space, u) for u in points], surface.on(surface.guide)
     within, starts = ties[0][1], _finite_runs(guided, [ties[0][0]])
     starts += _finite_runs(guided, [u for u, _ in ties[1:]])[:1]
-    if not (runs := [guided.descend(run, descent, within, 1e-4) for run in starts]):
+    if not (runs := [descend(guided, run, descent, within, 1e-4) for run in starts]):
         return None
     tied = min(runs, key=lambda run: run.loss)
     if surface.likelihood.on_grid:
-        there, tied = surface.descend_from(tied, descent, within, 1e-4)
+        there, tied = settle(surface.finer(tied.u), tied, descent, within, 1e-4)
         if there.likelihood.transition != "exact":  # The two could not be compared.
             return None
     gain, extra = max(tied.loss - loss, 0), len(space) - within.shape[1]

@@ -47,13 +47,12 @@ def curvature(terms: Terms, u: Vector, scales: Vector) -> tuple[Square, Scores]:
     """The Hessian of minus the terms' sum, and their scores. `scales` are about standard errors."""
     steps, here = np.diag(0.02 * scales), terms(u)
 
-    def bend(step: Vector) -> float:
-        return -(terms(u + step) - here + (terms(u - step) - here)).sum()
+    def bend(step: Vector) -> tuple[float, np.ndarray]:
+        ahead, behind = terms(u + step) - here, terms(u - step) - here
+        return -(ahead + behind).sum(), (ahead - behind) / (2 * step.sum())
 
-    hessian = np.diag([bend(step) for step in steps])
+    bends, scores = zip(*map(bend, steps), strict=True)
+    hessian = np.diag(bends)
     for i, j in itertools.combinations(range(len(u)), 2):
-        hessian[i, j] = hessian[j, i] = (
-            bend(steps[i] + steps[j]) - hessian[i, i] - hessian[j, j]
-        ) / 2
-    scores = [(terms(u + x) - terms(u - x)) / (2 * x.sum()) for x in np.diag(3e-4 * scales)]
+        hessian[i, j] = hessian[j, i] = (bend(steps[i] + steps[j])[0] - bends[i] - bends[j]) / 2
     return hessian / np.outer(np.diag(steps), np.diag(steps)), np.array(scores)

@@ -1,12 +1,12 @@
 """Intervals from the likelihood, maximised over all the other parameters."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from .._parameters.space import Vector
 from .descent import Descent, Run
+from .stages import settle
 from .surface import Surface
 
 # How far a constrained coordinate goes before it counts as on its bound: a factor of 10⁸.
@@ -41,12 +41,11 @@ def profile_end(
         move = u[i] + sign * step - known[i]
         ways = ridge.clip(-3, 3) if bounded and abs(move) > 0.5 else ridge, np.eye(len(u))[i]
         start = min((known + move * way for way in ways), key=surface.loss)
-        if surface.likelihood.on_grid and surface.loss(start) < top + z**2:
-            surface = dataclasses.replace(surface, made_for=start)  # It is checked at the end.
-        there = surface if surface.made_for is start else surface.finer(start)
-        there, run = dataclasses.replace(there, made_for=start), Run(start, [top])
+        # A grid from nearby will do, since it is checked at the end.
+        near = surface.likelihood.on_grid and surface.loss(start) < top + z**2
+        there, run = surface if near else surface.finer(start), Run(start, [top])
         if not (sound and there.likelihood.doubt):
-            there, run = there.descend_from(Run(start, []), descent, others, 1e-3)
+            there, run = settle(there, Run(start, []), descent, others, 1e-3)
         if sound and there.likelihood.doubt:
             if blocked or outside:
                 return End(u[i] + sign * (outside[0] if outside else np.inf), least - top, _OPEN)

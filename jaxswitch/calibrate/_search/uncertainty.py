@@ -87,7 +87,8 @@ def assess(
         near_lower = np.isfinite(space.lower[i]) and (u[i] < 0 or space.upper[i] == np.inf)
         warnings.append(
             f"{space.labels[i]} sits on its bound, "
-            f"{space.lower[i] if near_lower else space.upper[i]:g}, so it has no standard error."
+            f"{space.lower[i] if near_lower else space.upper[i]:g}, or fits as well there, so it "
+            "has no standard error."
         )
     if undetermined.any():
         warnings.append(

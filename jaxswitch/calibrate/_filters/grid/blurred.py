@@ -82,20 +82,21 @@ class Blurred(Filter):
         terms = functools.cache(lambda grain: evaluate(on(grain)))
 
         def errors(own: np.ndarray, grain: Grain) -> dict[Grain, np.ndarray]:
-            found = {grain.finer(): (error := terms(grain.finer()) - own)}
-            later = ~layout.series.first
-            error[later] += np.copysign(on(grain)._unseen(equation), error[later])
+            unseen = {grain.finer(): on(grain)._unseen(equation)}
             if grain.stages:
-                found[grain.in_more_stages()] = error = terms(grain.in_more_stages()) - own
-                unseen = unseen_in_time(equation, grain, self.rows) / 4
-                error[~layout.series.first] += np.copysign(unseen, error[~layout.series.first])
+                unseen[grain.in_more_stages()] = unseen_in_time(equation, grain, self.rows) / 4
+            if on(grain).rule == "hermite":
+                unseen[grain.with_more_points()] = 0.0
+            found, later = {finer: terms(finer) - own for finer in unseen}, ~layout.series.first
+            for finer, error in found.items():
+                error[later] += np.copysign(unseen[finer], error[later])
             return {k: np.where(np.isfinite(x), x.clip(-1, 1), 1) for k, x in found.items()}
 
         if self.window is not None:
             total: Any = sum(errors(evaluate(self), self.grain).values())
             if size_of(total) < 1.5 * allowed:  # Some slack, or a descent would plan for ever.
                 return self, total
-        grain = Grain(LEAST_SIZE, 0, 2 * bool(self.grain.stages), self.grain.most_breaks)
+        grain = Grain.of(setup, self.rows, LEAST_SIZE, 2 * bool(self.grain.stages))
         needed = self._nodes_needed(equation, self._window(equation, values, grain), values)
         if not needed * equation.count < MOST_STATES:
             return on(grain), np.ones(len(layout.series))
@@ -114,16 +115,17 @@ class Blurred(Filter):
                 return on(grain), total
             grain = finer
 
-    def last_law(self, setup: Setup, series: Series) -> tuple[np.ndarray, np.ndarray]:
-        """Points, and each regime's masses there, once one individual's rows have been seen."""
-        layout = lay_out(series, noisy=True, split=False)
+    def draw(
+        self, setup: Setup, own: Series, summary: tuple, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        layout = lay_out(own, noisy=True, split=False)
         laws = self._scan(setup, layout.pieces, None, lambda update: update.laws)
         scene = self._scene(Equation(setup))._replace(rule="legendre", points=_LAST_POINTS)
         step, lane = (slots[-1] for slots in layout.slots)
-        last = Update(
-            scene, laws[step, lane][None], series.values[-1:], series.first[-1:, None], None
-        )
-        return last.y[0], last.joint[0].clip(0)
+        last = Update(scene, laws[step, lane][None], own.values[-1:], own.first[-1:, None], None)
+        y, masses = last.y[0], last.joint[0].clip(0)
+        drawn = rng.choice(masses.size, count, p=masses.ravel() / masses.sum())
+        return drawn // len(y), y[drawn % len(y)]
 
     def unplanned(self) -> Filter:
         return dataclasses.replace(self, window=None)
@@ -132,13 +134,12 @@ class Blurred(Filter):
         xp, still = namespace(), Equation(hold(setup))
         coarse, fine = (
             dataclasses.replace(self, window=hold(self._window(still, pieces.value, x)), grain=x)
-            for x in (self.grain, self.grain.finer().in_more_stages())
+            for x in (self.grain, self.grain.finer().in_more_stages().with_more_points())
         )
         errors = coarse.terms(still.setup, pieces) - fine.terms(still.setup, pieces)
-        if self.grain.stages:
-            unseen = xp.linalg.norm(unseen_in_time(still, self.grain, self.rows))
-            errors += xp.copysign(unseen / (4 * errors.size**0.5), errors)
         unseen = xp.linalg.norm(coarse._unseen(still))
+        if self.grain.stages:
+            unseen += xp.linalg.norm(unseen_in_time(still, self.grain, self.rows)) / 4
         errors += xp.copysign(unseen / errors.size**0.5, errors)
         return functools.partial(coarse.terms, setup, pieces), hold(errors)
 
@@ -148,6 +149,9 @@ class Blurred(Filter):
         reach, t = (_MARGIN + _WIDENING * grain.effort), self.rows.t
         ends = [values.min() - (reach + 1) * noise, values.max() + (reach + 1) * noise, mean]
         times = t.min() + (t.max() - t.min()) * np.linspace(0, 1, 5 if grain.stages else 1)
+        for k in np.flatnonzero(grain.most_jumps):  # Gaps that start just before each jump.
+            due = xp.asarray(equation.kinds[k].times(equation.setup)) - self.rows.h.max() / 100
+            times = xp.concatenate([times, xp.clip(due, t.min(), (t + self.rows.h).max())])
         ends, times = (
             x.reshape(-1, 1) for x in xp.broadcast_arrays(xp.stack(ends), times[:, None])
         )
@@ -186,7 +190,7 @@ class Blurred(Filter):
         lower, upper = (
             ndtr((x - mean) / sd) if np.isfinite(x) else float(x > 0) for x in equation.levels
         )
-        points = 8 + 2 * self.grain.effort if self.rule == "hermite" else 20 + size // 2
+        points = self.grain.points if self.rule == "hermite" else 20 + size // 2
         nodes, absorbs = (
             Nodes.of(self.window, size),
             on_bounds(equation, self.window) & equation.absorbs,
@@ -207,17 +211,13 @@ class Blurred(Filter):
     @on_the_host
     def _scan(self, setup: Setup, pieces: Pieces, tilt: Tilt, report: Callable) -> Any:
         xp, equation = namespace(), Equation(setup)
-        pieces, scene, longest = (
-            jax.tree.map(xp.asarray, pieces),
-            self._scene(equation),
-            self.rows.h.max(),
-        )
+        pieces, scene = jax.tree.map(xp.asarray, pieces), self._scene(equation)
         carry = carrier(equation, scene.nodes, self.grain, xp.asarray(self.gaps), self.octaves)
 
         def step(laws: Laws, inputs: tuple) -> tuple[Laws, Any]:
             t, h, value, first, tilt = inputs
             if xp is not np or not first.all():
-                h = xp.where(first, longest, h)
+                h = xp.where(first, 0, h)
                 laws = carry(laws.reshape(len(laws), -1), t, h).reshape(laws.shape)
             update = Update(scene, laws, value.T, first[:, None], tilt)
             return update.after, report(update)

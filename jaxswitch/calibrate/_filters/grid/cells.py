@@ -24,6 +24,7 @@ _WORK, _WORK_A_ROW = 1.5e9, 2e5
 # A model that changes in time shares anchors only if its gaps are of this few kinds.
 _FEW_SPANS = 16
 PATIENCE = 4  # Refinements within which an unknown term should become known.
+_MOST_POINTS = 40
 _FIXED_SIZES = {1: 48, 2: 104}  # By the number of regimes.
 _AXES = "starts", "gaps"
 
@@ -140,7 +141,9 @@ def _started(
     grain = dataclasses.replace(like, effort=0)
     cell = Cell.of(every, members, orders, grain)
     needed = np.broadcast_to(Frame.of(equation, cell).nodes, members.shape)
-    if orders is None:  # A tilt hides the narrow regimes, so these may need far fewer.
+    if (
+        orders is None and not equation.kinds
+    ):  # A tilt hides the narrow regimes, so these may need far fewer.
         needed = np.where(needed < 2 * MOST_STATES, np.minimum(needed, 96), needed)
     rungs = np.ceil(np.log(np.fmax(needed / LEAST_SIZE, 1)) / np.log(1.1 if orders else 1.4))
     for rung in np.unique(rungs):
@@ -151,7 +154,7 @@ def _started(
 
 
 def is_possible(equation: Equation, grain: Grain) -> bool:
-    fits = equation.count * grain.size <= MOST_STATES
+    fits = equation.count * grain.size <= MOST_STATES and grain.points <= _MOST_POINTS
     return fits and grain.effort <= MOST_EFFORT and grain.stages <= MOST_STAGES
 
 

@@ -1,6 +1,8 @@
 """All that a grid needs to know of a scalar model: tables of its coefficients."""
 
+import copy
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +18,8 @@ from ...._model.sde import rates_at
 from ..._parameters.compiling import given
 from ..._parameters.setup import Setup
 from ..arrays import Numbers, namespace
+from .draws import Draw
+from .kinds import Kind, intensities, kinds_of
 
 # Tables are padded to one of these lengths, so that two small programs serve them all.
 _SHORT, _LONG = 512, 16384
@@ -29,6 +33,13 @@ class Local(NamedTuple):
     drift_slope: Float[Numbers, "*points regimes"]
     variance_slope: Float[Numbers, "*points regimes"]
     rates: Float[Numbers, "*points regimes regimes"]
+    jumps: Float[Numbers, "*points kinds regimes"]  # Their rates.
+    trend: Float[Numbers, "*points regimes"]  # The drift, with what typical jumps add.
+
+    @property
+    def events(self) -> Numbers:
+        """The rate of switches and jumps."""
+        return self.jumps.sum(axis=-2) - namespace().diagonal(self.rates, axis1=-2, axis2=-1)
 
     @property
     def sd(self) -> Numbers:
@@ -45,24 +56,37 @@ class Equation:
     def __init__(self, setup: Setup) -> None:
         self.setup, self.count = setup, setup.n_regimes
         self.levels, self.absorbs = limits(setup)
-        self._table: Any = given(_table, setup) if is_eager() else functools.partial(_table, setup)
+        self.kinds, self.is_calm = kinds_of(setup), False
+        self.is_random = functools.cache(lambda kind: kind.draws(setup) > 0)
+        self._ready = functools.cache(
+            lambda table: given(table, setup) if is_eager() else functools.partial(table, setup)
+        )
+
+    @functools.cached_property
+    def calm(self) -> "Equation | None":
+        """The same, but a path is lost at a jump that comes at a rate. None if there is none."""
+        if self.is_calm or all(kind.times(self.setup) is not None for kind in self.kinds):
+            return None
+        other = copy.copy(self)
+        other.is_calm = True
+        return other
+
+    def makes(self, kind: Kind) -> bool:
+        return not self.is_calm or kind.times(self.setup) is not None
 
     def at(self, t: Numbers, y: Numbers) -> Local:
-        t, y = namespace().broadcast_arrays(t, y)
-        if is_eager():
-            size = _SHORT if y.size <= 16 * _SHORT else _LONG
-            t, padded = (np.resize(x.astype(float), (-(-y.size // size), size)) for x in (t, y))
-            parts = [self._table(*chunk)[0] for chunk in zip(t, padded, strict=True)]
-            found = [np.concatenate(x)[: y.size] for x in zip(*parts, strict=True)]
-        else:
-            found = self._table(t.ravel(), y.ravel())[0]
-        return Local(*(x.reshape(y.shape + x.shape[1:]) for x in found))
+        return Local(*_tabulated(lambda *points: self._ready(_table)(*points)[0], t, y))
+
+    def landing(
+        self, kind: Kind, t: Numbers, y: Numbers, draw: Draw
+    ) -> Float[Numbers, "*points regimes"]:
+        return _tabulated(self._ready(_landings(kind)), t, y, *draw)[0]
 
     @functools.cached_property
     def first_regime(self) -> Float[Numbers, " regimes"]:
         if not is_eager():
             return self.setup.first_regime()
-        return np.asarray(self._table(np.zeros(_SHORT), np.ones(_SHORT))[1])
+        return np.asarray(self._ready(_table)(np.zeros(_SHORT), np.ones(_SHORT))[1])
 
 
 def limits(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
@@ -70,6 +94,27 @@ def limits(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     if (bounds := bounds_of(setup.model, setup.shape, np.float64)) is None:
         return np.array([-np.inf, np.inf]), np.zeros(2, bool)
     return np.ravel([bounds.lower, bounds.upper]), np.ravel(bounds.words) == "absorb"
+
+
+def _tabulated(table: Callable[..., Any], *points: Numbers) -> list[Numbers]:
+    points = namespace().broadcast_arrays(*points)
+    shape, count = points[0].shape, points[0].size
+    if is_eager():
+        size = _SHORT if count <= 16 * _SHORT else _LONG
+        padded = (np.resize(x.astype(float), (-(-count // size), size)) for x in points)
+        parts = [table(*chunk) for chunk in zip(*padded, strict=True)]
+        found = [np.concatenate(x)[:count] for x in zip(*parts, strict=True)]
+    else:
+        found = table(*(x.ravel() for x in points))
+    return [x.reshape(shape + x.shape[1:]) for x in found]
+
+
+@functools.cache
+def _landings(kind: Kind) -> Callable[..., tuple[Array]]:
+    def table(setup: Setup, t: Array, y: Array, *draw: Array) -> tuple[Array]:
+        return (jax.vmap(functools.partial(kind.landing, setup))(t, y, Draw(*draw)),)
+
+    return table
 
 
 def _table(setup: Setup, t: Array, y: Array) -> tuple[Local, Array]:
@@ -86,6 +131,9 @@ def _table(setup: Setup, t: Array, y: Array) -> tuple[Local, Array]:
             return *values, *(jnp.where(jnp.isfinite(x), x, 0) for x in slopes)
 
         f, a, df, da = jax.vmap(in_one)(jnp.arange(setup.n_regimes, dtype=jnp.int32))
-        return Local(f, a, df, da, with_diagonal(rates_at(setup.model, t, y)))
+        jumps, trend = intensities(setup, t, inside), f
+        for kind, rate in zip(kinds_of(setup), jumps, strict=True):
+            trend += rate * (kind.landing(setup, t, y, Draw(*jnp.ones(2, y.dtype))) - y.sum())
+        return Local(f, a, df, da, with_diagonal(rates_at(setup.model, t, y)), jumps, trend)
 
     return jax.vmap(at)(t, y), setup.first_regime()

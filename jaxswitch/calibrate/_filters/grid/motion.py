@@ -10,8 +10,10 @@ from jaxtyping import Bool, Float
 
 from ..._data.layout import Series
 from ..._parameters.setup import Setup
-from ..arrays import Numbers, in_chunks, namespace, own, scan, solve
+from ..arrays import Numbers, add_product, in_chunks, namespace, own, scan, solve
 from .equation import Equation
+from .kinds import kinds_of
+from .leaps import change
 from .nodes import Nodes, Window
 
 Operators = Float[Numbers, "*windows states states"]
@@ -22,6 +24,7 @@ _GAUSS = np.array([0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6])
 _MAGNUS = 0.25 + 3**0.5 / 6 * np.array([[1, -1], [-1, 1]])
 _OUTWARD = np.array([-1.0, 1.0])
 MOST_STAGES, _PROBES = 256, 4096
+_DIGITS = 7  # Of the shortest gap, in binary, that a ladder resolves.
 
 
 class Crossings(NamedTuple):
@@ -55,12 +58,18 @@ class Grain:
     effort: int = 0
     stages: int = 0  # In a gap, if the model changes in time.
     most_breaks: int = 0  # In one gap.
+    most_jumps: tuple[int, ...] = ()  # Of each kind, at given times in one gap.
+    points: int = 8  # Of a Hermite rule across a measurement's error.
 
     @classmethod
     def of(cls, setup: Setup, rows: Crossings, size: int, stages: int) -> "Grain":
         breaks = np.zeros(0) if setup.model.breaks is None else np.asarray(setup.model.breaks)
         inside = np.ptp(np.searchsorted(breaks, [rows.t, rows.t + rows.h]), axis=0)
-        return cls(size, 0, stages, int(inside.max()))
+        jumps = tuple(
+            0 if x.times(setup) is None else int(np.ptp(x.due(setup, rows.t, rows.h), 0).max())
+            for x in kinds_of(setup)
+        )
+        return cls(size, 0, stages, int(inside.max()), jumps)
 
     @property
     def doublings(self) -> int:
@@ -70,6 +79,9 @@ class Grain:
         return dataclasses.replace(
             self, size=2 * math.ceil(0.6 * self.size), effort=self.effort + 1
         )
+
+    def with_more_points(self) -> "Grain":
+        return dataclasses.replace(self, points=self.points + 6)
 
     def in_more_stages(self) -> "Grain":
         return dataclasses.replace(self, stages=2 * self.stages)
@@ -81,7 +93,7 @@ def on_bounds(equation: Equation, window: Window) -> Bool[Numbers, "*windows 2"]
 
 
 def generator(equation: Equation, nodes: Nodes, t: Times, h: Times) -> Operators:
-    """`h (f ∂ + ½g² ∂² + Γ)`."""
+    """`h (f ∂ + ½g² ∂² + Γ + λ (P − 1))`."""
     xp, window, size = namespace(), nodes.window.wide(), nodes.y.shape[-1]
     local, h = equation.at(t[..., None], nodes.points), h[..., None, None]
     f, a = (h * xp.swapaxes(x[..., :-2, :], -1, -2) for x in (local.drift, local.variance / 2))
@@ -92,7 +104,12 @@ def generator(equation: Equation, nodes: Nodes, t: Times, h: Times) -> Operators
     )
     whole = within[..., None, :] * regimes[:, None, :, None]
     whole += rates[..., None] * np.eye(size + 2)[:, None]
-    return whole.reshape(*whole.shape[:-4], states, states)
+    whole = whole.reshape(*whole.shape[:-4], states, states)
+    for k, kind in enumerate(equation.kinds):
+        if kind.times(equation.setup) is None:
+            rates = h * xp.swapaxes(local.jumps[..., :-2, k, :], -1, -2)
+            whole += change(equation, nodes, kind, t, rates)
+    return whole
 
 
 def _diffusion(equation: Equation, nodes: Nodes, f: Numbers, a: Numbers) -> Operators:
@@ -149,26 +166,39 @@ def carried(equation: Equation, nodes: Nodes, grain: Grain, laws: Laws, t: Times
         return _moved(laws, generator(equation, nodes, t, h / 2**grain.doublings), grain.doublings)
     doublings = max(grain.doublings - grain.stages.bit_length(), 2)
 
-    def stage(laws: Laws, span: tuple[Times, Times]) -> tuple[Laws, None]:
+    def stage(laws: Laws, span: tuple[Times, ...]) -> tuple[Laws, None]:
         both = generator(
             equation, nodes, span[0] + span[1] * own(_GAUSS)[:, None], span[1] / 2**doublings
         )
         mixed = xp.tensordot(own(_MAGNUS), both, 1)
-        return scan(lambda laws, a: (_moved(laws, a, doublings), None), laws, mixed)
+        laws = scan(lambda laws, a: (_moved(laws, a, doublings), None), laws, mixed)[0]
+        for k in np.flatnonzero(grain.most_jumps):
+            due = xp.where(span[2] == k, 1.0, 0)[:, None, None]
+            laws = laws + laws @ change(equation, nodes, equation.kinds[k], span[3], due)
+        return laws, None
 
     return scan(stage, laws, _stages(equation, grain, t, h), recompute=True)[0]
 
 
-def _stages(equation: Equation, grain: Grain, t: Times, h: Times) -> tuple[Numbers, Numbers]:
-    """Their starts and their lengths. They are cut at the model's breaks."""
-    xp = namespace()
+def _stages(equation: Equation, grain: Grain, t: Times, h: Times) -> tuple[Numbers, ...]:
+    """Their starts, their lengths, the kind of jump that ends each or −1, and their ends. They are
+    cut at the model's breaks and at the jumps."""
+    xp, setup = namespace(), equation.setup
     times = t + h * np.linspace(0, 1, grain.stages + 1)[:, None]
     if grain.most_breaks:
-        breaks = xp.asarray(equation.setup.model.breaks)
+        breaks = xp.asarray(setup.model.breaks)
         ahead = xp.searchsorted(breaks, t) + np.arange(grain.most_breaks)[:, None]
         cuts = xp.clip(breaks[xp.minimum(ahead, len(breaks) - 1)], t, t + h)
-        times = xp.sort(xp.concatenate([times, cuts]), axis=0)
-    return times[:-1], xp.diff(times, axis=0)
+        times = xp.concatenate([times, cuts])
+    kinds = xp.full(times.shape, -1)
+    for k in np.flatnonzero(grain.most_jumps):
+        first, last = equation.kinds[k].due(setup, t, h)
+        ahead = first + np.arange(grain.most_jumps[k])[:, None]
+        times = xp.concatenate([times, equation.kinds[k].nth_time(setup, ahead, t, h)])
+        kinds = xp.concatenate([kinds, xp.where(ahead < last, k, -1)])
+    order = xp.argsort(times, axis=0, stable=True)
+    times, kinds = (xp.take_along_axis(x, order, axis=0) for x in (times, kinds))
+    return times[:-1], xp.diff(times, axis=0), kinds[1:], times[1:]
 
 
 def unseen_in_time(equation: Equation, grain: Grain, rows: Crossings) -> Times:
@@ -176,9 +206,11 @@ def unseen_in_time(equation: Equation, grain: Grain, rows: Crossings) -> Times:
     xp = namespace()
 
     def means(rows: Crossings, stages: int) -> list[Numbers]:
-        starts, lengths = _stages(equation, dataclasses.replace(grain, stages=stages), *rows[2:])
+        starts, lengths, *_ = _stages(
+            equation, dataclasses.replace(grain, stages=stages), *rows[2:]
+        )
         local = equation.at(starts + lengths * own(_GAUSS)[:, None, None], rows.x)
-        parts = local.drift, local.variance, xp.diagonal(local.rates, axis1=-1, axis2=-2)
+        parts = local.trend, local.variance, local.events
         return [(lengths[..., None] * x).mean(axis=0).sum(axis=0) for x in parts]
 
     def missed(rows: Crossings) -> Times:
@@ -195,8 +227,7 @@ def unseen_in_state(equation: Equation, nodes: Nodes, rows: Crossings, blur: Num
 
     def parts(y: Numbers) -> Numbers:
         local = equation.at(t, y)
-        leaving = xp.diagonal(local.rates, axis1=1, axis2=2)
-        return xp.nan_to_num(xp.stack([local.drift, local.variance, leaving]))
+        return xp.nan_to_num(xp.stack([local.trend, local.variance, local.events]))
 
     u = (np.arange(_PROBES) + 0.5) / _PROBES
     y, h = window.at(u), rows.h[:, None]
@@ -235,18 +266,20 @@ def carrier(
         return by_kind
     doublings, longest = grain.doublings + 1 + octaves, gaps.max()
     least = _short_step(generator(equation, nodes, xp.zeros_like(longest), longest / 2**doublings))
-    ladder = scan(lambda x, _: (_doubled(x), x), least, np.arange(doublings))[1]
+    rungs = min(doublings, _DIGITS + grain.effort // 2 + octaves)
+    least = _repeated(_doubled, least, doublings - rungs)
+    ladder = scan(lambda x, _: (_doubled(x), x), least, np.arange(rungs))[1]
 
     def carry(laws: Numbers, t: Times, h: Times) -> Numbers:
         """Each binary digit of a gap takes one rung, and a straight line takes the rest."""
-        units = h / longest * 2**doublings
-        count = xp.minimum(xp.floor(units), 2**doublings - 1)
-        digits = xp.floor(count / 2.0 ** np.arange(doublings)[:, None]) % 2
+        units = h / longest * 2**rungs
+        count = xp.minimum(xp.floor(units), 2**rungs - 1)
+        digits = xp.floor(count / 2.0 ** np.arange(rungs)[:, None]) % 2
 
         def climb(laws: Numbers, rung: tuple[Operators, Times]) -> tuple[Numbers, None]:
-            return laws + rung[1][:, None] * (laws @ rung[0]), None
+            return add_product(laws, *rung), None
 
-        return scan(climb, climb(laws, (least, units - count))[0], (ladder, digits))[0]
+        return scan(climb, add_product(laws, least, units - count), (ladder, digits))[0]
 
     return carry
 

@@ -9,11 +9,12 @@ from jaxtyping import Float
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
-from ..arrays import Numbers, namespace, own
+from ..arrays import Numbers, binned, namespace, own
 
 # Lobatto nodes crowd at the ends. At `2u − 1 = atanh(0.85 ξ) / atanh(0.85)` they are about even.
 _EVEN = 0.85
 _REACH = math.atanh(_EVEN)
+_BINS = 8  # For each node.
 
 
 class Rule(NamedTuple):
@@ -27,9 +28,11 @@ class Rule(NamedTuple):
 
     def reading(self, xi: Float[Numbers, "*points"]) -> Float[Numbers, "*points nodes"]:
         """The weights that read a polynomial at `xi`. They are also the masses of a point there."""
-        xp, apart = namespace(), xi[..., None] - self.nodes
-        terms = self.barycentric / xp.where(apart == 0, xp.finfo(apart.dtype).eps ** 2, apart)
-        return terms / terms.sum(axis=-1, keepdims=True)
+        apart = xi[..., None] - self.nodes
+        apart += namespace().finfo(apart.dtype).eps ** 2  # It changes only a 0.
+        terms = self.barycentric / apart
+        terms /= terms.sum(axis=-1, keepdims=True)
+        return terms
 
 
 def rule(count: int) -> Rule:
@@ -88,7 +91,7 @@ class Window(NamedTuple):
 
     def coordinate(self, y: Numbers) -> Numbers:
         """A rule's ξ."""
-        return namespace().tanh((2 * self.place(y) - 1) * _REACH) / _EVEN
+        return _coordinate(self.place(y))
 
     def stretch(self, y: Numbers) -> Numbers:
         """dy/dξ."""
@@ -96,6 +99,10 @@ class Window(NamedTuple):
 
     def ends(self) -> Float[Numbers, "*windows 2"]:
         return namespace().stack([self.low, self.high], axis=-1)
+
+
+def _coordinate(u: Numbers) -> Numbers:
+    return namespace().tanh((2 * u - 1) * _REACH) / _EVEN
 
 
 def _speed(xi: Numbers) -> Numbers:
@@ -133,6 +140,26 @@ class Nodes(NamedTuple):
         tilt, curve = window.tilt * _speed(xi), window.bend * _speed(xi) + quickening
         bends = d @ d + (2 * tilt - curve) * d + tilt * (tilt + quickening - curve) * eye
         return inverse * d, inverse * (d + tilt * eye), inverse**2 * bends
+
+    def masses_at(
+        self, y: Float[Numbers, "*windows a b points"], weights: Numbers
+    ) -> Float[Numbers, "*windows a b nodes"]:
+        """Of a law with these weights at `y`. To read the rule at each of many points would cost
+        too much, so they are first spread over even bins, by cubics."""
+        xp, u = namespace(), self.window.wide().wide().wide().place(y)
+        if y.shape[-1] == 1:
+            masses = self.rule.reading(xi := _coordinate(u[..., 0]))
+            # Beside a node, that node's own mass has a slope that is lost to cancellation.
+            nearest = xp.abs(xi[..., None] - self.rule.nodes).argmin(axis=-1)[..., None]
+            others = xp.where(is_nearest := nearest == np.arange(masses.shape[-1]), 0, masses)
+            return weights * (others + is_nearest * (1 - others.sum(axis=-1, keepdims=True)))
+        bins = _BINS * self.y.shape[-1]
+        first = xp.clip(xp.floor(u * bins) - 1, 0, bins - 3)
+        s, first = u * bins - first, first.astype(int)
+        near, far = weights * s * (s - 1), weights * (s - 2) * (s - 3)
+        shares = far * (1 - s) / 6, far * s / 2, near * (3 - s) / 2, near * (s - 2) / 6
+        spread = sum(binned(first + k, x, bins + 1) for k, x in enumerate(shares))
+        return spread @ self.rule.reading(_coordinate(np.linspace(0, 1, bins + 1)))
 
     @property
     def points(self) -> Float[Numbers, "*windows nodes+2"]:

@@ -2,17 +2,23 @@
 
 In a window that moves and widens with it, a gap's law changes only as fast as the coefficients do,
 however narrow it is. So it is solved at a few anchors, and interpolated in the start and the gap.
+
+Rare jumps need a wide window, on which the paths that make none are a spike. So those paths are
+taken out of it, errors and all, and solved on a narrow window of their own.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..arrays import Numbers, hold, in_chunks, namespace
 from .equation import Equation
+from .leaps import smoothing
 from .motion import Crossings, Grain, Times, at_once, carried, on_bounds
 from .nodes import Nodes, Window, rule
 from .windows import bend_for, nodes_for, surprise, tilted, walled, window_for
@@ -22,6 +28,7 @@ Kernel = Float[Numbers, "rows regimes starts"]
 
 # A window reaches this many standard deviations beyond its start, and more with each refinement.
 _MARGIN, _WIDENING = 5.3, 0.3
+_CALM = 1.2  # More for the paths without jumps, whose tail must sink below the others.
 # A value this many standard deviations out is solved alone, on a tilted window.
 FAR = 4.5
 MOST_ORDER, _MOST_BEND = 9, 30.0
@@ -44,10 +51,11 @@ class Patch(eqx.Module):
     shares: Float[Numbers, "rows anchors"] | None  # None if each row is its own anchor.
     reading: Float[Numbers, "rows points"]  # Turns masses into the value's density, or its chance.
     grain: Grain = eqx.field(static=True)
+    calm: "Patch | None" = None  # For the paths that make no jump at a rate.
 
     def log_kernel(self, equation: Equation) -> Kernel:
         xp, (x, y, _, h), window = namespace(), self.rows, self.windows
-        kernel = self._read(self._masses(equation), self.reading)
+        kernel = self._joined(equation, lambda patch, masses: patch._read(masses, patch.reading))
         # What is below the grid's own error is unknown, and that error stands in for it.
         kernel = xp.abs(kernel) + floor(kernel, self.grain.size)
         if self.shares is not None:
@@ -56,19 +64,31 @@ class Patch(eqx.Module):
         return xp.log(kernel) + untilt[:, None, None]
 
     def prediction(self, equation: Equation) -> Prediction:
-        xp, size = namespace(), self.grain.size
         plain = self.anchor_windows._replace(tilt=0 * self.anchors.x, decay=0 * self.anchors.x)
-        masses = hold(dataclasses.replace(self, anchor_windows=plain)._masses(equation))
-        nodes = Nodes.of(self.windows, size)
-        centre = self.rows.x[:, None]
-        weight, first, second = (self._read(masses, (nodes.points - centre) ** k) for k in range(3))
-        first, second = (x / xp.where(xp.abs(weight) > 0, weight, 1) for x in (first, second))
+        sums = dataclasses.replace(self, anchor_windows=plain)._joined(equation, Patch._sums)
+        xp, (weight, *moments, below) = namespace(), hold(sums)
+        first, second = (x / xp.where(xp.abs(weight) > 0, weight, 1) for x in moments)
+        return Prediction(weight, self.rows.x[:, None, None] + first, second - first**2, below)
+
+    def _joined(self, equation: Equation, read: Callable[["Patch", Masses], Any]) -> Any:
+        """What a linear function reads off the laws."""
+        masses, calm = self._masses(equation), equation.calm
+        if self.calm is None or calm is None:
+            return read(self, masses)
+        parts = read(self, masses - self._masses(calm)), read(self.calm, self.calm._masses(calm))
+        return jax.tree.map(namespace().add, *parts)
+
+    def _sums(self, masses: Masses) -> list[Numbers]:
+        """Three moments about the start, and the shares below the value and up to it."""
+        xp, size = namespace(), self.grain.size
+        nodes, centre = Nodes.of(self.windows, size), self.rows.x[:, None]
+        moments = [self._read(masses, (nodes.points - centre) ** k) for k in range(3)]
         up_to = nodes.rule.reading(self.windows.coordinate(self.rows.y)) @ nodes.rule.integrals
         sinks = xp.broadcast_to(np.array([1.0, 0.0]), (len(up_to), 2))
         below = xp.concatenate([up_to / nodes.rule.weights, sinks], axis=1)
         lowest, highest = (self.reading * np.eye(size + 2)[k] for k in (-2, -1))
         below = [self._read(masses, x).sum(axis=1) for x in (below - lowest, below + highest)]
-        return Prediction(weight, centre[..., None] + first, second - first**2, xp.stack(below, 1))
+        return [*moments, xp.stack(below, 1)]
 
     def _masses(self, equation: Equation) -> Masses:
         xp, count = namespace(), equation.count
@@ -157,18 +177,34 @@ class Frame(NamedTuple):
     corners: Any  # What is interpolated: at three points of each axis, or for each row alone.
     touches: Any  # Whether the windows end on each bound.
     nodes: Numbers  # About how many the windows need.
+    calm: "Frame | None" = None
 
     @classmethod
     def of(cls, equation: Equation, cell: Cell) -> "Frame":
-        xp, rows, margin = namespace(), cell.rows, _MARGIN + _WIDENING * cell.grain.effort
+        frame = cls._of(equation, cell)
+        if equation.calm is None:
+            return frame
+        calm = cls._of(equation.calm, cell)
+        return frame._replace(calm=calm, nodes=namespace().maximum(frame.nodes, calm.nodes))
+
+    @classmethod
+    def _of(cls, equation: Equation, cell: Cell) -> "Frame":
+        xp, rows = namespace(), cell.rows
+        margin = _MARGIN + _WIDENING * cell.grain.effort + _CALM * equation.is_calm
+
+        def nodes(window: Window, rows: Crossings) -> Times:
+            blur = 0.0 if equation.calm is None else smoothing(equation, rows.x, rows.t)
+            return nodes_for(equation, window, rows, blur)
+
         if cell.orders is None:
             seen = surprise(equation, rows)
             # A finer grid takes on more itself, in case the tilt is what failed.
             far = xp.abs(seen.z) > FAR - 0.5 + min(cell.grain.effort, 2)
             margins = xp.stack([xp.full_like(rows.x, margin), margin - xp.where(far, 1.0, 3.0)])
-            window = window_for(equation, xp.stack([rows.x, rows.y]), rows.t, rows.h, margins)
+            held = xp.stack([rows.x, rows.x if equation.is_calm else rows.y])
+            window = window_for(equation, held, rows.t, rows.h, margins)
             window = tilted(window, rows, seen._replace(z=seen.z * far))
-            return cls(None, window, None, nodes_for(equation, window, rows))
+            return cls(None, window, None, nodes(window, rows))
         (x0, x1), (h0, h1) = ((part.min(), part.max()) for part in (rows.x, rows.h))
         sds = equation.at(rows.t[0], xp.stack([x0, x1])).sd.max(axis=-1)
         axes = (
@@ -182,7 +218,7 @@ class Frame(NamedTuple):
             [*xp.log(xp.maximum(xp.abs(ends - corners.x), least)), window.bend], axis=1
         )
         touches = (ends == equation.levels[:, None]).any(axis=1)
-        return cls(axes, table, touches, xp.median(nodes_for(equation, window, corners)))
+        return cls(axes, table, touches, xp.median(nodes(window, corners)))
 
     def windows(self, equation: Equation, rows: Crossings) -> Window:
         """Their ends are smooth in the start and the gap, as the interpolation needs."""
@@ -203,7 +239,8 @@ class Frame(NamedTuple):
         windows, anchor_windows = self.windows(equation, rows), self.windows(equation, anchors)
         anchor_windows = walled(equation, anchor_windows, anchors.t + anchors.h / 2)
         reading = _reading(equation, windows, rows.y, cell.grain.size)
-        return Patch(rows, windows, anchors, anchor_windows, shares, reading, cell.grain)
+        calm = self.calm and self.calm.patch(equation, cell)
+        return Patch(rows, windows, anchors, anchor_windows, shares, reading, cell.grain, calm)
 
     def unseen(self, equation: Equation, cell: Cell) -> Times:
         """About how much of the coefficients the anchors miss, such as a bump between them."""
@@ -215,8 +252,7 @@ class Frame(NamedTuple):
             window = self.windows(equation, Crossings(x, x, t[0], xp.full_like(x, middle)))
             unit = window.slope(window.place(x))[:, None]
             local = equation.at(t[0] + h[0] / 2, x)
-            leaving = xp.diagonal(local.rates, axis1=1, axis2=2)
-            return xp.stack([local.drift / unit, local.sd / unit, leaving])
+            return xp.stack([local.trend / unit, local.sd / unit, local.events])
 
         own = sizes(x)
         f, g, q = xp.abs(own - shares @ sizes(starts))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Numbers, expm1_over, namespace, own, scan
 from .equation import Equation, Local
+from .leaps import leap
 from .motion import Crossings, Times
 from .nodes import Window
 
@@ -22,6 +23,15 @@ def reach(equation: Equation, y: Numbers, t: Numbers, gap: Numbers, z: Numbers) 
     """How far the quantile `z` gets from `y`, in whichever regime takes it furthest."""
     xp = namespace()
     y, t, gap, z = xp.broadcast_arrays(xp.clip(y, *equation.levels), t, gap, z)
+    if not equation.kinds:
+        return _diffused(equation, y, t, gap, z)
+    starts, sign = xp.stack([y, leap(equation, y, t, gap, z)]), xp.sign(z)
+    before, after = _diffused(equation, *xp.broadcast_arrays(starts, t, gap, z))
+    return sign * xp.maximum(sign * leap(equation, before, t, gap, z), sign * after)
+
+
+def _diffused(equation: Equation, y: Numbers, t: Numbers, gap: Numbers, z: Numbers) -> Numbers:
+    xp = namespace()
     sign = xp.sign(z)
 
     def step(carry: tuple[Numbers, Numbers, Local], k: Numbers) -> tuple[tuple, Numbers]:
@@ -72,6 +82,7 @@ def window_for(
     low = xp.minimum(ends[0], levels[1] - size)
     high = xp.maximum(ends[1], xp.minimum(low + size, levels[1]))
     # The nodes are spaced as the noise is, but not down to a 0 of it.
+    inner = leap(equation, inner, t[0], gap[0], 3 * own(_SIGNS))
     sds = (
         equation.at(t[0], xp.concatenate([xp.stack([low, high]), inner])).sd
         * gap[0, :, None] ** 0.5
@@ -118,7 +129,7 @@ def _mean(now: Local, x: Times, gap: Times) -> Numbers:
 class Surprise(NamedTuple):
     """A value as the likeliest regime sees it."""
 
-    z: Times  # About how many standard deviations it is from the mean. On a bound, 0.
+    z: Times  # About how many standard deviations it is from the mean. On a bound or with jumps, 0.
     mean: Times
     forgotten: Times  # How far the drift bends a displacement within the gap, from 0 to 1.
 
@@ -136,7 +147,7 @@ def surprise(equation: Equation, rows: Crossings) -> Surprise:
     z = xp.clip(z, -2 * plain, 2 * plain)
     z = xp.where(xp.isfinite(z) & (y[:, None] != equation.levels).all(axis=1)[:, None], z, 0)
     best = np.arange(len(x)), xp.abs(z).argmin(axis=1)
-    one_sided = (z > 0).all(axis=1) | (z < 0).all(axis=1)
+    one_sided = ((z > 0).all(axis=1) | (z < 0).all(axis=1)) & (not equation.kinds)
     forgotten = -xp.expm1(-xp.abs(now.pull).max(axis=1) * h)
     return Surprise(xp.where(one_sided, z[best], 0), mean[best], forgotten)
 
