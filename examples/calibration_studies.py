@@ -101,6 +101,7 @@ def coverage() -> None:
 
 def profiles() -> None:
     count(SLOW, 2000, [0, 6, 12, 18], 0.0, 50, "profile")
+    count(FAST, 8000, [0, 6, 12, 18], 0.0, 30, "profile")
     count(BROWNIAN, 8000, [0, 6, 12, 18], 0.0, 40, "profile", constraints={"sigma": "positive"})
 
 

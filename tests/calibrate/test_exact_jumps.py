@@ -1,5 +1,8 @@
 """The exact likelihood of models that jump, against series, transforms and normal laws."""
 
+import functools
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,24 +10,31 @@ import pytest
 from calibrate.simulated import as_cohort, assert_recovers
 from reference import KEY, ONE_REGIME, brownian_motion, two_regimes
 from scipy import linalg, optimize, special, stats
+from statsmodels.tools.numdiff import approx_fprime
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
+from jaxswitch._random.draws import to_normal
 from jaxswitch.calibrate import Observations, log_likelihood
+from jaxswitch.calibrate._filters.grid import draws
 
 slow = pytest.mark.slow
 COUNTS = np.arange(100)[:, None]
 
 
-def prices(gaps, mu, sigma, rate, jump_mean, jump_sd):
-    rng = np.random.default_rng(0)
+def prices(gaps, mu, sigma, rate, jump_mean, jump_sd, seed=0):
+    rng = np.random.default_rng(seed)
     counts = rng.poisson(rate * gaps)
     sd = np.sqrt(sigma**2 * gaps + counts * jump_sd**2)
     logs = (mu - sigma**2 / 2) * gaps + counts * jump_mean + sd * rng.normal(size=len(gaps))
     return Observations(np.r_[0, gaps.cumsum()], 100 * np.exp(np.r_[0, logs.cumsum()]))
 
 
-def by_series(data, mu, sigma, rate, jump_mean, jump_sd):
+def by_series(data, *values):
+    return series_terms(data, *values).sum()
+
+
+def series_terms(data, mu, sigma, rate, jump_mean, jump_sd):
     h, logs = np.diff(data.times), np.log(data.values)
     mean, variance = (
         (mu - sigma**2 / 2) * h + COUNTS * jump_mean,
@@ -33,7 +43,7 @@ def by_series(data, mu, sigma, rate, jump_mean, jump_sd):
     terms = stats.poisson.logpmf(COUNTS, rate * h) + stats.norm.logpdf(
         np.diff(logs), mean, variance**0.5
     )
-    return (special.logsumexp(terms, axis=0) - logs[1:]).sum()
+    return special.logsumexp(terms, axis=0) - logs[1:]
 
 
 @pytest.mark.parametrize(
@@ -63,9 +73,34 @@ def test_a_fit_reaches_the_maximum_of_mertons_series():
 
 
 @slow
-def test_the_gradient_in_a_jumps_rate_and_size():
-    values = np.array([0.1, 0.2, 1.0, -0.1, 0.15])
-    data = prices(np.full(200, 0.5), *values)
+@pytest.mark.parametrize("seed", range(4))
+def test_standard_errors_are_those_of_the_series(seed):
+    truth = 0.1, 0.15, 5.0, -0.04, 0.07
+    data = prices(np.full(400, 1 / 52), *truth, seed=seed)
+    fit = calibrate.fit(jsw.models.merton(*truth), data)
+    x, errors = (np.hstack([*named.values()]) for named in (fit.params, fit.stderr))
+    scores = lambda x: approx_fprime(x, lambda x: series_terms(data, *x), 1e-5, centered=True)  # noqa: E731
+    inverse = np.linalg.inv(approx_fprime(x, lambda x: scores(x).sum(axis=0), 1e-5, centered=True))
+    np.testing.assert_allclose(errors, np.linalg.norm(scores(x) @ inverse, axis=0), rtol=0.1)
+
+
+def test_the_rule_finds_the_law_however_a_sampler_uses_its_bits():
+    samplers = [jax.random.normal, lambda key: jax.random.normal(key, dtype=jnp.float32)]
+    samplers.append(lambda key: to_normal(jax.random.bits(key, (), jnp.uint32)))
+    if "mode" in inspect.signature(jax.random.normal).parameters:
+        samplers.append(lambda key: jax.random.normal(key, mode="high"))
+    draw, weights = draws.trapezoid(128)
+    for sampler in samplers:
+        z = jax.vmap(functools.partial(draws.at_draw, sampler))(jax.tree.map(jnp.asarray, draw))
+        assert [weights @ z**k for k in (1, 2, 4)] == pytest.approx([0, 1, 3], abs=1e-3)
+    assert draws.count_draws(lambda key: jax.random.normal(KEY)) == 0
+
+
+@slow
+@pytest.mark.parametrize("sigma, rate", [(0.2, 1.0), (0.26, 1e-6)])
+def test_the_gradient_in_a_jumps_rate_and_size(sigma, rate):
+    values = np.array([0.1, sigma, rate, -0.1, 0.15])
+    data = prices(np.full(200, 0.5), 0.1, 0.2, 1.0, -0.1, 0.15)
     found = jax.jit(jax.grad(lambda x: log_likelihood(jsw.models.merton(*x), data)))(values)
     steps = 1e-6 * np.eye(5)
     known = [(by_series(data, *values + x) - by_series(data, *values - x)) / 2e-6 for x in steps]
@@ -172,7 +207,8 @@ def test_a_rate_that_depends_on_the_state_is_recovered():
         (lambda t, y, p, key: y + jax.random.normal(key, (2,)).sum(), "at most one"),
         (lambda t, y, p, key: y + jax.random.gamma(key, 2.0), "at most one"),
         (lambda t, y, p, key: y + jax.random.key_data(key)[0] % 2, "at most one"),
-        (lambda t, y, p, key: y + jax.random.bernoulli(key, p["mu"]), "continuous"),
+        (lambda t, y, p, key: y + jax.random.bernoulli(key, p["mu"]), "compares"),
+        (lambda t, y, p, key: y + (jax.random.uniform(key) < 0.1), "compares"),
         (lambda t, y, p, key: jnp.floor(y), "continuous"),
     ],
 )

@@ -40,8 +40,9 @@ _COARSE = (
     "The grid cannot reach its tolerance at {rows}, so the likelihood is {outcome}. That happens "
     "if a value is far from any that the model allows, if a regime has hardly any noise beside the "
     "others or beside its drift, if the density is infinite at a bound, if values with measurement "
-    "error range over hundreds of their changes, or if the model has a step or a narrow bump, "
-    "in the state or at times that are not among its breaks."
+    "error range over hundreds of their changes, if jumps have heavy tails, come by the thousand "
+    "or are large and not random, or if the model has a step or a narrow bump, in the state or at "
+    "times that are not among its breaks."
 )
 _SUBSTITUTED = "the normal approximation of transition='moments'"
 

@@ -43,9 +43,9 @@ class Differences:
         return slopes, scores
 
 
-def curvature(terms: Terms, u: Vector, scales: Vector) -> tuple[Square, Scores]:
-    """The Hessian of minus the terms' sum, and their scores. `scales` are about standard errors."""
-    steps, here = np.diag(0.02 * scales), terms(u)
+def curvature(terms: Terms, u: Vector, steps: Vector) -> tuple[Square, Scores]:
+    """The Hessian of minus the terms' sum, and their scores."""
+    steps, here = np.diag(steps), terms(u)
 
     def bend(step: Vector) -> tuple[float, np.ndarray]:
         ahead, behind = terms(u + step) - here, terms(u - step) - here

@@ -201,7 +201,8 @@ class _Direct(Surface):
         return found
 
     def curvature(self, u: Vector) -> tuple[Square, Scores]:
-        return differences.curvature(self.terms, u, self._scales(u))
+        step = 0.2 if self.has_jumps else 0.02  # A rule over a jump's draws leaves ripples.
+        return differences.curvature(self.terms, u, step * self._scales(u))
 
 
 def _sound(loss: float, gradient: Vector) -> float:

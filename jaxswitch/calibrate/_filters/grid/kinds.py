@@ -65,13 +65,15 @@ class Kind(NamedTuple):
         name = self.name
         if self.times(setup) is not None and concrete(self.times(setup)) is None:
             raise ValueError(
-                f"The likelihood cuts the gaps at {name}.times, so they cannot be traced."
+                f"The likelihood cuts the gaps at {name}.times, so they cannot be traced. "
+                "Build the model inside the function that is transformed, or close over it."
             )
         if self.draws(setup) > 1:
             raise ValueError(
-                f"The likelihood needs a jump to be a function of at most one uniform draw, as a "
-                f"normal, uniform or exponential size is, but {name} takes more, or draws in a "
-                f"loop or a cond. Write a choice between two jumps as two kinds. {_CURE}"
+                f"The likelihood needs a jump to be a continuous function of at most one uniform "
+                f"draw, as a normal, uniform or exponential size is. But {name} takes more, "
+                f"compares one, or draws in a loop or a cond. Write a choice between two jumps as "
+                f"two kinds. {_CURE}"
             )
         program = self._program(setup)
         traced = [concrete(x) is None for x in program.consts]

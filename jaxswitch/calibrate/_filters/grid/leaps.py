@@ -4,12 +4,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..arrays import Numbers, expm1_over, namespace, own
-from .draws import Draw, trapezoid
+from .draws import ENDS, Draw, trapezoid
 from .equation import Equation
 from .kinds import Kind
-from .nodes import Nodes
+from .nodes import Nodes, Window
 
-_DRAWS = 4  # For each node.
+_DRAWS = 8  # For each node.
+_TAPER = 0.05  # Of a window.
+_RAREST = 0.01  # A window holds so many jumps a gap, or a gradient in a lower rate would miss them.
 # The numbers of jumps in one gap that a window is tried against.
 _COUNTS = np.r_[1, 2, 3, np.round(2 ** np.arange(2, 10.5, 0.5))]
 _RIPPLE = 0.02  # A characteristic function beyond this, at 4 or 5 over the spread, shows an edge.
@@ -32,21 +34,33 @@ def _landed(equation: Equation, nodes: Nodes, kind: Kind, t: Numbers, made: Numb
     xp, window = namespace(), nodes.window.wide().wide().wide()
     draw, weights = trapezoid(_DRAWS * nodes.y.shape[-1] if equation.is_random(kind) else 1)
     y = xp.moveaxis(equation.landing(kind, t[..., None, None], nodes.y[..., None], draw), -1, -3)
-    below, above = (
-        outside | (y == level) & absorbs
-        for outside, level, absorbs in zip(
-            (y < window.low, y > window.high), equation.levels, equation.absorbs, strict=True
-        )
-    )
+    below, above = leaving(equation, window, y)
     # A NaN stays one, which the grid's checks see.
-    stays = xp.where(xp.isnan(y) & made, np.nan, weights * ~(below | above))
+    stays = xp.where(xp.isnan(y) & made, np.nan, weights * (1 - below - above))
     left = xp.stack([below @ weights, above @ weights], axis=-1)
     return xp.concatenate([nodes.masses_at(xp.nan_to_num(y), stays), left], axis=-1)
 
 
+def leaving(equation: Equation, window: Window, y: Numbers) -> tuple[Numbers, Numbers]:
+    """The shares of a jump to `y` that leave below and above. At an end that is no bound they fade
+    in, since a hard cut would put steps into the likelihood."""
+    xp, u, (lower, upper) = namespace(), window.place(y), equation.levels
+    below = xp.where(window.low <= lower, (y == lower) & equation.absorbs[0], _fading(u / _TAPER))
+    above = xp.where(
+        window.high >= upper, (y == upper) & equation.absorbs[1], _fading((1 - u) / _TAPER)
+    )
+    return xp.nan_to_num(below), xp.nan_to_num(above)
+
+
+def _fading(s: Numbers) -> Numbers:
+    """From 1 to 0 as `s` goes from 0 to 1, with two smooth derivatives."""
+    s = namespace().minimum(s, 1)
+    return 1 - s * s * s * (10 + s * (6 * s - 15))
+
+
 def smoothing(equation: Equation, y: Numbers, t: Numbers) -> Numbers:
     """The least spread that a jump from `y` leaves. It is 0 if the jump's density has an edge."""
-    xp, (draw, weights), spreads = namespace(), trapezoid(128), []
+    xp, (draw, weights), spreads = namespace(), trapezoid(256), []
     for kind in filter(lambda kind: kind.times(equation.setup) is None, equation.kinds):
         ends = xp.swapaxes(equation.landing(kind, t[..., None], y[..., None], draw), -1, -2)
         ends -= (ends @ weights)[..., None]
@@ -67,9 +81,9 @@ def leap(equation: Equation, y: Numbers, t: Numbers, gap: Numbers, z: Numbers) -
         if kind.times(equation.setup) is None:
             times = t + gap * thirds
             rates = equation.at(times, y).jumps[..., equation.kinds.index(kind), :]
-            mean = xp.nan_to_num(rates).max(axis=(0, -1)) * gap
+            mean = xp.maximum(xp.nan_to_num(rates).max(axis=(0, -1)) * gap, _RAREST)
             # Chernoff's bound on so many jumps leaves this much of z² for their sizes.
-            rarity = counts * xp.log(counts / xp.maximum(mean, 1e-30)) - counts + mean
+            rarity = counts * xp.log(counts / mean) - counts + mean
             left = z**2 - 2 * xp.where(counts > mean, rarity, 0)
         else:
             first, last = kind.due(equation.setup, t, gap)
@@ -86,10 +100,11 @@ def leap(equation: Equation, y: Numbers, t: Numbers, gap: Numbers, z: Numbers) -
 
 def _after(
     equation: Equation, kind: Kind, t: Numbers, y: Numbers, count: Numbers, z: Numbers
-) -> Float[Numbers, "4 *points regimes"]:
+) -> Float[Numbers, "draws *points regimes"]:
     """Where `count` jumps end that all have one draw, ±z. It is exact if a jump is affine in y."""
     xp, wide = namespace(), (-1, *[1] * t.ndim)
-    draw = Draw(np.reshape([-1.0, -1, 1, 1], wide) * z, np.reshape([0.0, 1, 0, 1], wide))
+    signs, ends = (x.reshape(wide) for x in np.meshgrid([-1.0, 1.0], np.arange(float(ENDS))))
+    draw = Draw(signs * z, ends)
     once, y = equation.landing(kind, t, y, draw), y[..., None]
     again = equation.landing(kind, t[..., None], once, Draw(*(x[..., None] for x in draw)))
     move = once - y

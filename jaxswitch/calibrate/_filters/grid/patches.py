@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from ..arrays import Numbers, hold, in_chunks, namespace
 from .equation import Equation
-from .leaps import smoothing
+from .leaps import leaving, smoothing
 from .motion import Crossings, Grain, Times, at_once, carried, on_bounds
 from .nodes import Nodes, Window, rule
 from .windows import bend_for, nodes_for, surprise, tilted, walled, window_for
@@ -28,7 +28,8 @@ Kernel = Float[Numbers, "rows regimes starts"]
 
 # A window reaches this many standard deviations beyond its start, and more with each refinement.
 _MARGIN, _WIDENING = 5.3, 0.3
-_CALM = 1.2  # More for the paths without jumps, whose tail must sink below the others.
+# More for the paths without jumps, whose tail must sink below the others. Those get half of it.
+_CALM = 1.2
 # A value this many standard deviations out is solved alone, on a tilted window.
 FAR = 4.5
 MOST_ORDER, _MOST_BEND = 9, 30.0
@@ -190,7 +191,8 @@ class Frame(NamedTuple):
     @classmethod
     def _of(cls, equation: Equation, cell: Cell) -> "Frame":
         xp, rows = namespace(), cell.rows
-        margin = _MARGIN + _WIDENING * cell.grain.effort + _CALM * equation.is_calm
+        margin = _MARGIN + _WIDENING * cell.grain.effort
+        margin += _CALM if equation.is_calm else _CALM / 2 * bool(equation.kinds)
 
         def nodes(window: Window, rows: Crossings) -> Times:
             blur = 0.0 if equation.calm is None else smoothing(equation, rows.x, rows.t)
@@ -239,7 +241,10 @@ class Frame(NamedTuple):
         windows, anchor_windows = self.windows(equation, rows), self.windows(equation, anchors)
         anchor_windows = walled(equation, anchor_windows, anchors.t + anchors.h / 2)
         reading = _reading(equation, windows, rows.y, cell.grain.size)
-        calm = self.calm and self.calm.patch(equation, cell)
+        if equation.kinds and not equation.is_calm:  # Where jumps fade out, a value is outside.
+            faded = sum(leaving(equation, windows, rows.y)) > 0
+            reading *= (~faded | (rows.y[:, None] == equation.levels).any(axis=1))[:, None]
+        calm = self.calm and equation.calm and self.calm.patch(equation.calm, cell)
         return Patch(rows, windows, anchors, anchor_windows, shares, reading, cell.grain, calm)
 
     def unseen(self, equation: Equation, cell: Cell) -> Times:
