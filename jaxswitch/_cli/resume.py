@@ -1,8 +1,10 @@
 """A long batch that keeps its finished chunks on disk, and picks up where it was interrupted."""
 
 import functools
+import hashlib
 import json
 import math
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +19,7 @@ from .._core.progress import progress_bar
 from .._engines.choice import gather
 from .._path.problem import Problem
 from .._path.status import Status
-from .._run import storage
+from .._run import json_text, storage
 from .._run.accuracy import report_run
 from .._run.report import TALLY_LENGTH, report, tally
 from .._run.solution import Solution, as_solution
@@ -25,6 +27,7 @@ from .._run.solution import Solution, as_solution
 FORMAT, FORMAT_VERSION = "jaxswitch.partial", 2
 # A chunk of version 1 counts its paths with each of this many statuses, and then their doubts.
 _FIRST_STATUSES = 14
+_LONGEST_NAME = 255  # In bytes, on the usual file systems.
 # A path depends on neither of these, beyond rounding.
 _MAY_CHANGE = ("version", "engine")
 _OLD_PATHS = (
@@ -43,13 +46,13 @@ class Checkpoints:
     """The folder beside an output that holds its finished chunks."""
 
     def __init__(self, output: Path, settings: dict[str, Any]) -> None:
-        self.folder = output.with_name(output.name + ".partial")
+        self.folder = output.with_name(_folder_name(output.name))
         self._manifest = self.folder / "settings.json"
         header = {"format": FORMAT, "format_version": FORMAT_VERSION}
-        text = json.dumps(header | settings, default=storage.to_json, indent=1)
+        text = json_text.dumps(header | settings, indent=1)
         self.folder.mkdir(exist_ok=True)
         if self._manifest.exists():
-            self._check_same(json.loads(text))
+            self._check_same(json_text.loads(text))
         elif self._chunks():
             raise ValueError(
                 f"{self.folder} has chunks but no settings. Delete it to start afresh."
@@ -108,7 +111,7 @@ class Checkpoints:
 
     def _check_same(self, wanted: dict[str, Any]) -> None:
         try:
-            found = dict(json.loads(self._manifest.read_bytes()))
+            found = json_text.loads(self._manifest.read_bytes())
         except (ValueError, TypeError) as error:
             raise ValueError(
                 f"{self._manifest} is damaged. Delete its folder to start afresh."
@@ -126,6 +129,12 @@ class Checkpoints:
             )
         if found.get("version") == "0.1.0":
             print(_OLD_PATHS.format(folder=printable(self.folder)), file=sys.stderr)
+
+
+def _folder_name(output: str) -> str:
+    if len(os.fsencode(name := f"{output}.partial")) <= _LONGEST_NAME:
+        return name
+    return f"{output[:50]}-{hashlib.sha256(os.fsencode(output)).hexdigest()[:16]}.partial"
 
 
 def _from_version_1(found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:

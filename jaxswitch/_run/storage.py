@@ -10,15 +10,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import is_numbers
-from .._core.files import atomic_write
+from .._core.files import as_path, atomic_write
 from .._core.machine import check_memory
-from .._core.structure import Frozen, Structure
+from .._core.structure import Structure
 from .._core.version import __version__
 from .._path.status import Status
+from . import json_text
 from .blueprints import blueprint_of, built_from
 from .solution import Solution
 from .tables import STATES
@@ -43,7 +43,7 @@ def save(
         solution: What to write.
         settings: How it was made, such as the key, the parameters and the mesh. Arrays are stored
             as lists, keys as their data, and models, meshes and schemes as their fields.
-        overwrite: Whether an existing file may be replaced.
+        overwrite: Whether an existing file may be replaced. It keeps its permissions.
 
     Example:
         ```python
@@ -71,30 +71,9 @@ def save(
         n: blueprint_of(x, store) for n, x in fields.items() if not is_numbers(x)
     }
     arrays |= {name: np.asarray(x) for name, x in fields.items() if is_numbers(x)}
-    text = json.dumps(header | {"settings": settings or {}}, default=to_json)
+    text = json_text.dumps(header | {"settings": settings or {}})
     with atomic_write(path, overwrite) as file:
         np.savez(file, header=np.array(text), **arrays)
-
-
-def to_json(x: Any) -> Any:
-    """What JSON stores for something that it does not know."""
-    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
-        return jax.random.key_data(x).tolist()
-    if isinstance(x, jax.Array | np.ndarray | np.generic):
-        return x.tolist()
-    if isinstance(x, Frozen):
-        return x.value
-    if dataclasses.is_dataclass(x) and not isinstance(x, type):
-        return {"type": type(x).__name__} | {
-            f.name: getattr(x, f.name) for f in dataclasses.fields(x)
-        }
-    if isinstance(x, os.PathLike):
-        return os.fspath(x)
-    if callable(x):
-        return getattr(getattr(x, "func", x), "__name__", type(x).__name__)
-    raise TypeError(
-        f"settings cannot hold a {type(x).__name__}. Use numbers, text, lists or dicts."
-    )
 
 
 def load(path: str | os.PathLike) -> tuple[Solution, dict[str, Any]]:
@@ -104,12 +83,12 @@ def load(path: str | os.PathLike) -> tuple[Solution, dict[str, Any]]:
     tuple or a module comes back in its own class if the program has defined that, and otherwise in
     a stand-in with the same name and fields.
     """
-    with open(path, "rb") as file:
+    with open(as_path(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 size = sum(member.file_size for member in archive.infolist())
                 check_memory(f"The contents of {path}", size, "Load it on a larger machine.")
-                header = json.loads(_read(archive, "header").item())
+                header = json_text.loads(_read(archive, "header").item())
                 _check_header(path, header)
                 solution = _solution(archive, header.get("structured", {}))
             _check_arrays(solution)

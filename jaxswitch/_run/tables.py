@@ -126,10 +126,11 @@ def dataset(solution: Result) -> Any:
     if s.num_jumps is not None and s.num_jumps.size:
         fields["num_jumps"] = ("path", "jump")
     if common and s.ts is not None:
-        coordinates["time"] = s.ts[0]
+        coordinates["time"] = s.ts[0].copy()
         del fields["ts"]
     arrays = {name: x for name in fields if (x := getattr(s, name)) is not None}
-    variables = {name: (fields[name][: x.ndim], x) for name, x in arrays.items()}
+    # Copies, because a view of JAX's array is read-only, and one of NumPy's is the solution's own.
+    variables = {name: (fields[name][: x.ndim], x.copy()) for name, x in arrays.items()}
     return require("xarray").Dataset(variables, coordinates)
 
 

@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -109,6 +110,34 @@ def test_a_run_resumes_after_an_interrupt_or_a_full_disk(run, monkeypatch, fault
     solution, settings = jsw.load("run.npz")
     assert starts == [1000, 1500] and settings["seed"] == 0 and not Path("run.npz.partial").exists()
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-13), solution, expected())
+
+
+def test_the_chunks_stay_until_the_results_folder_is_synced(run, monkeypatch):
+    def failing(descriptor):
+        if os.path.samestat(os.fstat(descriptor), os.stat(".")) and Path("run.npz").exists():
+            raise OSError(errno.EIO, "Input/output error")
+
+    monkeypatch.setattr(os, "fsync", failing)
+    assert "Input/output error" in run(LONG, 2).err
+    assert len(list(Path().glob("run.npz.partial/paths-*"))) == 4
+
+
+def test_a_result_may_have_the_longest_name(run):
+    run(LONG.replace("run.npz", name := "長" * 83 + "ab.npz"))
+    assert os.listdir() == [name]
+
+
+def test_infinite_settings_are_strict_json_and_resume_in_either_spelling(tmp_path):
+    out, manifest = tmp_path / "run.npz", tmp_path / "run.npz.partial" / "settings.json"
+    settings = {"bounds": [np.nan, np.inf]}
+    resume.Checkpoints(out, settings)
+    header = json.loads(manifest.read_text(), parse_constant=pytest.fail)
+    del header["non_finite"]
+    for text in (manifest.read_text(), json.dumps(header | settings)):
+        manifest.write_text(text)
+        resume.Checkpoints(out, settings)
+        with pytest.raises(ValueError, match=r"other settings \(bounds\)"):
+            resume.Checkpoints(out, {"bounds": [np.nan, -np.inf]})
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -95,3 +95,39 @@ def test_a_solution_prints_briefly_and_converts():
     np.testing.assert_array_equal(solution.to_pandas(final=True)["y_0"], solution.y[:, 0])
     data = solution.to_xarray()
     np.testing.assert_array_equal(data.ys.sel(time=0.5, path=2), solution.ys[2, 0])
+
+
+@pytest.mark.parametrize("kind", [np.array, jax.numpy.asarray])
+def test_a_table_can_be_changed_and_the_solution_is_not(kind):
+    solution = jax.tree.map(kind, jsw.load(STORED)[0])
+    data, frame = solution.to_xarray(), solution.to_pandas(final=True)
+    data["ys"] *= 2
+    data["num_steps"][0] = frame.loc[0, "num_steps"] = -1
+    np.testing.assert_array_equal(data.ys, 2 * solution.ys)
+    assert_same(solution, jsw.load(STORED)[0])
+
+
+def test_a_path_may_start_at_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    jsw.save("~/run.npz", solution := jsw.load(STORED)[0])
+    assert (tmp_path / "run.npz").exists()
+    assert_same(jsw.load(Path("~/run.npz"))[0], solution)
+
+
+def test_infinity_and_nan_are_stored_as_strict_json_and_come_back(tmp_path):
+    settings = {"u": np.inf, "text": "inf", 1: {"x": np.array([[0, -np.inf, np.nan]])}}
+    jsw.save(path := tmp_path / "run.npz", jsw.load(STORED)[0], settings=settings)
+    with np.load(path) as raw:
+        arrays = dict(raw)
+    header = json.loads(arrays["header"].item(), parse_constant=pytest.fail)
+    expected = {"u": np.inf, "text": "inf", "1": {"x": [[0.0, -np.inf, np.nan]]}}
+    assert repr(jsw.load(path)[1]) == repr(expected)
+
+    np.savez(path, **arrays | {"header": json.dumps(header | {"non_finite": [["settings", "v"]]})})
+    with pytest.raises(ValueError, match="damaged"):
+        jsw.load(path)
+
+    with np.load(STORED) as raw:
+        header = json.loads(raw["header"].item()) | {"settings": expected}
+        np.savez(path, **dict(raw) | {"header": json.dumps(header)})
+    assert repr(jsw.load(path)[1]) == repr(expected)
