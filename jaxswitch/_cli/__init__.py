@@ -5,8 +5,6 @@ Each command is a module with `add_arguments(parser)` and `run(args)`.
 
 import argparse
 import gc
-import io
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,6 +16,8 @@ from .._core.files import printable
 from .._core.version import __version__
 from .._path.problem import Engine
 from . import convergence, fit, simulate, telomere
+from .parser import Parser
+from .streams import guarded_streams
 
 _COMMANDS = {"telomere": telomere, "simulate": simulate, "convergence": convergence, "fit": fit}
 
@@ -25,7 +25,7 @@ _JAX_FOOTER = ("-----", "For simplicity, JAX")
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="jaxswitch", description="Simulate and calibrate SDEs with Markovian switching."
     )
     parser.add_argument("--version", action="version", version=__version__)
@@ -50,17 +50,28 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. It returns 0 on success, 2 for bad input, 1 for a failed run."""
-    args = build_parser().parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A redirected one may lack letters such as χ.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    with guarded_streams() as out:
+        try:
+            status = _run(build_parser().parse_args(argv))
+        except SystemExit as stop:  # As after --help, whose text may not have been written.
+            out.flush()
+            if stop.code or out.failure is None:
+                raise
+            status = 0
+        out.flush()
+        if status or out.failure is None:
+            return status
+        if isinstance(out.failure, BrokenPipeError):
+            return 1
+        _say("error", f"Cannot write to stdout: {out.failure.strerror or out.failure}.")
+        return 2
+
+
+def _run(args: argparse.Namespace) -> int:
     try:
         with jax.enable_x64(not args.float32), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             _COMMANDS[args.command].run(args)
-            sys.stdout.flush()
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
     except KeyboardInterrupt as error:
         _say("interrupted", error)
         return 130

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 
 from .. import _schemes, models
 from .._core.arrays import as_count
+from .._core.files import as_path
 from .._core.per_path import one_of
 from .._core.trees import replaced
 from .._meshes import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
@@ -181,9 +182,9 @@ def _load(name: str) -> tuple[Any, bytes]:
     if name in models.__all__:
         found, source = getattr(models, name), b""
     elif file.endswith(".py"):
-        source = Path(file).read_bytes()
-        sys.path.insert(0, str(Path(file).resolve().parent))
-        namespace = _users_code(f"Running {file}", lambda: runpy.run_path(file))
+        source = (path := as_path(file)).read_bytes()
+        sys.path.insert(0, str(path.resolve().parent))
+        namespace = _users_code(f"Running {file}", lambda: runpy.run_path(str(path)))
         if (found := namespace.get(attribute)) is None:
             known = [key for key, value in namespace.items() if isinstance(value, SwitchingSDE)]
             raise ValueError(f"{file} defines no {attribute!r}. Its models are {known}.")

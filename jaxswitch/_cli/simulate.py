@@ -1,6 +1,8 @@
 """Simulate a built-in model, or your own from a Python file."""
 
 import argparse
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -41,12 +43,13 @@ def run(args: argparse.Namespace) -> None:
     task.options.update(max_steps=args.max_steps, throw=not args.keep_failed)
     if args.save_at:
         task.options["save_at"] = model_options.numbers("--save-at", ",".join(args.save_at))
-    if args.out is None:
-        solution = simulate(
-            task.model, task.y0, task.t1, key=task.key, n_paths=n_paths, **task.options
-        )
-    else:
-        solution = _to_file(args, task, n_paths)
+    with redirect_stdout(sys.stderr):  # The model's own code may print.
+        if args.out is None:
+            solution = simulate(
+                task.model, task.y0, task.t1, key=task.key, n_paths=n_paths, **task.options
+            )
+        else:
+            solution = _to_file(args, task, n_paths)
     if not args.json:
         return print(solution)
     failed = int(np.count_nonzero(~np.asarray(solution.ok)))
