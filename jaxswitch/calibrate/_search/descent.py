@@ -1,7 +1,8 @@
 """Descent, in coordinates where every direction has about unit curvature."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from .._parameters.space import Vector
 
 Basis = Float[np.ndarray, "free directions"]
 Objective = Callable[[Vector], tuple[float, Vector]]
+Optimizer = optax.GradientTransformation | optax.MultiSteps
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _lbfgs_update = jax.jit(_LBFGS.update)
@@ -38,10 +40,14 @@ class Run(NamedTuple):
 class Descent:
     """How to descend. Without an `optimizer`, it is BFGS with a line search."""
 
-    optimizer: optax.GradientTransformation | None
+    optimizer: Optimizer | None
     max_steps: int
     bounded: np.ndarray
     bar: tqdm
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.optimizer, Optimizer | None):
+            raise TypeError(f"optimizer must be like optax.adam(0.05), not {self.optimizer!r}.")
 
     def lbfgs(
         self,
@@ -103,7 +109,7 @@ class Descent:
             stretch = 1 / np.maximum(reach, rows**-0.5)
             basis = basis * stretch
         assert self.optimizer is not None
-        optimizer, losses = optax.with_extra_args_support(self.optimizer), list(run.losses)
+        optimizer, losses = _uniform(self.optimizer), list(run.losses)
         lift = lambda z: run.u + (z if basis is None else basis @ z)  # noqa: E731
 
         @jax.jit
@@ -111,12 +117,14 @@ class Descent:
             extra: dict[str, Any] = {"value": loss, "grad": gradient}
             if traced is not None:
                 extra["value_fn"] = lambda z, total=traced: total(lift(z)) / rows
-            updates, state = optimizer.update(gradient, state, z, **extra)
-            return optax.apply_updates(z, updates), state
+            with _explaining_failure(line_search=traced is not None):
+                updates, state = optimizer.update(gradient, state, z, **extra)
+                return optax.apply_updates(z, updates), state
 
         z = np.zeros(len(run.u) if basis is None else basis.shape[1])
         state, (loss, gradient) = optimizer.init(jnp.asarray(z)), objective(run.u)
-        state = jax.tree.map(np.asarray, state)  # Weak types would compile `step` twice.
+        # Weak types would compile `step` twice.
+        state = jax.tree.map(lambda x: np.asarray(x) if jax.typeof(x).weak_type else x, state)
         best = run.u, loss
         for _ in range(self.max_steps + 1 - len(losses)):
             gradient = gradient if basis is None else gradient @ basis
@@ -132,6 +140,55 @@ class Descent:
         losses.append(loss)
         self.bar.set_postfix_str(f"loss {loss:.8g}", refresh=False)
         self.bar.update()
+
+
+def _uniform(optimizer: Optimizer) -> optax.GradientTransformationExtraArgs:
+    """The optimiser, as one that moves a plain vector and takes extra arguments.
+
+    Lookahead moves a fast and a slow vector. The descent follows the fast one, and the slow one
+    goes in the state.
+    """
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optimizer.gradient_transformation()
+    inner = optax.with_extra_args_support(optimizer)
+    if not _looks_ahead(inner):
+        return inner
+
+    def init(params: Any) -> Any:
+        return params, inner.init(optax.LookaheadParams.init_synced(params))
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        slow, state = state
+        pair: Any = optax.LookaheadParams(fast=params, slow=slow)
+        pair, state = inner.update(updates, state, pair, **extra)
+        return pair.fast, (slow + pair.slow, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _looks_ahead(optimizer: optax.GradientTransformation) -> bool:
+    """Only its state tells, and lookahead logs a complaint unless it is started with a pair."""
+    try:
+        state = jax.eval_shape(optimizer.init, optax.LookaheadParams.init_synced(np.zeros(1)))
+    except Exception:  # A user's own optimiser may take nothing but an array.
+        return False
+    is_lookahead = lambda x: isinstance(x, optax.LookaheadState)  # noqa: E731
+    return any(map(is_lookahead, jax.tree.leaves(state, is_leaf=is_lookahead)))
+
+
+@contextlib.contextmanager
+def _explaining_failure(line_search: bool) -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, TypeError, ValueError) as error:
+        given = "value, grad and value_fn" if line_search else "value and grad"
+        raise TypeError(
+            f"This optimizer cannot take a step. Its update is called under jit with the gradient, "
+            f"the state, the parameters and the keywords {given}"
+            f"{'' if line_search else ' (a fit by simulation allows no line search)'}, and it "
+            f"raised {type(error).__name__}: {error}\n"
+            "Use one such as optax.adam(0.05), with any optax.lookahead outermost, or omit it."
+        ) from error
 
 
 class _Limited:
