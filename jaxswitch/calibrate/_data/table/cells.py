@@ -3,8 +3,9 @@
 import dataclasses
 import inspect
 import os
+import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,16 @@ MISSING = frozenset(
     ["", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "\\n"]
     + ["nan", "-nan", "nat", "null", "none", "missing"]
 )
+# Those that may also be the name of an individual or a group.
+WORDS = frozenset(["na", "nan", "nat", "none", "null"])
+SHEET_ERROR = re.compile(r"#n/a|#[a-z/0]+[!?]|#{3,}").fullmatch
 
 # A row's number as an editor or a spreadsheet shows it, and its cells.
 Row = tuple[int, Sequence[Any]]
+
+
+class Text(str):
+    """One of the `WORDS`, from a source that has another way to write a missing value."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +36,7 @@ class Column:
     name: str
     cells: list[Any]
     rows: Any
+    categorical: bool = False
 
     def distinct(self) -> list[Any]:
         """Each cell that is present, once, in the order of the rows."""
@@ -54,6 +63,7 @@ class Table:
     left_out: dict[str, int] = dataclasses.field(default_factory=dict)
     guessed_encoding: bool = False
     names: Sequence[str] = ()  # Of all the columns, wanted or not.
+    sheet: str | None = None  # The one that was read, if there are several.
 
 
 def shown(text: object) -> str:
@@ -79,6 +89,14 @@ def option(keyword: str, *choices: str) -> str:
 
 def _shell(choice: str) -> str:
     return choice if choice.isalnum() else f"'{choice}'"
+
+
+def warn_of_code_page(what: str, names: Iterable[str]) -> None:
+    if odd := next((name for name in names if not name.isascii()), None):
+        warn(
+            f"The file is not UTF-8, so {what} such as {quoted(odd)} were read as Windows-1252. "
+            f"If that is wrong, name the encoding, as in {option('encoding', 'cp1251')}."
+        )
 
 
 def warn(message: str) -> None:

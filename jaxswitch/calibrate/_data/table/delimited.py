@@ -1,7 +1,5 @@
 """Tables in text: CSV, TSV and their relatives."""
 
-import csv
-import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -13,72 +11,37 @@ from .cells import Row, Table, option
 from .header import (
     SEARCHED_ROWS,
     Header,
+    Wanted,
     filled,
     find_header,
     has_all,
     is_comment,
-    is_numeric,
-    positions,
-    present,
 )
+from .quotes import lines_of, split_rows, with_doubled_quotes
 from .source import UNSUPPORTED, check_size, decode
 
 _SEPARATORS = ",;\t| "
 _NAME_THE_ENCODING = f"name its encoding, as in {option('encoding', 'cp1251')}."
 
 
-def read_delimited(data: bytes, wanted: Sequence[Any], encoding: str | None, some: bool) -> Table:
-    """The wanted columns, or with `some`, those of them that there are."""
+def read_delimited(data: bytes, wanted: Wanted, encoding: str | None) -> Table:
     text, guessed = decode(data, encoding)
     if re.match(r'\s*(<[!?]|<html|<table|[\[{][\s\[{]*"[^"\n]*"\s*:)', text, re.IGNORECASE):
         raise ValueError(UNSUPPORTED)
     check_size(rows=text.count("\n") - 1)
     # StringIO would hold four bytes for each character.
-    content = text.encode(errors="replace")
-    separator, header = _layout(content, wanted)
+    content = with_doubled_quotes(text).encode(errors="replace")
+    separator, header = _layout(content, wanted.names)
     advice = f" The file is not UTF-8: if those look wrong, {_NAME_THE_ENCODING}" if guessed else ""
     if not header.below and any("\n" in name for name in header.names):
         advice += f' Look for a quote (") in row {header.row} that is not closed.'
-    indices = positions(header.names, present(header.names, wanted) if some else wanted, advice)
-    rows = dropwhile(lambda row: row[0] <= header.row, _rows(content, separator))
+    indices = wanted.positions(header.names, advice)
+    rows = dropwhile(lambda row: row[0] <= header.row, split_rows(content, separator, indices))
     columns, left_out = collect(_aligned(rows, header, separator), header, indices, may_shift=True)
     context = [cell for row in header.below for cell in row]
     # One column shows no separator, so it says nothing about the decimal mark.
     separator = separator if len(header.cells) > 1 else None
     return Table(columns, context, separator, left_out, guessed, header.names)
-
-
-def _lines(content: bytes) -> Iterator[str]:
-    return io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="\n")
-
-
-def _rows(content: bytes, separator: str) -> Iterator[Row]:
-    # Spaces alone must not pass for the "" that marks a missing value.
-    lines = ("\n" if line.isspace() else line for line in _lines(content))
-    if separator == " ":
-        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    number = 1
-    try:
-        for cells in reader:
-            if reader.line_num > number and _swallows_rows(cells, separator):
-                raise csv.Error("it runs on into the next rows")
-            yield number, cells
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(
-            f'Row {number} cannot be read: {error}. Look for a quote (") that is not closed.'
-        ) from None
-
-
-def _swallows_rows(cells: Sequence[str], separator: str) -> bool:
-    """Whether a cell of several lines holds rows of the table, and not just a long note."""
-    return any(
-        cell.count(separator) >= len(cells) - 1
-        and any(map(is_numeric, re.split(f"[\n{separator}]", cell)))
-        for cell in cells
-        if "\n" in cell
-    )
 
 
 def _layout(content: bytes, wanted: Sequence[Any]) -> tuple[str, Header]:
@@ -89,7 +52,7 @@ def _layout(content: bytes, wanted: Sequence[Any]) -> tuple[str, Header]:
         top: list[Row] = []
         # A fault further down is reported when the table is read with the right separator.
         with suppress(ValueError):
-            top.extend(islice(_rows(content, separator), bool(declared), SEARCHED_ROWS))
+            top.extend(islice(split_rows(content, separator), bool(declared), SEARCHED_ROWS))
         if header := find_header(top, wanted):
             if separator == " " and header.cells[0] == "#":
                 # NumPy's savetxt writes the names as a comment.
@@ -105,7 +68,7 @@ def _layout(content: bytes, wanted: Sequence[Any]) -> tuple[str, Header]:
                 rank = (header.matches, complete and header.fits, split, separator != " ", width)
                 options.append((rank, separator, header))
     if not options:
-        for _ in _rows(content, ","):
+        for _ in split_rows(content, ","):
             pass
         raise ValueError("The file is empty.")
     return max(options, key=lambda found: found[0])[1:]
@@ -119,7 +82,7 @@ def _has_row_names(content: bytes, header: Header) -> bool:
     """Whether R's write.table began each row with a quoted name that has no header."""
     if not header.below or any(len(row) != len(header.cells) + 1 for row in header.below):
         return False
-    lines = list(islice(_lines(content), header.row - 1, header.row + 1))
+    lines = list(islice(lines_of(content), header.row - 1, header.row + 1))
     return all(line.startswith('"') for line in lines) and all(row[-1] for row in header.below)
 
 

@@ -5,14 +5,32 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import islice, pairwise, zip_longest
 from typing import Any, NamedTuple
 
-from .cells import Row, listed, quoted
+from .cells import SHEET_ERROR, Row, listed, quoted
 
 SEARCHED_ROWS = 1000
 _NUMERIC = re.compile(r"\s*[-+−]?[.,]?\d[\d\s.,:/eET+-]*")
-_SHEET_ERROR = re.compile(r"#n/a|#[a-z/0]+[!?]|#{3,}").fullmatch
+
+
+class Wanted(NamedTuple):
+    """The names of the columns to read."""
+
+    values: Sequence[Any]
+    labels: Sequence[Any] = ()  # The time and the id.
+    covariates: Sequence[Any] = ()
+    optional: bool = False  # Whether to take those of the values that there are.
+
+    @property
+    def names(self) -> list[Any]:
+        return [*self.values, *self.labels, *self.covariates]
+
+    def positions(self, names: Sequence[str], advice: str = "") -> list[int]:
+        """Where the columns are. A covariate that is also one of the others is not repeated."""
+        values = present(names, self.values) if self.optional else self.values
+        own = positions(names, [*values, *self.labels], advice)
+        return own + [i for i in positions(names, self.covariates, advice) if i not in own]
 
 
 class Header(NamedTuple):
@@ -46,7 +64,7 @@ def is_numeric(cell: Any) -> bool:
 def is_comment(cells: Sequence[Any]) -> bool:
     """Whether a row begins with "#" and a space, or with "#" and has no number. #7 may be an id."""
     first = str(cells[0]).strip().lower()
-    if not first.startswith("#") or _SHEET_ERROR(first):
+    if not first.startswith("#") or SHEET_ERROR(first):
         return False
     return first[1:2] in ("", "#", " ") or not any(map(is_numeric, cells))
 
@@ -71,7 +89,21 @@ def find_header(rows: Iterable[Row], wanted: Sequence[Any]) -> Header | None:
         rank = (matches, len(cells) >= usual[0][0], words)
         if rank > best_rank:
             best, best_rank = header, rank
-    return best
+    return best if best is None or best.matches == len(keys) else _stacked(top, keys) or best
+
+
+def _stacked(top: Sequence[Row], keys: set[str]) -> Header | None:
+    """A header of two rows, in which a name stands above each gap in the lower one."""
+    for index, ((_, upper), (number, lower)) in enumerate(pairwise(top)):
+        # One cell alone is a title, which says nothing about the column under it.
+        if len(filled(upper)) < 2 or keys.isdisjoint(map(key, lower)):
+            continue
+        pairs = zip_longest(upper, lower, fillvalue="")
+        cells = [low if str(low).strip() else high for high, low in pairs]
+        if keys.issubset(map(key, cells)):
+            below = [row for _, row in top[index + 2 : index + 52]]
+            return Header(number, cells, below, len(keys), fits=True)
+    return None
 
 
 def _is_title(cells: Sequence[Any], below: list[Sequence[Any]], keys: set[str]) -> bool:
@@ -103,8 +135,8 @@ def positions(names: Sequence[Any], wanted: Sequence[Any], advice: str = "") -> 
     for index in found:
         if found.count(index) > 1:
             raise ValueError(
-                f"Column {quoted(names[index])} is asked for twice. The values, the time and the "
-                "id need a column each."
+                f"Column {quoted(names[index])} is asked for twice. Name it once: the values, "
+                "the time and the id need a column each."
             )
     return found
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
-from .cells import Column, option, quoted, warn
+from .cells import Column, quoted, warn, warn_of_code_page
 
 # 007 and 7 may be two birds, so only plainly written integers become numbers.
 _INTEGER = re.compile(r"(?:0|-?[1-9][0-9]{0,17})(?:\.0)?").fullmatch
 # Spaces, footnote marks, and what pasting leaves: HTML and terminal colours.
-_DECOR = re.compile(r"[\s*?]|</?[a-z]{1,9}>|&nbsp;|\x1b\[[\d;]*m")
+DECOR = re.compile(r"[\s*?]|</?[a-z]{1,9}>|&nbsp;|\x1b\[[\d;]*m")
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+[12]\d").fullmatch
 
 
@@ -28,11 +28,8 @@ def parse_ids(column: Column, guessed_encoding: bool) -> Shaped[np.ndarray, " ro
     if all(map(_INTEGER, names.values())):
         return column.mapped({cell: int(n.removesuffix(".0")) for cell, n in names.items()}, object)
 
-    if guessed_encoding and (odd := [name for name in names.values() if not name.isascii()]):
-        warn(
-            f"The file is not UTF-8, so ids such as {quoted(odd[0])} were read as Windows-1252. "
-            f"If that is wrong, name the encoding, as in {option('encoding', 'cp1251')}."
-        )
+    if guessed_encoding:
+        warn_of_code_page("ids", names.values())
     if rounded := next(filter(_ROUNDED, names.values()), None):
         warn(
             f"Ids such as {quoted(rounded)} look rounded by a spreadsheet, which merges different "
@@ -40,7 +37,7 @@ def parse_ids(column: Column, guessed_encoding: bool) -> Shaped[np.ndarray, " ro
         )
     seen: dict[str, Any] = {}
     for name in names.values():
-        if (twin := seen.setdefault(_DECOR.sub("", name.casefold()).lstrip("0"), name)) != name:
+        if (twin := seen.setdefault(DECOR.sub("", name.casefold()).lstrip("0"), name)) != name:
             warn(f"The ids {quoted(twin)} and {quoted(name)} are taken as different individuals.")
             break
     return column.mapped(names, object)

@@ -1,44 +1,42 @@
 """From a file or a DataFrame to observations."""
 
 import dataclasses
-import datetime
 import os
-import re
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
 from ..observations import Observations
 from .cells import Column, Table, option, quoted, shown, warn
-from .dates import (
-    ORDERS,
-    are_compact_dates,
-    are_durations,
-    parse_dates,
-    parse_durations,
-    warn_of_lookalikes,
-)
+from .covariates import parse_covariate
+from .dates import ORDERS
 from .delimited import read_delimited
-from .header import positions, present
+from .frame import read_frame
+from .header import Wanted, positions, present
 from .ids import parse_ids
 from .missing import warn_of_codes, without_missing
-from .numbers import is_number, parse_numbers
+from .numbers import parse_numbers
 from .source import read_bytes
+from .times import parse_times, row_times, without_notes
+from .wide import check_visits, stacked
 
 
 def read_table(
     path: "str | os.PathLike | pd.DataFrame",
     *,
-    value: str | Sequence[str],
+    value: str | Sequence[str] | None = None,
     time: str | None = None,
     id: str | None = None,
+    covariates: str | Sequence[str] = (),
+    wide: Mapping[str, Any] | None = None,
+    partial: bool = False,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     decimal: Literal[".", ","] | None = None,
     missing: str | float | Sequence[str | float] = (),
+    not_missing: str | Sequence[str] = (),
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Observations:
@@ -64,50 +62,115 @@ def read_table(
         time: The column of times: numbers, or dates, which are counted in days from the
             earliest. Without it, each individual's rows are one unit apart.
         id: The column that names the individual. Without it, the rows are one series.
+        covariates: Columns for the `effects` of a fit: numbers, or text that names groups. A row
+            that lacks one is kept.
+        wide: In place of `value` and `time`, for a table with a row for each individual: each
+            visit's column and its time, as in `{"TL_d5": 5, "TL_d30": 30}`. Without `id`, each
+            row is an individual of its own.
+        partial: Whether to keep a row that has only some of the `value` columns, with NaN for
+            the others.
         date_order: The order of day, month and year in dates such as 01/02/2024.
         decimal: The decimal mark in numbers such as 1,234.
         missing: More cells that stand for a missing value, such as -999. "length=0" applies
             to that column only.
+        not_missing: Words such as "NA" that name an individual or a group, and do not stand for
+            a missing one. "region=NA" applies to that column only.
         encoding: The code page of a text file that is not Unicode, such as "cp1251".
-        sheet: The name of a workbook's sheet.
+        sheet: The name of a workbook's sheet. A hidden sheet is read only by name.
 
     Raises:
         ValueError: The table is ambiguous or too large, or has a bad cell or no such column.
         OSError: The file cannot be opened.
     """
+    return read_observations(
+        path,
+        value=value,
+        time=time,
+        id=id,
+        covariates=covariates,
+        wide=wide,
+        partial=partial,
+        date_order=date_order,
+        decimal=decimal,
+        missing=missing,
+        not_missing=not_missing,
+        encoding=encoding,
+        sheet=sheet,
+    )[0]
+
+
+def read_observations(
+    path: Any,
+    *,
+    value: Any,
+    time: str | None,
+    id: str | None,
+    covariates: Any,
+    wide: Mapping[str, Any] | None,
+    partial: bool,
+    date_order: str | None,
+    decimal: str | None,
+    missing: Any,
+    not_missing: Any,
+    encoding: str | None,
+    sheet: str | None,
+) -> tuple[Observations, Table]:
+    """As `read_table`, and the table too, for the command line's notes."""
     if date_order not in (None, *ORDERS):
         raise ValueError(f"{quoted(date_order)} is no order: use {option('date_order', *ORDERS)}.")
     if decimal not in (None, ".", ","):
         raise ValueError(f"{quoted(decimal)} is no decimal mark: use {option('decimal', *'.,')}.")
-    values = _as_list(value)
-    if not values:
-        raise ValueError("value must name at least one column.")
-    wanted = [*values, *(name for name in (time, id) if name is not None)]
-    table = _load(path, wanted, len(values), encoding, sheet)
+    wanted = _wanted(value, time, id, covariates, wide, partial)
+    table = _load(path, wanted, encoding, sheet)
     if not table.columns[0].cells:
         raise ValueError("There are no observations: the table has column names but no rows.")
 
-    columns = without_missing(table.columns, len(values), _as_list(missing))
-    if id is not None:
-        # An id such as 1.2 is no evidence for a decimal point.
-        labels = table.columns[-1].cells[:100]
-        table = dataclasses.replace(table, context=[c for c in table.context if c not in labels])
-    measured = columns[: len(values)]
+    count, headings = len(wanted.values), [column.name for column in table.columns]
+    at_time = None if time is None else count
+    at_id = None if id is None else count + len(wanted.labels) - 1
+    places = positions(headings, wanted.covariates)
+    columns = without_missing(
+        table.columns,
+        count,
+        _as_list(missing),
+        _as_list(not_missing),
+        id=at_id,
+        covariates=range(count + len(wanted.labels), len(headings)),
+    )
+    measured = columns[:count]
+    table = _with_context(table, at_id, measured if wide else [])
     y = np.column_stack([parse_numbers(column, table, decimal) for column in measured])
     for column, numbers in zip(measured, y.T, strict=True):
         warn_of_codes(column, numbers)
-    ids = None if id is None else parse_ids(columns[-1], table.guessed_encoding)
+    ids = None if at_id is None else parse_ids(columns[at_id], table.guessed_encoding)
     if time is None:
-        times, time_name = _row_times(len(y), ids, table), "time"
         _warn_of_total(measured[0], y[:, 0])
-    else:
-        clock = _without_notes(columns[len(values)], y)
-        times, time_name = _parse_times(clock, table, decimal, date_order), clock.name
 
-    names = (time_name, [column.name for column in measured])
-    data = Observations(times, y[:, 0] if np.ndim(value) == 0 else y, ids, names=names)
+    used, extra = np.asarray(~np.isnan(y).all(axis=1)), {}
+    for name, place in zip(map(str, wanted.covariates), places, strict=True):
+        if place == at_time:
+            # Dates have no origin until the rows that are kept are known.
+            extra[name] = np.zeros(len(y))
+        else:
+            column = columns[place]
+            if ids is not None and place == at_id:
+                column = dataclasses.replace(column, cells=list(ids), categorical=True)
+            extra[name] = parse_covariate(column, used, table, decimal)
+
+    if wide:
+        data = stacked(wide, y, ids, extra)
+    else:
+        if at_time is None:
+            times = row_times(len(y), ids, table)
+        else:
+            times = parse_times(without_notes(columns[at_time], y), table, decimal, date_order)
+        names = ("time" if at_time is None else headings[at_time], headings[:count])
+        y = y[:, 0] if np.ndim(value) == 0 else y
+        data = Observations(times, y, ids, covariates=extra, partial=partial, names=names)
+        if at_time is not None and at_time in places:
+            data.covariates[str(wanted.covariates[places.index(at_time)])] = data.times.copy()
     data.left_out.update(table.left_out)
-    return data
+    return data, table
 
 
 def read_columns(
@@ -120,7 +183,7 @@ def read_columns(
     sheet: str | None,
 ) -> tuple[dict[str, Float[np.ndarray, " rows"]], Table]:
     """The numbers in the columns that have `known` names. Every row must have them all."""
-    table, found = _load(path, known, len(known), encoding, sheet, some=True), {}
+    table, found = _load(path, Wanted(known, optional=True), encoding, sheet), {}
     for column in without_missing(table.columns, len(known), missing):
         if not column.cells:
             raise ValueError("The table has column names but no rows.")
@@ -136,19 +199,43 @@ def read_columns(
 
 
 def _as_list(items: Any) -> list[Any]:
-    return [items] if np.ndim(items) == 0 else list(items)
+    several = isinstance(items, Iterable) and not isinstance(items, str | bytes)
+    return list(items) if several and getattr(items, "ndim", 1) else [items]
 
 
-def _load(
-    path: Any,
-    wanted: list[Any],
-    values: int,
-    encoding: str | None,
-    sheet: str | None,
-    some: bool = False,
-) -> Table:
+def _wanted(value: Any, time: Any, id: Any, covariates: Any, wide: Any, partial: bool) -> Wanted:
+    if wide is None:
+        if value is None:
+            raise TypeError(
+                'Name the column of measurements, as in value="TL", or the column of each visit, '
+                'as in wide={"TL_d5": 5, "TL_d30": 30}.'
+            )
+        if not (values := _as_list(value)):
+            raise ValueError("value must name at least one column.")
+    else:
+        check_visits(wide)
+        if value is not None or time is not None:
+            raise ValueError("wide gives both the values and their times. Drop value and time.")
+        if partial:
+            raise ValueError("Drop partial: wide keeps every visit that was measured.")
+        values = list(wide)
+    if isinstance(covariates, Mapping | pd.DataFrame):
+        raise TypeError('covariates must be names of columns, as in covariates=["sex", "brood"].')
+    labels = [name for name in (time, id) if name is not None]
+    return Wanted(values, labels, [] if covariates is None else _as_list(covariates))
+
+
+def _with_context(table: Table, at_id: int | None, visits: Sequence[Column]) -> Table:
+    """The visits of a wide table share a decimal mark. An id such as 1.2 is no evidence for one."""
+    labels = [] if at_id is None else table.columns[at_id].cells[:100]
+    context = [cell for cell in table.context if cell not in labels]
+    context += [cell for column in visits for cell in column.cells]
+    return dataclasses.replace(table, context=context)
+
+
+def _load(path: Any, wanted: Wanted, encoding: str | None, sheet: str | None) -> Table:
     if isinstance(path, pd.DataFrame):
-        return _from_frame(path, wanted)
+        return read_frame(path, wanted)
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"read_table takes a path or a DataFrame, not {type(path).__name__}.")
     data = read_bytes(path)
@@ -156,65 +243,14 @@ def _load(
         # Importing openpyxl takes longer than reading most CSV files.
         from .workbook import read_workbook
 
-        return read_workbook(data, wanted, values, sheet, some)
+        return read_workbook(data, wanted, sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(
             "The file is an old .xls workbook, or has a password. Save it as plain xlsx or CSV."
         )
     if sheet is not None:
         raise ValueError("The file is not a workbook, so it has no sheets. Drop sheet (--sheet).")
-    return read_delimited(data, wanted, encoding, some)
-
-
-def _from_frame(frame: pd.DataFrame, wanted: list[Any]) -> Table:
-    series: list[Any] = [frame.iloc[:, i] for i in range(frame.shape[1])]
-    series += [
-        frame.index.get_level_values(level)
-        for level, name in enumerate(frame.index.names)
-        if name is not None and name not in frame.columns
-    ]
-    names = [str(column.name).strip() for column in series]
-    columns = []
-    for index in positions(names, wanted):
-        column = pd.Series(series[index])
-        if isinstance(column.dtype, pd.PeriodDtype):
-            column = column.dt.to_timestamp()
-        cells = column.astype(object).where(column.notna(), None).tolist()
-        if column.dtype == object:
-            # A list cannot be hashed, and as text it is reported like any other bad cell.
-            cells = [cell if isinstance(cell, Hashable) else str(cell) for cell in cells]
-        columns.append(Column(names[index], cells, frame.index))
-    return Table(columns, [cell for column in columns for cell in column.cells[:50]])
-
-
-def _without_notes(clock: Column, y: Float[np.ndarray, "rows d"]) -> Column:
-    """The times, without any words in the closing rows that have no values: those are notes."""
-    present = np.flatnonzero(~np.isnan(y).all(axis=1))
-    end = present[-1] + 1 if len(present) else 0
-    notes = [None if re.search(r"[^\W\d]{2}", str(cell)) else cell for cell in clock.cells[end:]]
-    return Column(clock.name, clock.cells[:end] + notes, clock.rows)
-
-
-def _parse_times(
-    column: Column, table: Table, decimal: str | None, date_order: str | None
-) -> Shaped[np.ndarray, " rows"]:
-    if isinstance(next(filter(None, column.cells), None), datetime.date | datetime.timedelta):
-        native = pd.Series(column.cells)
-        if native.dtype.kind in "mM":
-            return native.to_numpy()
-    top = column.distinct()[:1000]
-    if are_durations(top):
-        return parse_durations(column)
-    if date_order and top and all(re.fullmatch(r"\d{6}", str(cell)) for cell in top):
-        return parse_dates(column, date_order)
-    # The majority decides, so that an error names the odd cell and not the sound ones.
-    votes = Counter(is_number(cell) for cell in top if re.search(r"\d", str(cell)))
-    if votes and (not votes.most_common(1)[0][0] or are_compact_dates(top)):
-        return parse_dates(column, date_order)
-    warn_of_lookalikes(top)
-    times = parse_numbers(column, table, decimal)
-    warn_of_codes(column, times)
-    return times
+    return read_delimited(data, wanted, encoding)
 
 
 def _warn_of_total(column: Column, y: Float[np.ndarray, " rows"]) -> None:
@@ -224,17 +260,3 @@ def _warn_of_total(column: Column, y: Float[np.ndarray, " rows"]) -> None:
         if len(rows) > 4 and np.isclose(y[rows[-1]], np.nansum(y[: rows[-1]]), rtol=1e-6, atol=0):
             row = shown(column.rows[rows[-1]])
             warn(f"Row {row} holds the sum of the values above it. If it is a total, remove it.")
-
-
-def _row_times(
-    rows: int, ids: Shaped[np.ndarray, " rows"] | None, table: Table
-) -> Shaped[np.ndarray, " rows"]:
-    if "empty row" in table.left_out and len(table.columns) == 1 and table.separator is None:
-        warn(
-            "Empty rows among the values were skipped and take up no time. If one stands for a "
-            "missing value, write NA in it."
-        )
-    if ids is None:
-        return np.arange(rows)
-    codes = pd.factorize(ids)[0]
-    return pd.Series(codes).groupby(codes).cumcount().to_numpy()

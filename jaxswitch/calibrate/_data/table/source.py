@@ -69,6 +69,8 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     """The text with plain line ends, and whether its code page was guessed."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
     encoding = encoding or _unmarked_utf16(data[:2000])
+    if encoding is not None and _is_marked_utf8(data):
+        encoding = None
     guessed = 0
     if encoding is None:
         text = data.decode("utf-8", "surrogateescape")
@@ -96,6 +98,15 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     # DOS programs end a file with Ctrl-Z, and Python's csv module doubles CR on Windows.
     text = text.removesuffix("\x1a").replace("\r\r\n", "\n")
     return text.replace("\r\n", "\n").replace("\r", "\n"), guessed > 0
+
+
+def _is_marked_utf8(data: bytes) -> bool:
+    """Whether UTF-8's mark is true. Some programs put it before text in any code page."""
+    if not data.startswith(codecs.BOM_UTF8):
+        return False
+    valid = data.decode("utf-8-sig", "ignore")
+    stray = len(data) - len(codecs.BOM_UTF8) - len(valid.encode())
+    return stray <= len(valid) - len(valid.encode("ascii", "ignore"))
 
 
 def _padding_removed(nulls: re.Match[str]) -> str:
