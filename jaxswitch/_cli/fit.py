@@ -1,6 +1,7 @@
 """Fit a model to a table of measurements."""
 
 import argparse
+import contextlib
 import dataclasses
 import re
 import shlex
@@ -14,7 +15,7 @@ import numpy as np
 
 from .. import models
 from .._core.arrays import as_count
-from .._core.files import atomic_write, check_target
+from .._core.files import atomic_write, check_target, printable
 from .._model.chain import as_generator
 from .._model.sde import SwitchingSDE
 from . import model_options, table_options
@@ -28,7 +29,7 @@ _TRANSITIONS = ("auto", "exact", "moments", "euler")
 
 # Advice names an option as `name=` or `name=value`.
 _OPTION = re.compile(
-    r"\b(generator|max_steps|method|noise_sd|regime0|rtol|starts|transition)="
+    r"\b(generator|max_steps|method|noise_sd|not_missing|random|regime0|rtol|starts|transition)="
     r"(?:'(\w+)'|(\[\[\S*\]\]|\d(?:[\d.e-]*\d)?))?"
 )
 
@@ -76,6 +77,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="fit one value for all regimes; c=0,0,1,1 ties the regimes that have one label",
     )
+    add(
+        "--effect",
+        action="append",
+        default=[],
+        metavar="NAME=COL",
+        help="let a column move a parameter or the generator, as in c=sex or c=sex,brood",
+    )
+    add(
+        "--random",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="let individuals differ in a parameter; up to three",
+    )
     add("--drift-factor", type=float, metavar="B", help="the telomere model's b (default: 0.5)")
     add("--starts", type=int, metavar="N", help="the number of starting points")
     add("--max-steps", type=int, default=1000, metavar="N", help="from each start (default: 1000)")
@@ -106,8 +121,10 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(
             "--method simulation has no likelihood to compare. Give --regimes one number."
         )
-    data, fits = table_options.read(args), []
-    with warnings.catch_warnings(action="ignore", category=calibrate.FitWarning):
+    columns = dict.fromkeys(x for names in _effects(args).values() for x in names)
+    data, fits = table_options.read(args, [*columns]), []
+    quiet = warnings.catch_warnings(action="ignore", category=calibrate.FitWarning)
+    with quiet, contextlib.redirect_stdout(sys.stderr):  # A user's model may print.
         for model in candidates:
             try:
                 fit = _fit(args, model, data, fixed, noise_sd)
@@ -126,7 +143,17 @@ def run(args: argparse.Namespace) -> None:
     for message in best.warnings if args.json else ():
         warnings.warn(message, stacklevel=1)
     if args.plot is not None:
-        _draw(best, args.plot, args.overwrite)
+        with contextlib.redirect_stdout(sys.stderr):
+            _draw(best, args.plot, args.overwrite)
+
+
+def _effects(args: argparse.Namespace) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for name, _, columns in (text.partition("=") for text in args.effect):
+        if not all(names := [x.strip() for x in columns.split(",")]):
+            raise ValueError("--effect takes a parameter and its columns, as in c=sex,brood.")
+        found.setdefault(name.strip(), []).extend(names)
+    return found
 
 
 def _models(args: argparse.Namespace, fixed: dict[str, Any]) -> list[SwitchingSDE]:
@@ -147,10 +174,13 @@ def _models(args: argparse.Namespace, fixed: dict[str, Any]) -> list[SwitchingSD
         return [model_options.from_file(args.model, fixed)]
     if counts.dtype.kind != "i" or counts[0] < 1 or counts[-1] > _MAX_REGIMES:
         raise ValueError(f"--regimes must be between 1 and {_MAX_REGIMES}, not {args.regimes}.")
-    if (len(args.value) > 1) != (args.model == "lotka_volterra"):
+    if (d := len(args.value or [None])) > 1 and args.model != "lotka_volterra":
         raise ValueError(
-            "lotka_volterra takes a --value for each species, and the other models one."
+            f"{args.model} takes one --value. If the columns are visits, give each with its time, "
+            f"as in --wide {shlex.quote(printable(args.value[0]) + '=5')}."
         )
+    if d == 1 and args.model == "lotka_volterra":
+        raise ValueError("lotka_volterra takes a --value for each species.")
     settings = {} if args.drift_factor is None else {"drift_factor": args.drift_factor}
     if rates is not None:
         settings["generator"] = rates = as_generator(rates)
@@ -159,7 +189,7 @@ def _models(args: argparse.Namespace, fixed: dict[str, Any]) -> list[SwitchingSD
                 f"--generator has {len(rates)} regimes, but --regimes is {args.regimes}."
             )
         counts = [len(rates)]
-    return [with_regimes(args.model, int(n), len(args.value), fixed, **settings) for n in counts]
+    return [with_regimes(args.model, int(n), d, fixed, **settings) for n in counts]
 
 
 def _fit(
@@ -169,7 +199,13 @@ def _fit(
     from ..calibrate._choice import fit_with_error_if_needed
 
     shared = (text.partition("=") for text in args.shared)
+    effects, random = _effects(args), [x for text in args.random for x in text.split(",")]
+    if "," in str(args.regimes) and len(model.generator) == 1:  # Among others that have rates.
+        effects.pop("generator", None)
+        random = [name for name in random if name != "generator"]
     options: dict[str, Any] = {
+        "effects": effects,
+        "random": random,
         "shared": {name: labels.split(",") if tied else None for name, tied, labels in shared},
         "key": jax.random.key(as_count("--seed", args.seed, 0)),
         **{

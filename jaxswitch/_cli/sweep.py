@@ -31,6 +31,7 @@ def read(args: argparse.Namespace, names: Sequence[str]) -> tuple[dict[str, Any]
     entries = {name: [f"{name}_{i}" for i in range(_MOST_ENTRIES)] for name in names}
     known = [*itertools.chain(*entries.values()), *names]
     columns, table = read_columns(args.table, known, **table_options.format_of(args))
+    table_options.note_sheet(table.sheet)
     if not columns:
         raise ValueError(
             f"The table needs a column named after one of {listed(names)}, but its columns are "

@@ -10,6 +10,7 @@ from .._model.sde import SwitchingSDE
 from ._data.layout import Series, as_series, robust_sd
 from ._data.observations import Observations
 from ._fit import fit
+from ._parameters.effects import OF_THE_MEASUREMENT
 from ._parameters.setup import POPULATION
 from ._report.remarks import rebounds
 from ._report.result import Fit
@@ -26,7 +27,9 @@ def fit_with_error_if_needed(model: SwitchingSDE, data: Observations, **options:
     The fits that lose may warn too, so the caller should read `Fit.warnings` instead.
     """
     series = as_series(data, noisy=False)
-    if (first_term := _first_term(series)) is None:
+    if {*options.get("effects", ()), *options.get("random", ())} & {*OF_THE_MEASUREMENT}:
+        return fit(model, data, noise_sd="fit", **options)
+    if series.has_holes or (first_term := _first_term(series)) is None:
         return fit(model, data, **options)
     with_error = functools.partial(fit, data=data, noise_sd="fit", **options)
     if not np.allclose(data.values.ravel(), series.values[series.source].ravel(), 1e-12, 0):
@@ -36,8 +39,7 @@ def fit_with_error_if_needed(model: SwitchingSDE, data: Observations, **options:
     changes = _changes(series)
     kept = ~np.isin(data.individual, data.individual[(np.abs(changes) > _WILD).any(axis=1)])
     if 0.9 < kept.mean() < 1:  # A few wild values must not decide it.
-        rest = Observations(data.times[kept], data.values[kept], data.individual[kept])
-        noisy = fit_with_error_if_needed(model, rest, **options).noise_sd.any()
+        noisy = fit_with_error_if_needed(model, data._among(kept), **options).noise_sd.any()
         return with_error(model) if noisy else fit(model, data, **options)
     # Where error is plain to see, a fit without it would be slow, and of no use.
     noisy = with_error(model) if rebounds(series, changes) else None

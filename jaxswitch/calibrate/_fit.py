@@ -7,7 +7,6 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core.arrays import as_count
@@ -15,31 +14,24 @@ from .._core.contexts import entry_point
 from .._core.progress import progress_bar
 from .._core.tracing import is_eager
 from .._meshes import Mesh
-from .._model.sde import SwitchingSDE, check_model
+from .._model.sde import SwitchingSDE
 from .._path.problem import Engine
 from .._random.draws import as_key
 from .._run.arguments import check_engine
-from ._data.layout import Series, as_series
+from ._data.layout import Series
 from ._data.observations import Observations
-from ._filters.likelihood import Likelihood, Transition
+from ._filters.likelihood import Transition
 from ._filters.limits import check_transition
+from ._filters.mixed import likelihood_of
 from ._filters.normal import SUBSTEPS
 from ._parameters.builtin import Builtin, recognise
-from ._parameters.setup import (
-    POPULATION,
-    as_initial,
-    initial_from,
-    is_noisy,
-    make_setup,
-    whole_numbers,
-    with_floats,
-)
-from ._parameters.space import Space, Vector, leaves_of, make_space
+from ._parameters.space import Space, Vector
 from ._report import remarks
 from ._report.assembly import assemble
 from ._report.result import Fit, FitWarning
+from ._request import Request, pose
 from ._search import by_likelihood, by_simulation, guesses
-from ._search.descent import Descent
+from ._search.descent import Descent, Optimizer
 from ._search.features import Design
 from ._search.influence import decisive_row
 
@@ -53,6 +45,8 @@ def fit(
     transition: Transition = "auto",
     *,
     shared: Sequence[str] | Mapping[str, Sequence] = (),
+    effects: Mapping[str, Sequence[str]] | None = None,
+    random: Sequence[str] = (),
     constraints: Mapping[str, Any] | None = None,
     noise_sd: ArrayLike | Literal["fit"] = 0.0,
     initial: Any = None,
@@ -60,7 +54,7 @@ def fit(
     t0: float | None = None,
     key: PRNGKeyArray | None = None,
     starts: int | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_steps: int = 1000,
     substeps: int | None = None,
     n_paths: int | None = None,
@@ -81,6 +75,10 @@ def fit(
         transition: As in `log_likelihood`.
         shared: Free parameters that take one value in all regimes. A dict labels each regime,
             as in `{"c": [0, 0, 1, 1]}`, and regimes with one label share a value.
+        effects: For a parameter, `"generator"`, `"noise_sd"` or `"initial_mean"`, the covariates of
+            the data that move it: linearly, or in its logarithm if it is positive or a rate.
+        random: Up to three parameters in which each individual has a normal draw of its own, on
+            that same scale and common to all regimes.
         constraints: For a name, `"positive"`, `"negative"`, `"real"` or `(lower, upper)`, with
             `None` for an open end. Built-in models bring their own, which these override.
         noise_sd: The standard deviation of measurement error, or `"fit"`. If `free` names it, a
@@ -93,7 +91,7 @@ def fit(
         key: Seeds the random starts and the simulations. The default is `jax.random.key(0)`.
         starts: How many starting points to descend from. With one regime the default is 1, and
             with more it is 8 for the likelihood and 2 for simulation.
-        optimizer: Any Optax optimiser, in place of L-BFGS. It sees the loss per row, in rescaled
+        optimizer: An Optax optimiser, in place of L-BFGS. It sees the loss per row, in rescaled
             and unconstrained coordinates.
         max_steps: The most steps of descent from one start.
         substeps: As in `log_likelihood`.
@@ -113,8 +111,6 @@ def fit(
         print(calibrate.fit(model, calibrate.Observations(times, path.ys)).summary())
         ```
     """
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be like optax.adam(0.05), not {optimizer!r}.")
     if not is_eager():
         raise ValueError("fit cannot run under jit, vmap or grad. calibrate.log_likelihood can.")
     if method not in ("likelihood", "simulation"):
@@ -131,12 +127,15 @@ def fit(
         raise ValueError(f"{name} does not apply to method={method!r}.")
     if mesh is not None and rtol is not None:
         raise ValueError("rtol chooses the mesh, so give either it or mesh, not both.")
+    given = len(data) if isinstance(data, Observations) else 0
+    data = data._whole() if simulating and given else data
     key = jax.random.key(0) if key is None else as_key(key)
 
     with jax.enable_x64(True), progress_bar(None, progress, " steps") as bar:
-        space, series, t0 = _pose(
-            model, data, free, shared, constraints, noise_sd, initial, regime0, t0, simulating
+        request = Request(
+            free, shared, effects, random, constraints, noise_sd, initial, regime0, t0
         )
+        space, series, terms, t0 = pose(model, data, request, simulating)
         setup, builtin = space.decoder.template, recognise(model)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         default_starts = 1 if setup.n_regimes == 1 else 2 if simulating else 8
@@ -162,7 +161,7 @@ def fit(
                 rtol,
             )
         else:
-            likelihood = Likelihood.of(setup, series, transition, count)
+            likelihood = likelihood_of(setup, series, transition, count)
             near = setup.n_regimes == starts == 1 and len(candidates) > 1
             surface, run = by_likelihood.climb(
                 space, likelihood, candidates, starts, descent, substeps is None, rng, near
@@ -177,82 +176,11 @@ def fit(
                 optimum.warnings.extend(remarks.not_normal(space.setup(optimum.u), series, record))
         optimum.warnings[:0] = remarks.unfinished(optimum, descent.max_steps)
         optimum.warnings.extend(remarks.remarks(space, optimum, series, record, builtin))
-        result = assemble(space, optimum, data, series, record, transition, count, t0, dtype)
+        optimum.warnings.extend([*terms.remarks(data), *remarks.not_whole(given - len(data))])
+        result = assemble(space, optimum, data, series, terms, record, transition, count, t0, dtype)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
-
-
-def _pose(
-    model: SwitchingSDE,
-    data: Observations,
-    free: Sequence[str] | None,
-    shared: Any,
-    constraints: Mapping[str, Any] | None,
-    noise_sd: Any,
-    initial: Any,
-    regime0: Any,
-    t0: float | None,
-    simulating: bool,
-) -> tuple[Space, Series, float | None]:
-    """What is free, the rows to use, and the common starting time if there is one."""
-    check_model(model)
-    free = _names(free)
-    shared = shared if isinstance(shared, Mapping) else dict.fromkeys(_names(shared) or ())
-    if free is None and (names := whole_numbers(model)):
-        raise ValueError(
-            f"{names[0]!r} holds integers, so it is unclear whether to fit it. Name what to fit in "
-            "free, or write it with a decimal point."
-        )
-    model = with_floats(model, free or ())
-    if isinstance(noise_sd, str) and noise_sd != "fit":
-        raise ValueError(f"noise_sd must be a number or 'fit', not {noise_sd!r}.")
-    fits_noise = isinstance(noise_sd, str) or "noise_sd" in (free or ())
-    given_noise = not isinstance(noise_sd, str) and is_noisy(noise_sd)
-    series = as_series(data, fits_noise or given_noise)
-    if not given_noise:
-        noise_sd = guesses.noise_guess(series) if fits_noise else None
-    t0 = _check_design(series, t0, simulating)
-
-    law, extra = None, ["noise_sd"] * fits_noise
-    if noise_sd is None and t0 is None:
-        if initial is not None or "initial" in (free or ()):
-            raise ValueError("initial needs noise_sd: without error, the first state is known.")
-    elif initial is not None:
-        law = as_initial(initial, series.shape)
-    else:
-        values, times = series.values[series.first], series.times[series.first]
-        values = values if t0 is None else values[times <= np.quantile(times, 0.2)]
-        law = initial_from(values, series, 0.0 if noise_sd is None else noise_sd)
-        extra += ["initial"] * bool(series.first.sum() >= POPULATION)
-
-    setup, builtin = make_setup(model, series, noise_sd, law, regime0), recognise(model)
-    if free is None:
-        groups = [x.group for x in leaves_of(setup) if x.group not in ("noise_sd", "initial")]
-        groups.sort(key=lambda name: name == "generator")
-        free = [*(builtin.parameters if builtin else ()), *groups]
-    limits = dict.fromkeys(builtin.positive if builtin else (), "positive") | dict(
-        constraints or {}
-    )
-    return make_space(setup, [*free, *extra], shared, limits), series, t0
-
-
-def _check_design(series: Series, t0: float | None, simulating: bool) -> float | None:
-    if not np.ptp(series.values, axis=0).all():
-        raise ValueError("The values never vary, so there is nothing to fit.")
-    if not series.gaps.any():
-        if not simulating:
-            raise ValueError(
-                "No individual is seen at two different times, so the likelihood has no changes to "
-                "learn from. Check the id column, or fit snapshots with method='simulation'."
-            )
-        t0 = series.times.min() if t0 is None else t0
-    if t0 is not None and not (-np.inf < t0 <= series.times.min() and t0 < series.times.max()):
-        raise ValueError(
-            f"Paths start at t0 = {t0:g}, so no observation may be earlier and some must be later. "
-            f"The times run from {series.times.min():g} to {series.times.max():g}."
-        )
-    return None if t0 is None else float(t0)
 
 
 def _candidates(space: Space, series: Series, builtin: Builtin | None) -> list[Vector]:
@@ -266,7 +194,3 @@ def _candidates(space: Space, series: Series, builtin: Builtin | None) -> list[V
             f"{space.upper[i]:g}. Change its value, or leave it out of free."
         )
     return estimated
-
-
-def _names(names: Sequence[str] | None) -> list[str] | None:
-    return None if names is None else [names] if isinstance(names, str) else list(names)

@@ -66,9 +66,7 @@ def test_one_that_cannot_work_says_why(optimizer, traced, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "optimizer", [LOOKAHEAD, optax.MultiSteps(ADAM, 2).gradient_transformation()]
-)
+@pytest.mark.parametrize("optimizer", [LOOKAHEAD, optax.MultiSteps(ADAM, 2)])
 def test_a_fit_finds_the_maximum_likelihood(optimizer):
     changes = np.random.default_rng(0).normal(0.01, 0.2, 100)
     data = calibrate.Observations(np.arange(101), np.exp(np.r_[0, changes.cumsum()]))

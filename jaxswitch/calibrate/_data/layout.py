@@ -28,6 +28,7 @@ class Series:
     shape: tuple[int, ...]
     source: Int[np.ndarray, " observations"]  # The row that holds each observation.
     labels: Any = None  # Of the individuals, if they have any.
+    design: Float[np.ndarray, "rows columns"] | None = None  # The covariates of each row's term.
 
     def __len__(self) -> int:
         return len(self.times)
@@ -45,6 +46,15 @@ class Series:
     def before(self) -> Float[np.ndarray, "rows d"]:
         """The individual's previous value, or the row's own."""
         return self.values[np.arange(len(self)) - ~self.first]
+
+    @property
+    def has_holes(self) -> bool:
+        return bool(np.isnan(self.values).any())
+
+    @property
+    def complete(self) -> "Series":
+        """The rows in which every component was measured."""
+        return self.without(np.flatnonzero(np.isnan(self.values).any(axis=1)))
 
     @property
     def typical_gap(self) -> float:
@@ -74,9 +84,7 @@ class Series:
         who = self.individual[kept]
         first = np.diff(who, prepend=-1) != 0
         labels = None if self.labels is None else self.labels[who[first]]
-        return Series(
-            self.times[kept], self.values[kept], first, self.shape, np.arange(len(kept)), labels
-        )
+        return self._among(kept, first, labels)
 
     def thinned(self, size: int, blocks: int = 16) -> "Series":
         """About `size` rows, in evenly spaced blocks that each start afresh."""
@@ -84,13 +92,20 @@ class Series:
         starts = np.linspace(0, len(self) - length, blocks).astype(int)
         rows = (starts[:, None] + np.arange(length)).ravel()
         first = self.first[rows] | (np.arange(len(rows)) % length == 0)
-        return Series(self.times[rows], self.values[rows], first, self.shape, np.arange(len(rows)))
+        return self._among(rows, first, None)
+
+    def _among(self, rows: np.ndarray, first: np.ndarray, labels: Any) -> "Series":
+        design, source = None if self.design is None else self.design[rows], np.arange(len(rows))
+        return Series(
+            self.times[rows], self.values[rows], first, self.shape, source, labels, design
+        )
 
 
 def robust_sd(values: Float[np.ndarray, "rows d"]) -> Float[np.ndarray, " d"]:
     """The standard deviation, unless a few wild values make that far larger than the rest's."""
-    bulk = np.quantile(np.abs(values - np.median(values, axis=0)), 0.9, axis=0)
-    return np.minimum(values.std(axis=0), np.where(bulk > 0, 2 * bulk, np.inf))
+    values = np.where(np.isnan(values).all(axis=0), 0, values)
+    bulk = np.nanquantile(np.abs(values - np.nanmedian(values, axis=0)), 0.9, axis=0)
+    return np.minimum(np.nanstd(values, axis=0), np.where(bulk > 0, 2 * bulk, np.inf))
 
 
 def as_series(data: Observations, noisy: bool) -> Series:
@@ -106,7 +121,8 @@ def as_series(data: Observations, noisy: bool) -> Series:
     later = first | (np.diff(times, prepend=times[0]) > 8 * np.finfo(float).eps * np.abs(times))
     times, new = times[later][np.cumsum(later) - 1], later | noisy
     starts = np.flatnonzero(new)
-    means = np.add.reduceat(values, starts) / np.diff(starts, append=len(times))[:, None]
+    counts = np.add.reduceat(1.0 * ~np.isnan(values), starts)
+    means = np.add.reduceat(np.nan_to_num(values), starts) / np.where(counts > 0, counts, np.nan)
     labels = None if data.ids is None else data.labels
     return Series(times[new], means, first[new], data.values.shape[1:], np.cumsum(new) - 1, labels)
 
@@ -121,6 +137,7 @@ class Pieces(eqx.Module):
     opens: Bool[Any, "steps lanes"]  # It starts at an observation.
     closes: Bool[Any, "steps lanes"]  # It ends at one.
     first: Bool[Any, "steps lanes"]  # That observation is an individual's first.
+    design: Float[Any, "steps columns lanes"] | None = None
 
 
 class Layout(NamedTuple):
@@ -171,6 +188,7 @@ def lay_out(series: Series, noisy: bool, split: bool, jumps: Any = None) -> Layo
         opens=part == 0,
         closes=used & (part == counts[row] - 1),
         first=series.first[row],
+        design=None if series.design is None else series.design[row].transpose(0, 2, 1),
     )
     return Layout(
         series, jax.device_put(pieces) if is_eager() else pieces, (step + counts - 1, lane)

@@ -1,6 +1,7 @@
 """The measurements that a model is fitted to."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,12 @@ class Observations:
 
     Args:
         times: Numbers, or dates or durations, which are counted in days.
-        values: A number for each row, or a row of numbers for a vector state.
+        values: A number for each row, or a row of numbers for a vector state, with NaN for a
+            component that was not measured.
         ids: The individual that each row belongs to. Without it, the rows are one series.
+        covariates: Columns by name, or a DataFrame, for the `effects` of a fit. Text, flags and
+            pandas' categories are groups. A value holds from its row until the individual's next.
+        partial: Whether to keep a row in which only some components were measured.
         names: What summaries and plots call the time and the values. By default they come
             from pandas objects.
 
@@ -37,6 +42,7 @@ class Observations:
         individual: Each row's individual, as a non-decreasing index into `labels`.
         labels: The distinct ids, sorted; `[0]` for one series.
         ids: Each row's id, or None for one series.
+        covariates: Each one's column: numbers with NaN, or text with None, where it is missing.
         order: Each row's position in the input.
         left_out: How many rows were left out, by reason.
         names: The name of the time, and a tuple of the names of the values.
@@ -48,6 +54,7 @@ class Observations:
     individual: Int[np.ndarray, " n"]
     labels: Shaped[np.ndarray, " k"]
     ids: Shaped[np.ndarray, " n"] | None
+    covariates: dict[str, Shaped[np.ndarray, " n"]]
     order: Int[np.ndarray, " n"]
     left_out: dict[str, int]
     names: tuple[str, tuple[str, ...]]
@@ -59,20 +66,28 @@ class Observations:
         values: Any,
         ids: Any = None,
         *,
+        covariates: Mapping[str, Any] | pd.DataFrame | None = None,
+        partial: bool = True,
         names: tuple[str, Sequence[str]] | None = None,
     ) -> None:
         t, y = _times(times), _numbers(values, "values")
         if y.ndim not in (1, 2) or 0 in y.shape[1:]:
             raise ValueError(f"values must have shape (rows,) or (rows, d), not {y.shape}.")
         who = np.zeros(len(t), int) if ids is None else _column(ids, "ids").to_numpy()
-        for name, array in (("values", y), ("ids", who)):
+        if not isinstance(
+            covariates := {} if covariates is None else covariates, Mapping | pd.DataFrame
+        ):
+            raise TypeError('covariates must be a DataFrame, or a dict such as {"sex": sexes}.')
+        extra = {str(name): _covariate(x, printable(name)) for name, x in covariates.items()}
+        for name, array in (("values", y), ("ids", who), *extra.items()):
             if len(array) != len(t):
-                raise ValueError(f"times has {len(t)} rows, but {name} has {len(array)}.")
+                raise ValueError(
+                    f"times has {len(t)} rows, but {printable(name)} has {len(array)}."
+                )
 
         columns = y[:, None] if y.ndim == 1 else y
-        keep, self.left_out = _complete(
-            value=np.isnan(columns).any(axis=1), time=np.isnan(t), id=pd.isna(who)
-        )
+        absent = np.isnan(columns).all(axis=1) if partial else np.isnan(columns).any(axis=1)
+        keep, self.left_out = _complete(value=absent, time=np.isnan(t), id=pd.isna(who))
         rows = np.flatnonzero(keep)
         codes, labels = pd.factorize(who[rows], sort=True)
         ranks = np.lexsort((*columns[rows].T[::-1], t[rows], codes))
@@ -83,11 +98,29 @@ class Observations:
             self.origin = self.times.min()
             self.times = (self.times - self.origin) / np.timedelta64(1, "D")
         self.values = y[self.order]
+        self.covariates = {name: x[self.order] for name, x in extra.items()}
         self.individual = codes[ranks]
         self.labels = np.asarray(labels)
         self.ids = None if ids is None else self.labels[self.individual]
         time_name, value_names = names or (_name(times, "time"), _value_names(values, y))
         self.names = (time_name, tuple(value_names))
+
+    def _whole(self) -> "Observations":
+        """The rows in which every component was measured."""
+        kept = _complete(value=np.isnan(self.values).reshape(len(self), -1).any(axis=1))[0]
+        return self if kept.all() else self._among(kept)
+
+    def _among(self, kept: Bool[np.ndarray, " n"]) -> "Observations":
+        other = copy.copy(self)
+        other.times, other.values, other.order = (
+            self.times[kept],
+            self.values[kept],
+            self.order[kept],
+        )
+        present, other.individual = np.unique(self.individual[kept], return_inverse=True)
+        other.labels, other.ids = self.labels[present], None if self.ids is None else self.ids[kept]
+        other.covariates = {name: x[kept] for name, x in self.covariates.items()}
+        return other
 
     def _rows_of(self, id: Any) -> Int[np.ndarray, " rows"]:
         """An individual's rows. A single series needs no `id`."""
@@ -137,6 +170,17 @@ def _column(data: Any, name: str) -> Any:
         if data.ndim != 1:
             raise ValueError(f"{name} must have one entry for each row, not shape {data.shape}.")
     return pd.Series(data).infer_objects()
+
+
+def _covariate(data: Any, name: str) -> Shaped[np.ndarray, " rows"]:
+    column = _column(data, name)
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("string", "categorical", "boolean"):
+        texts = column.astype(object).map(str).to_numpy(object)
+        return np.where(column.isna(), None, texts)  # pyright: ignore
+    if kind.startswith("mixed") and any(isinstance(cell, str) for cell in column):
+        raise ValueError(f"The covariate {name} mixes text and numbers. Make it one or the other.")
+    return _numbers(column, name)
 
 
 def _times(times: Any) -> Shaped[np.ndarray, " rows"]:

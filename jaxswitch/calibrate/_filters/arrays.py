@@ -85,12 +85,14 @@ def in_chunks(function: Callable[[T], PyTree], xs: T, size: int) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
-def add_product(rows: Numbers, matrix: Numbers, shares: Numbers) -> Numbers:
-    """`rows + shares · (rows @ matrix)`. NumPy leaves out the rows that have no share."""
+def where_rows(chosen: Numbers, function: Callable, rows: Numbers, *others: Numbers) -> Numbers:
+    """`rows`, with `function(rows, *others)` in the chosen ones. NumPy leaves out the rest."""
     if not is_eager():
-        return rows + shares[:, None] * (rows @ matrix)
-    rows, some = rows.copy(), np.flatnonzero(shares)
-    rows[some] += shares[some, None] * (rows[some] @ matrix)
+        others = tuple(jnp.where(chosen, x.T, x[chosen.argmax()].T[..., None]).T for x in others)
+        return jnp.where(chosen[:, None], function(rows, *others), rows)
+    if chosen.any():
+        rows = rows.copy()
+        rows[chosen] = function(*(x[chosen] for x in (rows, *others)))
     return rows
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._core.tracing import is_eager
 from .._data.layout import Layout, Pieces, Series
-from .._parameters.compiling import compiled
+from .._parameters.compiling import compiled, given, jitted
 from .._parameters.setup import Setup
 from .arrays import Numbers, namespace
 from .moments import Mixture, add_up, negligible
@@ -66,7 +67,9 @@ class Filter(eqx.Module):
         chances, *moments = summary
         regimes = rng.choice(len(chances), count, p=chances / chances.sum())
         laws = zip(*(np.moveaxis(x, -1, 0) for x in moments), strict=True)
-        draws = np.stack([rng.multivariate_normal(mean, cov, count) for mean, cov in laws])
+        draws = np.stack(
+            [rng.multivariate_normal(m, c, count, check_valid="ignore") for m, c in laws]
+        )
         return regimes, draws[regimes, np.arange(count)]
 
     def is_direct(self, pieces: Pieces) -> bool:
@@ -84,6 +87,10 @@ class Filter(eqx.Module):
 
     def within(self, work: float) -> "Filter":
         """One that will not be refined beyond so much `work`, unless it has a limit already."""
+        return self
+
+    def roomy(self, spare: float) -> "Filter":
+        """One whose next plan will also suit laws that lie so many standard deviations away."""
         return self
 
     def unplanned(self) -> "Filter":
@@ -122,6 +129,21 @@ class Gaps(NamedTuple):
     below: Float[Numbers, "steps 2 starts lanes"] | None = None
 
 
+def first_regimes(setup: Setup, pieces: Pieces) -> Float[Numbers, "#steps regimes #lanes"]:
+    """The regime's law, were each piece an individual's first."""
+    if setup.regime0 is None and any(link.name == "generator" for link in setup.varied):
+        return namespace().asarray(_stationary_laws(setup, pieces.design))
+    if setup.n_regimes == 1:
+        return namespace().ones((1, 1, 1))
+    law = np.asarray(given(Setup.first_regime, setup)()) if is_eager() else setup.first_regime()
+    return law[None, :, None]
+
+
+@jitted
+def _stationary_laws(setup: Setup, design: Array) -> Array:
+    return setup.across(Setup.first_regime, design)
+
+
 def over_regimes(gaps: Gaps, first_regime: Numbers, pieces: Pieces, tilt: Tilt) -> Filtered:
     xp = namespace()
     terms, log_regime, earlier = chain(gaps.log_kernel, first_regime, pieces, tilt)
@@ -134,7 +156,7 @@ def chain(
 ) -> tuple[Rows, Laws, Laws]:
     """The terms, and the logarithms of the regime's law after each gap and before it."""
     xp = namespace()
-    if len(first_regime) > 1:
+    if log_kernel.shape[1] > 1:
         return tuple(map(xp.asarray, _chain(log_kernel, first_regime, *_marks(pieces), tilt)))
     first, closes = map(xp.asarray, _marks(pieces))
     terms = xp.where(first, 0, log_kernel[:, 0, 0]) + (0 if tilt is None else tilt[:, 0])
@@ -145,7 +167,7 @@ def hindsight(log_kernel: Kernels, first_regime: Numbers, pieces: Pieces) -> tup
     """Given all the data, the chance of each pair of regimes at a gap's ends, and of each at its
     end."""
     xp = namespace()
-    if len(first_regime) == 1:
+    if log_kernel.shape[1] == 1:
         return xp.ones_like(log_kernel), xp.ones_like(log_kernel[:, 0])
     tilt = xp.zeros_like(log_kernel[:, :, 0])
     pairs, each = _hindsight(log_kernel, first_regime, *_marks(pieces), tilt)
@@ -161,9 +183,9 @@ def _chain(
     log_kernel: Kernels, first_regime: Array, first: Array, closes: Array, tilt: Tilt
 ) -> tuple[Rows, Laws, Laws]:
     """Each lane multiplies its gaps' L×L kernels; a short scan then joins the lanes up."""
-    dtype, count = log_kernel.dtype, len(first_regime)
-    log_first, first = safe_log(first_regime.astype(dtype)), first[:, None]
-    kernels = jnp.where(first[:, None], log_first[:, None, None], log_kernel)
+    dtype, count, first = log_kernel.dtype, log_kernel.shape[1], first[:, None]
+    log_first = safe_log(first_regime.astype(dtype))
+    kernels = jnp.where(first[:, None], log_first[:, :, None], log_kernel)
     kernels = kernels if tilt is None else kernels + tilt[:, :, None]
 
     def step(joint: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -177,12 +199,12 @@ def _chain(
 
     unit = safe_log(jnp.eye(count, dtype=dtype))[..., None]
     whole, joints = lax.scan(step, jnp.broadcast_to(unit, kernels.shape[1:]), (kernels, closes))
-    entering = lax.scan(join, log_first, jnp.moveaxis(whole, -1, 0))[1].T
+    entering = lax.scan(join, log_first[0, :, 0], jnp.moveaxis(whole, -1, 0))[1].T
     running = log_sum(joints + entering, 2)
     totals = log_sum(running, 1)
     terms, log_regime = jnp.diff(totals, axis=0, prepend=0.0), running - totals[:, None]
     earlier = jnp.concatenate([entering[None], log_regime[:-1]])
-    return terms, log_regime, jnp.where(first, log_first[:, None], earlier)
+    return terms, log_regime, jnp.where(first, log_first, earlier)
 
 
 _hindsight = jax.jit(jax.grad(lambda *args: _chain(*args)[0].sum(), (0, 4)))

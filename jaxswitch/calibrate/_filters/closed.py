@@ -14,7 +14,7 @@ from ..._model.coefficients import in_regime, variances
 from .._data.layout import Pieces
 from .._parameters.setup import Setup
 from .arrays import expm1_over, hold
-from .base import Filter, Filtered, Gaps, Rows, Tilt, over_regimes
+from .base import Filter, Filtered, Gaps, Rows, Tilt, first_regimes, over_regimes
 from .forms import Form
 from .moments import Mixture
 
@@ -31,7 +31,7 @@ class Closed(Filter):
         kernel, mean, spread = (z[:, None, None] for z in (log_density, mean, spread))
         predicted = Mixture(jnp.ones_like(kernel), mean[:, None], spread[:, None, None])
         gaps = Gaps(kernel, predicted, jnp.stack([below] * 2, 1)[:, :, None])
-        return over_regimes(gaps, setup.first_regime(), pieces, tilt)
+        return over_regimes(gaps, first_regimes(setup, pieces), pieces, tilt)
 
     def checked(self, setup: Setup, pieces: Pieces) -> tuple[Callable[[], Rows], Rows]:
         size = jnp.where(pieces.first, 0, self._law(hold(setup), pieces)[-1])
@@ -40,13 +40,20 @@ class Closed(Filter):
 
     def _law(self, setup: Setup, pieces: Pieces) -> Law:
         x, y, h = jnp.broadcast_arrays(pieces.before[:, 0], pieces.value[:, 0], pieces.h)
-        sde, t = in_regime(setup.model, jnp.int32(0)), jnp.zeros((), x.dtype)
-        zero, one = jnp.zeros(setup.shape, x.dtype), jnp.ones(setup.shape, x.dtype)
-        push, variance = sde.drift(t, zero).sum(), variances(sde.diffusion(t, one)).sum()
-        slope = sde.drift(t, one).sum() - push
+        push, slope, variance = (
+            setup.across(_coefficients, pieces.design) if setup.varied else _coefficients(setup)
+        )
         if self.form == "geometric":
             return _log_normal(x, y, h, slope, variance)
         return _chi_squared(x, y, h, push, slope, variance)
+
+
+def _coefficients(setup: Setup) -> tuple[Scalar, Scalar, Scalar]:
+    """The drift at 0, its slope, and the variance at 1."""
+    sde, t = in_regime(setup.model, jnp.int32(0)), jnp.zeros(())
+    zero, one = jnp.zeros(setup.shape), jnp.ones(setup.shape)
+    push, variance = sde.drift(t, zero).sum(), variances(sde.diffusion(t, one)).sum()
+    return push, sde.drift(t, one).sum() - push, variance
 
 
 def _log_normal(x: Array, y: Array, h: Array, mu: Scalar, variance: Scalar) -> Law:

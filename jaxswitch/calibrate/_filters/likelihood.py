@@ -19,12 +19,21 @@ from .forms import form_of
 from .grid.blurred import Blurred
 from .grid.unblurred import Unblurred
 from .kalman import Kalman
-from .limits import Spill, check_supported, check_transition, spill, why_not_normal
+from .limits import (
+    Spill,
+    check_supported,
+    check_transition,
+    gain_from_skew,
+    is_hidden,
+    spill,
+    why_not_normal,
+)
 from .moments import Substeps
 from .normal import MAX_SUBSTEPS, SUBSTEPS, Normal
 
 Transition = Literal["auto", "exact", "moments", "euler"]
 _NEAR_ENOUGH = 2.0  # The tolerance is 2.5 times the error that a grid aims for.
+_UNSKEWED = 0.05  # A gain in log-likelihood.
 UNDEFINED = (
     "The drift and the diffusion must be finite at the observed values, and the diffusion not 0. "
     "They must be finite where the drift carries the state between observations too: give the "
@@ -54,16 +63,17 @@ class Record(NamedTuple):
     regime: Float[np.ndarray, "rows regimes"]
     mean: Float[np.ndarray, "rows d"]
     variance: Float[np.ndarray, "rows d"]  # Of the true state.
+    error: Float[np.ndarray, "rows d"]  # The measurement's variance.
     # The predicted share below the value, and up to it. For a vector, that of its distance.
     below: Float[np.ndarray, "rows 2"]
     state: tuple[np.ndarray, np.ndarray] | None
     spill: Spill | None
 
-    def misses(self, series: Series, setup: Setup) -> Float[np.ndarray, "rows d"]:
+    def misses(self, series: Series) -> Float[np.ndarray, "rows d"]:
         """How many standard deviations each value is from its mean, or 0 if it is given."""
-        noise = 0 if setup.noise_sd is None else np.reshape(setup.noise_sd, -1) ** 2
         with np.errstate(all="ignore"):
-            return np.nan_to_num((series.values - self.mean) / np.sqrt(self.variance + noise))
+            sds = np.sqrt(self.variance + self.error)
+            return np.nan_to_num((series.values - self.mean) / np.where(sds > 0, sds, np.inf))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +108,9 @@ class Likelihood:
             layout = cls.normal(setup, series, "moments", substeps).layout
             tolerance = np.asarray(allowed_error(len(series)))
             return cls(
-                layout, transition, Kalman("moments", Substeps.of(substeps), tolerance, timed)
+                layout,
+                transition,
+                Kalman("moments", Substeps.of(substeps), tolerance, noisy, timed),
             )
         layout = lay_out(series, noisy, split=False)
         if form and not (timed or noisy):
@@ -110,10 +122,10 @@ class Likelihood:
     @classmethod
     def normal(cls, setup: Setup, series: Series, transition: str, substeps: int) -> "Likelihood":
         """The normal approximation, whether or not it suits the model."""
-        noisy, breaks = setup.noise_sd is not None, setup.model.breaks
+        hidden, breaks = is_hidden(setup, series), setup.model.breaks
         breaks = None if breaks is None else concrete(breaks)
-        filter_ = Normal(transition, Substeps.of(substeps), np.asarray(0.1))
-        return cls(lay_out(series, noisy, transition == "moments", breaks), transition, filter_)
+        filter_ = Normal(transition, Substeps.of(substeps), np.asarray(0.1), hidden)
+        return cls(lay_out(series, hidden, transition == "moments", breaks), transition, filter_)
 
     @property
     def series(self) -> Series:
@@ -131,6 +143,16 @@ class Likelihood:
     def substeps(self) -> int:
         return int(self.filter.substeps.number) if isinstance(self.filter, Normal) else SUBSTEPS
 
+    @property
+    def without_draws(self) -> "Likelihood":
+        return self
+
+    def work(self, setup: Setup) -> float:
+        return self.filter.work(setup)
+
+    def within(self, work: float) -> "Likelihood":
+        return self.by(self.filter.within(work))
+
     def by(self, filter_: Filter) -> "Likelihood":
         return dataclasses.replace(self, filter=filter_)
 
@@ -143,6 +165,17 @@ class Likelihood:
         if not self.on_grid or why_not_normal(setup, self.series, "moments"):
             return None
         return Likelihood.normal(setup, self.series, "moments", SUBSTEPS)
+
+    def as_accurate(self, setup: Setup) -> "Likelihood | None":
+        """The normal approximation, if it is within this refined grid's tolerance. It is tried only
+        where it would save much, and is likely to be: for one regime that is hardly skewed."""
+        dear = setup.noise_sd is not None or not all(link.is_linear for link in setup.random)
+        if not dear or setup.n_regimes > 1 or gain_from_skew(setup, self.series) > _UNSKEWED:
+            return None
+        if self.doubt or (other := self.substitute(setup)) is None:
+            return None
+        misses = (other := other.refined(setup)).terms(setup) - self.terms(setup)
+        return other if size_of(misses) < _NEAR_ENOUGH * allowed_error(len(misses)) else None
 
     def refined(self, setup: Setup, evaluate: Evaluate | None = None) -> "Likelihood":
         """This one if it is fine enough for these parameters, or else the best there is."""
@@ -184,31 +217,41 @@ class Likelihood:
         with np.errstate(all="ignore"):
             centre, variances = (weight * mean).sum((2, 3)), np.einsum("nkkji->nkji", cov)
             variance = (weight * (variances + (mean - centre[..., None, None]) ** 2)).sum((2, 3))
-            noise = 0 if setup.noise_sd is None else np.reshape(setup.noise_sd, -1) ** 2
+            noise = _error_variances(setup, self.series)
             if below is None:
                 share = _share_below(values, weight[:, 0], mean, cov, noise)
                 below = np.stack([share, share], axis=1)
-        if state is None:
-            centre, variance = np.where(first, values, centre), variance * ~first
+        if setup.noise_sd is None:
+            given = first & ~np.isnan(values)
+            centre, variance = np.where(given, values, centre), variance * ~given
         return Record(
-            terms, regime, centre, variance, below, state, jax.tree.map(np.asarray, beyond)
+            terms, regime, centre, variance, noise, below, state, jax.tree.map(np.asarray, beyond)
         )
 
     def draw(
         self, setup: Setup, record: Record, row: int, count: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Regimes and true states at an individual's last row, if that is measured with error."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Regimes, true states and any random effects at an individual's last row."""
         assert record.state is not None
         series, summary = self.series, (record.regime[row], *(x[row] for x in record.state))
         own = series.without(np.flatnonzero(series.individual != series.individual[row]))
         regimes, y = self.filter.draw(setup, own, summary, count, rng)
-        y = y.reshape(count, *series.shape)
-        bounds = bounds_of(setup.model, series.shape, np.float64)
-        return regimes, y if bounds is None else y.clip(bounds.lower, bounds.upper)
+        return regimes, within_bounds(setup, y), None
 
     def smoothed(self, setup: Setup) -> Float[np.ndarray, "rows regimes"]:
         regime = self.layout.by_row(self.filter.smoothed(setup, self.layout.pieces)).clip(0)
         return regime / regime.sum(axis=1, keepdims=True)
+
+
+def within_bounds(setup: Setup, y: Float[np.ndarray, "paths ..."]) -> np.ndarray:
+    y, bounds = y.reshape(len(y), *setup.shape), bounds_of(setup.model, setup.shape, np.float64)
+    return y if bounds is None else y.clip(bounds.lower, bounds.upper)
+
+
+def _error_variances(setup: Setup, series: Series) -> Float[np.ndarray, "rows d"]:
+    sds = setup.having(setup.moved(series.design)).noise_sd
+    sds = 0.0 if sds is None else np.reshape(sds, (-1, series.values.shape[1]))
+    return np.broadcast_to(np.square(sds), series.values.shape)
 
 
 def _share_below(values: Any, weight: Any, mean: Any, cov: Any, noise: Any) -> np.ndarray:
@@ -216,13 +259,15 @@ def _share_below(values: Any, weight: Any, mean: Any, cov: Any, noise: Any) -> n
     mixture's mean, which is exact for one regime."""
     d = values.shape[1]
     if d == 1:
-        z = (values[..., None] - mean[:, 0]) / np.sqrt(cov[:, 0, 0] + noise)
+        z = (values[..., None] - mean[:, 0]) / np.sqrt(cov[:, 0, 0] + noise[..., None])
         return (weight * np.nan_to_num(ndtr(z))).sum((1, 2))
     centre = np.einsum("nji,nkji->nk", weight, mean)
     offsets, miss = mean - centre[..., None, None], values - centre
     total = np.einsum("nji,nklji->nkl", weight, cov + offsets[:, None] * offsets[:, :, None])
-    inverse = np.linalg.pinv(np.nan_to_num(total + noise * np.eye(d)), hermitian=True)
-    return chdtr(d, np.einsum("nk,nkl,nl->n", miss, inverse, miss))
+    seen, miss = ~np.isnan(values), np.nan_to_num(miss)
+    total = (total + noise[..., None] * np.eye(d)) * seen[:, None] * seen[..., None]
+    inverse = np.linalg.pinv(np.nan_to_num(total), hermitian=True)
+    return chdtr(seen.sum(axis=1), np.einsum("nk,nkl,nl->n", miss, inverse, miss))
 
 
 def _terms(setup: Setup, pieces: Pieces, filter_: Filter) -> Rows:

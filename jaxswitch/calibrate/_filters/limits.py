@@ -42,11 +42,16 @@ def check_supported(setup: Setup, series: Series, transition: str) -> None:
         kind.check(setup)
 
 
+def is_hidden(setup: Setup, series: Series) -> bool:
+    """Whether a row leaves some doubt about the state."""
+    return setup.noise_sd is not None or series.has_holes
+
+
 def why_not_normal(setup: Setup, series: Series, transition: str) -> str | None:
     model = setup.model
     if kinds_of(setup):
         return f"The normal approximation cannot follow a model's jumps. {_REMEDY}."
-    if callable(model.generator) and (transition == "moments" or setup.noise_sd is not None):
+    if callable(model.generator) and (transition == "moments" or is_hidden(setup, series)):
 
         def rates(y: Array) -> Array:
             return model.generator(jnp.zeros(()), y, all_params(model))
@@ -96,7 +101,10 @@ def spill(setup: Setup, pieces: Pieces, record: Filtered) -> Spill:
     weight, mean, cov = record.predicted
     earlier = jnp.exp(record.log_earlier)[:, None]
     weight = jnp.where((pieces.closes & ~pieces.first)[:, None, None], weight * earlier, 0)
-    t, centre = jnp.asarray(pieces.t)[0, 0], jnp.mean(pieces.value, axis=(0, 2))
+    t, centre = (
+        jnp.asarray(pieces.t)[0, 0],
+        jnp.mean(jnp.where(jnp.isnan(pieces.value), mean[:, :, 0, 0], pieces.value), axis=(0, 2)),
+    )
     shares, blocks = [], []
     for sign, levels in ((1, bounds.lower.reshape(-1)), (-1, bounds.upper.reshape(-1))):
         for k in np.flatnonzero(np.isfinite(levels)):
@@ -112,7 +120,8 @@ def spill(setup: Setup, pieces: Pieces, record: Filtered) -> Spill:
 
 def gain_from_skew(setup: Setup, series: Series) -> float:
     """About how much log-likelihood a mixture could gain by mimicking regime 0's skewed changes."""
-    rows = series.gaps > 0
+    if not (rows := (series.gaps > 0) & ~np.isnan(series.before).any(axis=1)).any():
+        return 0.0
     gaps = series.gaps[rows, None]
     variance, slope = map(np.asarray, _noise(setup, series.times[rows], series.before[rows]))
     error = 0 if setup.noise_sd is None else 2 * np.asarray(setup.noise_sd).reshape(-1) ** 2

@@ -16,7 +16,9 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.bounds import bounds_of
 from ..._model.coefficients import columns, in_regime, noise_shape
-from ..._model.sde import SwitchingSDE, all_params
+from ..._model.sde import all_params
+from .._parameters.effects import Moved
+from .._parameters.setup import Setup
 from .arrays import expm1_over, recomputed
 
 T = TypeVar("T")
@@ -32,6 +34,13 @@ class Mixture(NamedTuple):
     weight: Float[Array, "regimes starts lanes"]
     mean: Mean
     cov: Covariance
+
+
+class Models(NamedTuple):
+    """The model in each lane."""
+
+    setup: Setup
+    moved: Moved  # What covariates change, with the lanes last.
 
 
 class Substeps(NamedTuple):
@@ -80,10 +89,10 @@ def negligible(dtype: Any) -> float:
     return 1e3 * float(np.finfo(dtype).tiny) ** 0.5
 
 
-def euler(model: SwitchingSDE, shape: tuple, law: Mixture, t: Lanes, h: Lanes, spread: bool):
+def euler(models: Models, law: Mixture, t: Lanes, h: Lanes, spread: bool):
     """The chain moves, and then one Euler step is taken in the new regime."""
-    moves = _chain_step(model, shape, t, law.mean[:, 0, 0], h)
-    drift, slope, variance = _local(model, shape, t, law.mean, law.cov if spread else None)
+    moves = _chain_step(models, t, law.mean[:, 0, 0], h)
+    drift, slope, variance = _local(models, t, law.mean, law.cov if spread else None)
     cov = h * variance
     if slope is not None:
         cov += _congruent(identity(slope) + h * slope, law.cov)
@@ -91,26 +100,24 @@ def euler(model: SwitchingSDE, shape: tuple, law: Mixture, t: Lanes, h: Lanes, s
     return Mixture(weight, law.mean + h * drift, cov)
 
 
-def moments(
-    model: SwitchingSDE, shape: tuple, law: Mixture, t: Lanes, h: Lanes, substeps: Substeps
-) -> Mixture:
+def moments(models: Models, law: Mixture, t: Lanes, h: Lanes, substeps: Substeps) -> Mixture:
     """Strang splitting: half a sub-step of the chain, a whole one of the state, half the chain."""
     count = substeps.number
     h, y = h / count, law.mean[:, 0, 0]
-    half = _chain_step(model, shape, t, y, h / 2)
+    half = _chain_step(models, t, y, h / 2)
     whole = pinned(product(half, half), h)
 
     def moves(k: Any) -> Matrix:
         """The chain's move from the middle of sub-step `k − 1` to the middle of sub-step `k`."""
         at_end = (k == 0) | (k == count)
-        if not callable(model.generator):
+        if not callable(models.setup.model.generator):
             return jnp.where(at_end, half, whole)
         middle = t + h * jnp.clip(jnp.asarray(k, h.dtype), 0.25, count - 0.25)
-        return _chain_step(model, shape, middle, y, jnp.where(at_end, h / 2, h))
+        return _chain_step(models, middle, y, jnp.where(at_end, h / 2, h))
 
     @recomputed
     def substep(k: Array, law: Mixture) -> Mixture:
-        return _flow(model, shape, _mix(law, moves(k), h), t + k * h, h)
+        return _flow(models, _mix(law, moves(k), h), t + k * h, h)
 
     def if_needed(k: Array, law: Mixture) -> Mixture:
         return lax.cond(k < count, substep, lambda _, law: law, k, law)
@@ -136,11 +143,11 @@ def _mix(law: Mixture, moves: Matrix, h: Lanes) -> Mixture:
     return pinned(Mixture(weight, mean, cov), h)
 
 
-def _flow(model: SwitchingSDE, shape: tuple, law: Mixture, t: Lanes, h: Lanes) -> Mixture:
+def _flow(models: Models, law: Mixture, t: Lanes, h: Lanes) -> Mixture:
     """The exponential midpoint rule: stable however stiff the drift, and exact if it is linear."""
 
     def solve(t: Lanes, mean: Mean, cov: Covariance, h: Lanes) -> tuple[Mean, Covariance]:
-        drift, slope, variance = pinned(_local(model, shape, t, mean, cov), h)
+        drift, slope, variance = pinned(_local(models, t, mean, cov), h)
         assert slope is not None
         drift += add_up(slope * (law.mean - mean)[None], 1)
         growth, shift, added = _linear(h * slope, h * drift, h * variance)
@@ -177,13 +184,17 @@ def _linear(slope: Matrix, drift: Array, variance: Matrix) -> tuple[Matrix, Arra
     return identity(change) + change, shift[:, 0], added
 
 
-def _chain_step(model: SwitchingSDE, shape: tuple, t: Lanes, y: Array, h: Lanes) -> Matrix:
+def _chain_step(models: Models, t: Lanes, y: Array, h: Lanes) -> Matrix:
     """`exp(Γh)` in each lane."""
-    if callable(model.generator):
-        rates_at = lambda t, y: jnp.asarray(model.generator(t, y.reshape(shape), all_params(model)))  # noqa: E731
-        rates = jax.vmap(rates_at, -1, -1)(t, y)
-    else:
-        rates = model.generator[..., None]
+    setup, moved = models
+
+    def rates_at(t: Array, y: Array, moved: Moved) -> Array:
+        model = setup.having(moved).model
+        return jnp.asarray(model.generator(t, y.reshape(setup.shape), all_params(model)))
+
+    if callable(rates := setup.having(moved).model.generator):
+        rates = jax.vmap(rates_at, -1, -1)(t, y, moved)
+    rates = rates if rates.ndim == 3 else rates[..., None]
     eye = identity(rates).astype(h.dtype)
     a = (1 - eye) * rates.astype(h.dtype) * h
     a -= eye * add_up(a, 1)[:, None]
@@ -197,14 +208,14 @@ def _chain_step(model: SwitchingSDE, shape: tuple, t: Lanes, y: Array, h: Lanes)
 
 
 def _local(
-    model: SwitchingSDE, shape: tuple, t: Lanes, mean: Mean, cov: Covariance | None
+    models: Models, t: Lanes, mean: Mean, cov: Covariance | None
 ) -> tuple[Mean, Covariance | None, Covariance]:
     """`E f`, `f′` and `E ggᵀ`, to second order in the spread about the mean."""
-    d, dtype = len(mean), mean.dtype
+    d, dtype, model, shape = len(mean), mean.dtype, models.setup.model, models.setup.shape
     bounds, brownian = bounds_of(model, shape, dtype), noise_shape(model, jnp.zeros(shape, dtype))
 
-    def at(regime: Array, t: Array, y: Array, cov: Array | None) -> tuple:
-        sde = in_regime(model, regime)
+    def at(regime: Array, t: Array, y: Array, cov: Array | None, moved: Moved) -> tuple:
+        sde = in_regime(models.setup.having(moved).model, regime)
 
         def both(y: Array) -> tuple[Array, Array]:
             g = columns(sde.diffusion(t, y.reshape(shape)), brownian).reshape(-1, d)
@@ -219,10 +230,10 @@ def _local(
         keeps = (jnp.diagonal(variance + bends[1] / 2) >= 0).all()
         return drift + bends[0] / 2, slopes, jnp.where(keeps, variance + bends[1] / 2, 0 * variance)
 
-    lanes = jax.vmap(at, (None, 0, -1, -1), -1)
-    starts = jax.vmap(lanes, (None, None, -2, -2), -2)
+    lanes = jax.vmap(at, (None, 0, -1, -1, -1), -1)
+    starts = jax.vmap(lanes, (None, None, -2, -2, None), -2)
     regimes = jnp.arange(mean.shape[1], dtype=jnp.int32)
-    return jax.vmap(starts, (0, None, -3, -3), -3)(regimes, t, mean, cov)
+    return jax.vmap(starts, (0, None, -3, -3, None), -3)(regimes, t, mean, cov, models.moved)
 
 
 def _expand(both: Callable, y: Array, cov: Array) -> tuple[Any, Array, Any]:

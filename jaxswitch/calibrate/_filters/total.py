@@ -80,14 +80,15 @@ def log_likelihood(
         ```
     """
     noisy, eager, dtype = is_noisy(noise_sd), is_eager(), jnp.result_type(float)
-    if initial is not None and not noisy:
-        raise ValueError("initial needs noise_sd > 0: without error, the first state is known.")
     series = as_series(data, noisy)
+    unknown = noisy or np.isnan(series.values[series.first]).any()
+    if initial is not None and not (noisy or series.has_holes):
+        raise ValueError("initial needs noise_sd > 0: without error, the first state is known.")
     count = SUBSTEPS if substeps is None else as_count("substeps", substeps)
     nodes = None if nodes is None else as_count("nodes", nodes, 8)
     with jax.enable_x64(eager or dtype == np.float64):
         law = None if initial is None else as_initial(initial, series.shape)
-        if noisy and law is None:
+        if unknown and law is None:
             law = initial_from(series.values[series.first], series, noise_sd)
         setup = make_setup(model, series, noise_sd if noisy else None, law, regime0)
         likelihood = Likelihood.of(setup, series, transition, count, nodes)

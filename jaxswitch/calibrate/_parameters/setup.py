@@ -1,7 +1,7 @@
 """A model and the way it is observed, checked and put in one form."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.arrays import as_numbers
-from ..._core.tracing import concrete
+from ..._core.per_path import PerPath
+from ..._core.tracing import concrete, is_eager
 from ..._core.trees import replaced
 from ..._model.bounds import bounds_of
 from ..._model.chain import as_start, stationary_law
@@ -19,6 +20,7 @@ from ..._model.coefficients import noise_shape
 from ..._model.current import meaning_of
 from ..._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes
 from .._data.layout import Series
+from .effects import Design, Draws, Effects, Link, Moved
 
 T = TypeVar("T")
 # With fewer individuals than this, the first values say too little about a population.
@@ -48,6 +50,46 @@ class Setup(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     n_regimes: int = eqx.field(static=True)
     meaning: Hashable = eqx.field(static=True)  # Of the model, when this was made.
+    effects: Effects | None = None
+
+    @property
+    def varied(self) -> list[Link]:
+        """The parameters that covariates move."""
+        return [] if self.effects is None else self.effects.fixed
+
+    @property
+    def random(self) -> list[Link]:
+        return [] if self.effects is None else self.effects.random
+
+    def moved(self, design: Design | None, draws: Draws | None = None) -> Moved:
+        if (effects := self.effects) is None:
+            return {}
+        arrays, xp = jax.tree.leaves(self), np if is_eager() else jnp
+        return {
+            link.position: link.moved(xp.asarray(arrays[link.position]), offset)
+            for link in effects.links
+            if (offset := effects.offset(link, design, draws)) is not None
+        }
+
+    def of_paths(self, design: Design | None, draws: Draws | None) -> SwitchingSDE:
+        """The model for a simulation, with a path for each row of these."""
+        return self.having(jax.tree.map(PerPath, self.moved(design, draws))).model
+
+    def having(self, moved: Moved) -> "Setup":
+        leaves, tree = jax.tree.flatten(self)
+        return tree.unflatten([moved.get(i, x) for i, x in enumerate(leaves)]) if moved else self
+
+    def at(self, design: Float[Any, " columns"] | None) -> "Setup":
+        """The one for these covariates, which has no effects."""
+        return dataclasses.replace(self.having(self.moved(design)), effects=None)
+
+    def across(
+        self, function: Callable[["Setup"], Any], design: Float[Any, "*steps columns lanes"] | None
+    ) -> Any:
+        """`function` of each piece's own, with the steps first and the lanes last."""
+        assert design is not None
+        each = jax.vmap(lambda x: function(self.at(x)), -1, -1)
+        return each(design) if design.ndim == 2 else jax.vmap(each)(design)
 
     def as_it_is_now(self) -> "Setup":
         return dataclasses.replace(self, meaning=meaning_of(self.model, jnp.zeros(self.shape)))
@@ -104,6 +146,8 @@ def make_setup(
     start = as_start(0 if count == 1 else regime0, count, model.generator)
     if start is not None:
         start = jnp.asarray(start if start.ndim else jnp.arange(count) == start, float)
+    if initial is None and np.isnan(series.values[series.first]).any():
+        raise ValueError("Some first rows lack a component, so the fit needs initial=(mean, sd).")
     bounds = bounds_of(model, series.shape, np.float64)
     if bounds is not None and noise_sd is None:
         values = series.values.reshape(-1, *series.shape)
@@ -156,6 +200,14 @@ def as_initial(initial: Any, shape: tuple[int, ...]) -> Initial:
 def initial_from(values: Float[np.ndarray, "rows d"], series: Series, noise_sd: Any) -> Initial:
     """The law that these first values suggest. For just a few, it is wide and says little."""
     d, shape = values.shape[1], series.shape
+    if np.isnan(series.values).all(axis=0).any():
+        raise ValueError(
+            f"Component {np.isnan(series.values).all(axis=0).argmax()} is never measured, so the "
+            "data do not show where it starts. Pass initial=(mean, sd), with an entry for each."
+        )
+    if np.isnan(values).any():  # All that was measured then gives the range.
+        moments = np.nanmean(series.values, axis=0), np.nanstd(series.values, axis=0)
+        return as_initial([x.reshape(shape) for x in moments], shape)
     error = per_component("noise_sd", noise_sd, shape)
     xp = jnp if concrete(error) is None else np
     error = xp.asarray(error).reshape(d) ** 2

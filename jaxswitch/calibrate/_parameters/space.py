@@ -32,6 +32,11 @@ class Leaf(NamedTuple):
     name: str
     per_regime: bool
     in_params: bool
+    parent: "Leaf | None" = None  # What it moves, if it is a covariate's coefficient.
+
+    @property
+    def is_of_rates(self) -> bool:
+        return (self.parent or self).name == "generator"
 
 
 def leaves_of(setup: Setup) -> list[Leaf]:
@@ -45,6 +50,15 @@ def leaves_of(setup: Setup) -> list[Leaf]:
         shared = next(common) if in_params else True
         is_time = keys[1:] == ["breaks"] or keys[1:2] == ["jumps"] and keys[3:] == ["times"]
         if not eqx.is_inexact_array(array) or keys[0] == "regime0" or is_time:
+            continue
+        if setup.effects is not None and keys[0] == "effects":
+            if keys[1] == "values":
+                link = setup.effects.parent_of(name := path[2].key)
+                moved = (x for x in found if x.position == link.position and name != link.sd_name)
+                parent = next(moved, None)
+                found.append(
+                    Leaf(index, name, name, bool(parent and parent.per_regime), False, parent)
+                )
             continue
         keys = keys[1 + (in_params and isinstance(model.params, Mapping)) :] or keys
         if path[0].name == "initial":
@@ -148,6 +162,24 @@ class Space:
         places = [self.places[leaf.position].ravel() for leaf in self.leaves if leaf.group == group]
         return np.setdiff1d(np.concatenate([[-1], *places]), [-1]).astype(int)
 
+    def rates(self) -> np.ndarray:
+        """The coordinates of the switching rates, and of the effects on them."""
+        groups = ["generator", *(leaf.group for leaf in self.leaves if leaf.is_of_rates)]
+        return np.unique(np.concatenate([*map(self.coordinates, groups)]))
+
+    def uncentred(self) -> tuple["Space", np.ndarray]:
+        """The space whose parameters are those of covariates of 0, and the map into it."""
+        setup, matrix = self.decoder.template, np.eye(len(self))
+        if setup.effects is None:
+            return self, matrix
+        for leaf in self.leaves:
+            if leaf.parent is not None and (centre := float(setup.effects.centres[leaf.name])):
+                own, parents = self.places[leaf.position], self.places[leaf.parent.position]
+                matrix[parents[own >= 0], own[own >= 0]] = -centre
+        centres = jax.tree.map(jnp.zeros_like, setup.effects.centres)
+        decoder = eqx.tree_at(lambda x: x.template.effects.centres, self.decoder, centres)
+        return dataclasses.replace(self, decoder=decoder), matrix
+
     def exchangeable(self) -> bool:
         """Whether relabelling the regimes gives another point of this space with the same law."""
         setup = self.decoder.template
@@ -181,7 +213,7 @@ class Space:
             order = np.array(min(orders, key=lambda at: [x[p[at, 0]].tolist() for p in places]))
         for place in places:
             sorted_u[place] = u[place[order]]
-        for place in (self.places[x.position] for x in self.leaves if x.group == "generator"):
+        for place in (self.places[x.position] for x in self.leaves if x.is_of_rates):
             sorted_u[place[place >= 0]] = u[place[np.ix_(order, order)][place >= 0]]
         return sorted_u
 
@@ -207,30 +239,28 @@ def make_space(
                     f"{option} names {name!r}, but the parameters are "
                     f"{', '.join(map(repr, names))}."
                 )
-    for name in set(shared) - {n for x in known if x.in_params for n in (x.group, x.name)}:
+    sharable = (x for x in known if x.in_params or x.parent and x.per_regime)
+    for name in set(shared) - {n for x in sharable for n in (x.group, x.name)}:
         raise ValueError(f"shared takes entries of the model's params, and {name!r} is not one.")
     for name in set(shared) - set(free):
         raise ValueError(f"{name!r} is in shared, so it must be in free too.")
     chosen = list(dict.fromkeys(x for name in free for x in known if name in (x.group, x.name)))
     places, labels, limits = {}, [], []
     for leaf in chosen:
-        array = np.asarray(arrays[leaf.position])
-        groups = _groups(leaf, shared, setup.n_regimes)
+        like = leaf.parent or leaf  # A coefficient is tied as its parameter is, and fixed at a 0.
+        array, limit = np.asarray(arrays[like.position]), limits_of(leaf, constraints)
+        groups = _groups(
+            like if {like.name, like.group} & {*shared} else leaf, shared, setup.n_regimes
+        )
         firsts = np.unique(groups, return_index=True)[1]
         tied = leaf.per_regime and len(firsts) == 1
         moves = np.ones(array[firsts].shape[tied:] if leaf.per_regime else array.shape, bool)
-        limit = _as_limits(
-            leaf.name, constraints.get(leaf.name, constraints.get(leaf.group, "real"))
-        )
-        if leaf.name == "generator":
+        if like.name == "generator":
             moves = (array > 0) & (not setup.model.generator_is_frozen)
-        elif leaf.name == "initial_shear":
+        elif like.name == "initial_shear":
             moves = np.tril(moves, -1)
-        is_rate = not leaf.in_params and re.fullmatch(r"jumps\.\d+\.rate", leaf.name)
-        if is_rate:
+        elif _is_a_jumps_rate(like):
             moves = array > 0
-        if is_rate or leaf.name in ("generator", "noise_sd", "initial_sd"):
-            limit = max(limit[0], 0.0), limit[1]
         if moves.any():
             place = np.where(moves, len(labels) + np.cumsum(moves).reshape(moves.shape) - 1, -1)
             entries = np.argwhere(moves)
@@ -244,6 +274,19 @@ def make_space(
     lower, upper = np.array(limits).T
     decoder = Decoder(setup, *jax.device_put((places, lower, upper)))
     return Space(decoder, [x for x in chosen if x.position in places], places, labels, lower, upper)
+
+
+def limits_of(leaf: Leaf, constraints: Mapping[str, Any]) -> tuple[float, float]:
+    lower, upper = _as_limits(
+        leaf.name, constraints.get(leaf.name, constraints.get(leaf.group, "real"))
+    )
+    is_sd = not leaf.in_params and re.fullmatch(r"noise_sd|initial_sd|sd\(.*\)", leaf.name)
+    positive = is_sd or leaf.name == "generator" or _is_a_jumps_rate(leaf)
+    return max(lower, 0.0) if positive else lower, upper
+
+
+def _is_a_jumps_rate(leaf: Leaf) -> bool:
+    return not leaf.in_params and bool(re.fullmatch(r"jumps\.\d+\.rate", leaf.name))
 
 
 def _groups(leaf: Leaf, shared: Mapping[str, Any], count: int) -> np.ndarray:

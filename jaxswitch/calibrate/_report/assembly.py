@@ -11,9 +11,12 @@ from .._data.observations import Observations
 from .._filters.likelihood import Record
 from .._parameters.setup import describe_initial, in_precision
 from .._parameters.space import Space, leaves_of
-from .._search.uncertainty import Optimum, standard_errors
+from .._parameters.terms import Terms
+from .._search.uncertainty import Optimum, mapped, standard_errors
 from .coordinates import Coordinates
 from .result import Fit, digest_of
+
+_FURTHEST = 55.0  # In a logarithm. Beyond it, a parameter may leave the range of float32.
 
 
 def assemble(
@@ -21,6 +24,7 @@ def assemble(
     optimum: Optimum,
     data: Observations,
     series: Series,
+    terms: Terms,
     record: Record | None,
     transition: str,
     substeps: int,
@@ -28,6 +32,8 @@ def assemble(
     dtype: Any,
 ) -> Fit:
     """The result of a descent. `record` is None for the simulation method."""
+    space, matrix = space.uncentred()
+    optimum = _in_range(space, optimum, mapped(optimum, matrix))
     setup, errors = space.setup(optimum.u), standard_errors(space, optimum)
     errors.pop("initial_shear", None)
     arrays = jax.tree.leaves(setup)
@@ -50,7 +56,7 @@ def assemble(
         loss=np.array(optimum.losses),
         method="simulation" if record is None else "likelihood",
         n_params=len(space),
-        n_observations=series.n_terms(setup.initial is None),
+        n_observations=series.n_terms(setup.noise_sd is None and t0 is None),
         data=data,
         _limits={name: np.stack([lower[name], upper[name]]) for name in errors},
         _options={
@@ -63,6 +69,17 @@ def assemble(
             "individuals": int(series.first.sum()),
             "per_regime": [x.name for x in leaves_of(setup) if x.per_regime],
             "digest": digest_of(data),
+            "terms": terms._asdict(),
+            "covariates": terms.digests(data),
         },
         _coordinates=Coordinates.of(space, optimum),
     )
+
+
+def _in_range(space: Space, centred: Optimum, optimum: Optimum) -> Optimum:
+    for i in np.flatnonzero(space.bounded & (np.abs(optimum.u - centred.u) > _FURTHEST)):
+        raise ValueError(
+            f"At covariates of 0, {space.labels[i]} would be too large or too small to hold. "
+            "Subtract a typical value from any covariate that is far from 0, such as a year."
+        )
+    return optimum

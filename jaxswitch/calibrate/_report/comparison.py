@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from .nesting import is_nested, ratio_test
 from .result import Fit
 
 
@@ -13,6 +14,9 @@ def compare(fits: Sequence[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
 
     `delta_aic` and `delta_bic` are the excess over the best. Fits by simulation have no likelihood,
     and those with and without measurement error count different rows, so both are refused.
+
+    A fit that has others as special cases is tested `against` the largest of them, with the
+    likelihood-ratio statistic `lr`, its `df` and its `p_value`.
 
     Example:
         ```python
@@ -49,4 +53,14 @@ def compare(fits: Sequence[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
         for fit in named.values()
     )
     table = table.assign(**{f"delta_{x}": table[x] - table[x].min() for x in ("aic", "bic")})
-    return table.assign(converged=[fit.converged for fit in named.values()]).set_axis([*named])
+    table = table.assign(converged=[fit.converged for fit in named.values()])
+    tests = pd.DataFrame([_tested(fit, named) for fit in named.values()], dtype=object)
+    tests = tests.astype({name: float for name in tests.columns if name != "against"})
+    return pd.concat([table, tests], axis=1).set_axis([*named])
+
+
+def _tested(fit: Fit, named: Mapping[Any, Fit]) -> dict[str, Any]:
+    if not (nested := [name for name, other in named.items() if is_nested(other, fit)]):
+        return {}
+    against = max(nested, key=lambda name: (named[name].n_params, named[name].log_likelihood))
+    return {"against": against} | ratio_test(named[against], fit)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ..._model.sde import SwitchingSDE
 from .._data.observations import Observations
+from .._parameters.terms import Terms
 from .coordinates import Coordinates, Named
 
 
@@ -31,3 +32,12 @@ class Findings:
     _limits: dict[str, np.ndarray]  # For each free array, its entries' lower and upper bounds.
     _options: dict[str, Any]
     _coordinates: Coordinates | None = None
+
+    @property
+    def _terms(self) -> Terms:
+        return terms_in(self._options)
+
+
+def terms_in(options: dict[str, Any]) -> Terms:
+    """Version 1 has none."""
+    return Terms(**options["terms"]) if "terms" in options else Terms({}, [], {}, {})

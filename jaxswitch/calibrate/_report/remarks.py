@@ -28,14 +28,14 @@ def remarks(
             "time. To learn the measurement error from them, pass noise_sd='fit'."
         )
     if record is not None:
-        misses = record.misses(series, setup)
+        misses = record.misses(series)
         if setup.noise_sd is None and rebounds(series, misses):
             yield (
                 "Changes tend to be reversed at the next visit, which suggests measurement error. "
                 "Ignoring it biases the estimates: pass noise_sd='fit'."
             )
         yield from _carried_over(setup, series) if setup.noise_sd is None else ()
-        yield from _lasting_differences(setup, series, record)
+        yield from _lasting_differences(space, setup, series, record)
         yield from _early_changes(setup, series, misses)
     if setup.regime0 is None and len(never := np.flatnonzero(setup.first_regime() == 0)):
         yield (
@@ -71,6 +71,14 @@ def unfinished(optimum: Optimum, max_steps: int) -> Iterator[str]:
     )
 
 
+def not_whole(count: int) -> Iterator[str]:
+    if count:
+        yield (
+            f"The simulation method left out {count:,} rows that lack a component. "
+            "method='likelihood' can use them."
+        )
+
+
 def not_normal(setup: Setup, series: Series, record: Record) -> Iterator[str]:
     """Signs that a normal law across a gap is a poor one."""
     yield from record.spill.remarks() if record.spill else ()
@@ -85,15 +93,25 @@ def not_normal(setup: Setup, series: Series, record: Record) -> Iterator[str]:
         )
 
 
-def _lasting_differences(setup: Setup, series: Series, record: Record) -> Iterator[str]:
+def _lasting_differences(
+    space: Space, setup: Setup, series: Series, record: Record
+) -> Iterator[str]:
     if callable(generator := setup.model.generator) or not np.any(generator):
         return
     switches = series.gaps[1:] @ record.regime[:-1] @ -np.diag(generator)
     individuals, is_used = series.first.sum(), np.sort(record.regime.mean(axis=0))[-2] > 0.05
-    if individuals >= POPULATION and is_used and switches < 0.01 * individuals:
+    if individuals >= POPULATION and is_used and switches < 0.05 * individuals:
+        apart = (
+            x.name
+            for x in space.leaves
+            if x.in_params and x.per_regime and np.ptp(space.places[x.position], axis=0).any()
+        )
+        name = next((x for x in apart if x not in [link.name for link in setup.random]), None)
         yield (
             "Hardly any individual switches, so the regimes only stand for lasting differences "
             "between individuals, which need not fall into groups."
+            + f" Try one regime with random='{name}'."
+            * (name is not None)
         )
 
 

@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from scipy.linalg import expm
 from scipy.special import ndtri
@@ -30,6 +31,7 @@ from ..._run.solution import Solution
 from .._data.layout import as_series
 from .._data.observations import Observations
 from .._filters.likelihood import Likelihood, Record
+from .._filters.mixed import Mixed, likelihood_of
 from .._parameters.setup import Setup, as_initial, in_precision, make_setup
 from .._search.descent import Descent
 from .._search.profile import profile_end
@@ -37,6 +39,7 @@ from .._search.surface import MAX_DENSE, Surface
 from . import storage, summary
 from .coordinates import Coordinates, Named
 from .findings import Findings
+from .individuals import table_of_individuals
 
 _TAIL = 1e-5
 _HIGHER = (
@@ -134,11 +137,11 @@ class Fit(Findings):
         share = low + (high - low) * np.random.default_rng(0).uniform(size=len(series))
         scores = ndtri(share.clip(_TAIL, 1 - _TAIL))
         # Further out, the share is lost to rounding but the density is not.
-        variance = (record.variance + self.noise_sd.reshape(-1) ** 2).prod(axis=1)
+        variance = np.where(
+            seen := ~np.isnan(series.values), record.variance + record.error, 1
+        ).prod(axis=1)
         with np.errstate(all="ignore"):
-            far = np.sqrt(
-                -2 * record.terms - np.log((2 * np.pi) ** series.values.shape[1] * variance)
-            )
+            far = np.sqrt(-2 * record.terms - np.log((2 * np.pi) ** seen.sum(axis=1) * variance))
         far = np.sign(scores) * np.fmax(far, np.abs(scores))
         scores = np.where(
             (share > 1 - _TAIL) | (share < _TAIL) & (series.values.shape[1] == 1), far, scores
@@ -146,6 +149,19 @@ class Fit(Findings):
         return np.where(
             series.first & (self.initial is None or not self.noise_sd.any()), np.nan, scores
         )[series.source]
+
+    def individuals(self) -> pd.DataFrame:
+        """For each individual, the mean of each random parameter given its rows, and under
+        `"<name>_stderr"` the standard deviation.
+
+        The values are those of its first row's covariates, and `"offset(<name>)"` is the draw
+        itself. They leave out the uncertainty in the fit's parameters.
+        """
+        setup, likelihood, _ = self._filtered
+        if not isinstance(likelihood, Mixed):
+            raise ValueError('Individuals differ only in a fit with random=, such as random=["c"].')
+        with jax.enable_x64(True):
+            return table_of_individuals(setup, likelihood)
 
     def summary(self) -> str:
         """The estimates, their errors and any warnings, as a table."""
@@ -163,7 +179,7 @@ class Fit(Findings):
     def predicted(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of each row of `data`, given the earlier ones."""
         _, likelihood, record = self._filtered
-        series, sd = likelihood.series, np.sqrt(record.variance + self.noise_sd.reshape(-1) ** 2)
+        series, sd = likelihood.series, np.sqrt(record.variance + record.error)
         return record.mean[series.source].reshape(-1, *series.shape), sd[series.source].reshape(
             -1, *series.shape
         )
@@ -173,7 +189,7 @@ class Fit(Findings):
     ) -> Float[np.ndarray, "... regimes"]:
         """The regime's law at `times`, from the last observation of individual `id` onwards."""
         setup, likelihood, record = self._filtered
-        if callable(setup.model.generator):
+        if callable(setup.model.generator) or "generator" in self._terms.random:
             raise ValueError("These rates vary. Count the regimes of the paths from forecast().")
         row = self._last_row(id)
         ahead = self._as_times(times) - likelihood.series.times[row]
@@ -181,33 +197,36 @@ class Fit(Findings):
             raise ValueError(
                 f"A forecast starts at the last observation, {likelihood.series.times[row]:g}."
             )
-        return record.regime[row] @ expm(
-            np.multiply.outer(ahead, np.asarray(setup.model.generator))
-        )
+        rates = setup.at(self._last_covariates(id)).model.generator
+        return record.regime[row] @ expm(np.multiply.outer(ahead, np.asarray(rates)))
 
     def forecast(
         self, t1: ArrayLike, *, key: PRNGKeyArray, n_paths: int, id: Any = None, **options: Any
     ) -> Solution:
         """Simulate the true state onwards from an individual's last observation until `t1`.
 
-        The paths start from the filter's law of the regime and the state. They leave out the
-        uncertainty in the parameters. `options` are those of `jsw.simulate`. Where float32 cannot
-        resolve the times, the result is in NumPy's float64.
+        The paths start from the filter's law of the regime, the state and any random effects, and
+        keep the last covariates. They leave out the uncertainty in the parameters. `options` are
+        those of `jsw.simulate`. Where float32 cannot resolve the times, the result is in NumPy's
+        float64.
         """
         for name in sorted(options.keys() & {"t0", "regime0"}):
             raise ValueError(f"A forecast starts at the last observation, so it takes no {name}.")
         (setup, likelihood, record), row = self._filtered, self._last_row(id)
         series, n_paths = likelihood.series, as_count("n_paths", n_paths)
         y0, regime0 = series.values[row].reshape(series.shape), record.regime[row]
-        if record.state is not None:
-            rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-            with jax.enable_x64(True):
-                regimes, y0 = likelihood.draw(setup, record, row, n_paths, rng)
-            y0, regime0 = PerPath(y0), PerPath(regimes)
+        x, draws = self._last_covariates(id), None
+        with jax.enable_x64(True):
+            if record.state is not None or setup.random:
+                rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+                regimes, y0, draws = likelihood.draw(setup, record, row, n_paths, rng)
+                y0, regime0 = PerPath(y0), PerPath(regimes)
+            model = setup.having(setup.moved(x)).of_paths(None, draws)
+        model = in_precision(model, float) if setup.effects else self.model
         options |= {"t0": series.times[row], "regime0": regime0}
         # The data's times may be far from 0, as Unix times are, where float32 cannot step.
         end, t0 = concrete(t1.value if isinstance(t1, PerPath) else t1), options["t0"]
-        model = replaced(self.model, jumps=only_after(self.model.jumps, float(t0)))
+        model = replaced(model, jumps=only_after(model.jumps, float(t0)))
         if end is None or uses_x64() or not is_eager() or abs(t0) < 1e3 * (end.min() - t0):
             return simulate(model, y0, t1, key=key, n_paths=n_paths, **options)
         with jax.enable_x64(True):
@@ -252,7 +271,9 @@ class Fit(Findings):
         if self.log_likelihood is None:
             raise ValueError("A fit by simulation has no likelihood to profile. Use method='wald'.")
         optimum, (setup, likelihood, _) = self._optimum, self._filtered
-        if self._options["digest"] != digest_of(self.data):
+        assert self.data is not None
+        digests = digest_of(self.data), self._terms.digests(self.data)
+        if (self._options["digest"], self._options["covariates"]) != digests:
             raise ValueError("A profile needs the data that were fitted, and these are not they.")
         wanted = np.concatenate(
             [[-1], *(optimum.places.get(x, np.array(-1)).ravel() for x in names)]
@@ -296,13 +317,17 @@ class Fit(Findings):
                 "individual's first observation. Simulate fit.model from fit.initial instead."
             )
         with jax.enable_x64(True):
-            noise, law = (
-                (self.noise_sd, as_initial(self.initial, series.shape)) if noisy else (None, None)
-            )
-            setup = make_setup(self.model, series, noise, law, self._options["regime0"])
+            known = self.initial is None or not (noisy or series.has_holes)
+            law = None if known else as_initial(self.initial, series.shape)
+            noise, regime0 = self.noise_sd if noisy else None, self._options["regime0"]
+            setup = make_setup(self.model, series, noise, law, regime0)
+            series = self._terms.designed(self.data, series, setup)
+            setup = self._terms.attached(setup, series, self.params)
             transition, substeps = self._options["transition"], self._options["substeps"]
-            likelihood = Likelihood.of(setup, series, transition, substeps)
-            if likelihood.on_grid and (likelihood := likelihood.refined(setup)).doubt:
+            likelihood = likelihood_of(setup, series, transition, substeps)
+            if (likelihood.on_grid or setup.random) and (
+                likelihood := likelihood.refined(setup)
+            ).doubt:
                 warn(likelihood.doubt)
             return setup, likelihood, likelihood.record(setup)
 
@@ -314,6 +339,10 @@ class Fit(Findings):
         if given.dtype.kind not in "fiu":
             raise ValueError("times must be numbers, or datetime64 if the data's times were dates.")
         return given.astype(float)
+
+    def _last_covariates(self, id: Any) -> np.ndarray | None:
+        assert self.data is not None
+        return self._terms.last(self.data, id)
 
     def _last_row(self, id: Any) -> int:
         assert self.data is not None

@@ -2,7 +2,6 @@
 
 import json
 import os
-from pathlib import Path
 from typing import Any, get_args
 
 import equinox as eqx
@@ -12,14 +11,14 @@ import numpy as np
 
 from ... import models
 from ..._core.arrays import as_count
-from ..._core.files import printable
+from ..._core.files import as_path, printable
 from ..._model.chain import as_generator, as_start
 from ..._model.sde import SwitchingSDE, check_model
 from .._filters.likelihood import Transition
 from .._parameters.builtin import BUILTINS, recognise
 from .._parameters.setup import as_initial, is_noisy, with_floats
 from .coordinates import Coordinates
-from .findings import Findings
+from .findings import Findings, terms_in
 
 FORMAT_VERSION = 2
 _MAX_REGIMES = 10_000
@@ -41,6 +40,9 @@ def to_json(fit: Findings, aic: float | None, bic: float | None) -> str:
         "converged": fit.converged,
         "warnings": fit.warnings,
         "format_version": FORMAT_VERSION,
+        "effects": {
+            x: {"estimate": fit.params[x], "stderr": fit.stderr[x]} for x in fit._terms.names
+        },
         "other_stderr": {name: x for name, x in fit.stderr.items() if name in _APART},
         "aic": aic,
         "bic": bic,
@@ -60,14 +62,14 @@ def _by_regime(named: dict[str, np.ndarray], options: dict[str, Any]) -> dict[st
     return {
         name: x if name in options["per_regime"] else np.stack([x] * options["regimes"])
         for name, x in named.items()
-        if name not in _APART
+        if name not in (*_APART, *terms_in(options).names)
     }
 
 
 def read(path: str | os.PathLike, model: SwitchingSDE | None) -> dict[str, Any]:
     """The fields of the `Fit` in a file."""
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(as_path(path).read_bytes())
         version = document["format_version"]
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is not a fit saved by jaxswitch.") from error
@@ -155,7 +157,12 @@ def _check(fields: dict[str, Any], arrays: dict[str, np.ndarray], document: dict
     for name, x in _by_regime(params, options).items():
         held = any(same(params[name], array) for array in arrays.values())
         require(f"parameter {name}", held and same(document["params"][name], x))
-    require("params", set(document["params"]) == set(params) - set(_APART))
+    terms = terms_in(options)
+    require("effects", terms.is_sound and all(np.isfinite(params[x]).all() for x in terms.names))
+    require(
+        "effects", all(same(document["effects"][x]["estimate"], params[x]) for x in terms.names)
+    )
+    require("params", set(document["params"]) == set(params) - {*_APART, *terms.names})
     require(
         "generator", "generator" not in params or same(params["generator"], arrays["generator"])
     )

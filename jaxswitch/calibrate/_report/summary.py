@@ -13,17 +13,24 @@ _MAX_ROWS = 80
 def summary(
     fit: Findings, intervals: dict[str, tuple], aic: float | None, bic: float | None
 ) -> str:
-    options = fit._options
+    options, ratios = fit._options, _ratios(fit)
     table: list[tuple[str, ...]] = [("parameter", "estimate", "std. error", "95% interval")]
     for name, values in fit.params.items():
         for at in np.ndindex(values.shape):
-            if name == "generator" and at[0] == at[1]:
+            if name.split(":")[0] == "generator" and at[0] == at[1]:
                 continue
             error, (low, high) = fit.stderr[name][at], (end[at] for end in intervals[name])
             spread = f"{error:.3g}", f"{low:.4g} to {high:.4g}"
             if not 0 < error < np.inf:
                 spread = "fixed" if error == 0 else "not identified" if error > 0 else "none", ""
             label = printable(name) + (str(list(at)) if values.size > 1 else "")
+            if name in ratios and 0 < error < np.inf:
+                with np.errstate(over="ignore"):
+                    ends = np.exp([values[at], low, high])
+                spread = (
+                    spread[0],
+                    "{}; {} {:.4g} ({:.4g} to {:.4g})".format(spread[1], ratios[name], *ends),
+                )
             table.append((label, f"{values[at]:.5g}", *spread))
     widths = [max(len(row[k]) for row in table) for k in range(3)]
     rows = [
@@ -49,6 +56,18 @@ def summary(
     for message in fit.warnings:
         lines += textwrap.wrap(f"warning: {printable(message)}", 100, subsequent_indent="  ")
     return "\n".join(lines)
+
+
+def _ratios(fit: Findings) -> dict[str, str]:
+    """What the exponential of each coefficient is, if it is anything simple."""
+    terms, words = fit._terms, {(0, np.inf): "ratio", (-np.inf, 0): "ratio", (0, 1): "odds ratio"}
+    return {
+        f"{target}:{label}": word
+        for target, names in terms.effects.items()
+        if (word := words.get(tuple(map(float, terms.limits[target]))))  # pyright: ignore
+        for name in names
+        for label in terms.covariates[name].labels
+    }
 
 
 def _count(n: int, noun: str) -> str:

@@ -1,5 +1,6 @@
 """Maximum likelihood: try several starts, descend from the best, and measure the curvature."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,16 +10,21 @@ from .._data.layout import Series
 from .._filters.grid.equation import Equation
 from .._filters.likelihood import UNDEFINED, Likelihood, Record
 from .._filters.limits import gain_from_skew
+from .._filters.mixed import with_draws
 from .._parameters.space import Space, Vector
 from . import guesses, uncertainty
 from .descent import Descent, Run
 from .stages import descend, descend_soundly, settle, soundest
-from .surface import DEAR, MAX_DENSE, Surface
+from .surface import DEAR, MAX_DENSE, MAX_DIRECT, Surface
 from .uncertainty import Optimum, Square
 
 # Individuals that make it safe to let each one's scores be correlated.
 _CLUSTERS = 30
 _APART = 4  # The ratio of two regimes' noises that a descent on a grid may start from.
+_NO_GRID = (
+    "No grid that can be afforded resolves the law for all of the individuals' draws, so the "
+    "likelihood is the normal approximation of transition='moments'."
+)
 
 
 def conclude(
@@ -47,6 +53,9 @@ def climb(
     """The maximum, on a surface that is fine enough there. If the first candidate is `near` the
     only one, a grid needs no guide to be compiled. With jumps, a guide is only a second try."""
     surface = Surface.of(space, likelihood)
+    if (plain := likelihood.without_draws) is not likelihood:
+        found = climb(space, plain, candidates, starts, descent, refine, rng, near)
+        return _with_draws(surface, *found, candidates[: starts - 1][:1], descent)
     direct = surface.has_jumps or near and likelihood.is_direct
     found = [_unguided(surface, candidates, descent) if direct else None]
     if found[0] is None or starts > 1:
@@ -60,12 +69,32 @@ def climb(
     return surface, run._replace(u=space.in_order(_with_given_signs(surface, run)))
 
 
+def _with_draws(
+    surface: Surface, plain: Surface, run: Run, others: Sequence[Vector], descent: Descent
+) -> tuple[Surface, Run]:
+    """From the maximum without random effects. Regimes may stand in for those, so `others` are
+    tried too."""
+    if len(space := surface.space) > MAX_DIRECT:
+        raise ValueError(f"random= takes at most {MAX_DIRECT} free parameters, not {len(space)}.")
+    sds = guesses.spreads(setup := space.setup(run.u), plain.likelihood)
+    drawn = np.isin(np.arange(len(space)), np.concatenate([*map(space.coordinates, sds)]))
+    starts = [np.where(drawn, space.encode(sds), u) for u in (run.u, *others)]
+    if (normal := plain.likelihood.as_accurate(setup)) is not None:
+        surface = surface.on(with_draws(setup, normal))
+    found = [settle(surface.finer(u), Run(u, []), descent) for u in starts]
+    surface, run = min(found, key=lambda x: (bool(x[0].likelihood.doubt), x[1].loss))
+    if surface.likelihood.doubt and (normal := surface.likelihood.substitute(setup)) is not None:
+        normal = with_draws(setup, dataclasses.replace(normal, doubt=_NO_GRID))
+        surface, run = settle(surface.on(normal).finer(run.u), run, descent)
+    return surface, run._replace(u=space.in_order(run.u))
+
+
 def _unguided(
     surface: Surface, candidates: Sequence[Vector], descent: Descent, most_work: float = np.inf
 ) -> tuple[Surface, Run] | None:
     """None if the grid fails, or takes more work than that."""
     surface = surface.finer(candidates[0])
-    too_dear = surface.likelihood.filter.work(surface.space.decoder.template) > most_work
+    too_dear = surface.likelihood.work(surface.space.decoder.template) > most_work
     if surface.likelihood.doubt or too_dear or not (runs := _finite_runs(surface, candidates)):
         return None
     surface = surface if runs[0].u is candidates[0] else surface.finer(runs[0].u)
@@ -99,7 +128,7 @@ def _on_grid(
 ) -> tuple[Surface, Run]:
     """The guide's maximum can lie at wild parameters, from which a grid takes long to return."""
     there, setup = surface.finer(run.u), surface.space.decoder.template
-    work = np.inf if there.likelihood.doubt else there.likelihood.filter.work(setup)
+    work = np.inf if there.likelihood.doubt else there.likelihood.work(setup)
     if work > DEAR:
         guess = [x.u for x in _finite_runs(surface.rough, candidates)[:1]]
         tame = _unguided(surface, guess, descent, work / 4) if guess else None
@@ -202,7 +231,7 @@ def assess(surface: Surface, run: Run, descent: Descent) -> Optimum:
         scores @ scores.T,
         _meat(series, scores),
     )
-    count = series.n_terms(space.decoder.template.initial is None) * series.values.shape[1]
+    count = series.n_terms(space.decoder.template.noise_sd is None) * series.values.shape[1]
     if count <= len(space):
         message = (
             f"Not identified: {uncertainty.listed(space, range(len(space)))}. There are no more "
@@ -240,12 +269,14 @@ def _against_regimes(
     if not (runs := [descend(guided, run, descent, within, 1e-4) for run in starts]):
         return None
     tied = min(runs, key=lambda run: run.loss)
-    if surface.likelihood.on_grid:
+    if surface.likelihood.on_grid or space.decoder.template.random:
         there, tied = settle(surface.finer(tied.u), tied, descent, within, 1e-4)
-        if there.likelihood.transition != "exact":  # The two could not be compared.
+        if (
+            there.likelihood.transition != surface.likelihood.transition
+        ):  # The two could not be compared.
             return None
     gain, extra = max(tied.loss - loss, 0), len(space) - within.shape[1]
-    penalty = extra * np.log(series.n_terms(space.decoder.template.initial is None)) / 2
+    penalty = extra * np.log(series.n_terms(space.decoder.template.noise_sd is None)) / 2
     evidence = f"they raise the log-likelihood by {gain:.2f}"
     if gain < penalty:
         return f"{evidence}, and BIC prefers one regime"

@@ -9,7 +9,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,28 +16,16 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import chdtrc
 
-from ..._core.per_path import PerPath
-from ..._core.trees import replaced
-from ..._meshes import RobustMesh
-from ..._model.bounds import bounds_of
-from ..._model.jumps import only_after
-from ..._run.accuracy import choose_mesh
-from ..._run.arguments import prepare
-from ..._run.traced import collect
 from .._parameters.compiling import compiled
-from .._parameters.setup import Setup
 from .._parameters.space import Decoder, Space, Vector
 from . import uncertainty
 from .descent import Basis, Descent, Run, whiten
 from .features import Design
+from .replicas import Options, mesh_within, simulate
 from .uncertainty import Optimum
 
-_STEPS_PER_GAP = 50
 # With this many individuals for each statistic, the data can supply the statistics' covariance.
 _ENOUGH = 10
-_FEW_ABSORBED = 0.002  # So small a share of the paths can be left out of the derivatives.
-
-Options = dict[str, Any]  # The simulator's mesh, or None, and its engine.
 
 
 class Summary(NamedTuple):
@@ -51,62 +38,6 @@ class Summary(NamedTuple):
     unstable: Any
 
 
-def _inside(setup: Setup, y0: Array) -> Array:
-    """Measurement error can put a starting value on or beyond a bound."""
-    bounds = bounds_of(setup.model, setup.shape, y0.dtype)
-    return y0 if bounds is None else bounds.clip(y0, 1e-6)
-
-
-def _regime0(setup: Setup) -> Any:
-    return "stationary" if setup.regime0 is None else setup.regime0
-
-
-def _simulate(
-    setup: Setup, design: Design, options: Options, n_paths: int, key: PRNGKeyArray
-) -> tuple[Array, Array, Array]:
-    """Simulated data sets, each path's chain's log-likelihood, and whether any path is unstable."""
-    (count, visits, d), shape = design.values.shape, setup.shape
-    start_key, error_key, path_key = jax.random.split(key, 3)
-    y0 = jnp.broadcast_to(design.values[:, 0], (n_paths, count, d))
-    if setup.initial is not None:
-        draws = jax.random.normal(start_key, y0.shape)
-        y0 = setup.initial.mean.reshape(d) + draws @ setup.initial.factor().T
-    y0 = y0.reshape(-1, *shape)
-    y0 = y0 if design.conditional else _inside(setup, y0)
-    total, each = n_paths * count, np.arange(n_paths * count) % count
-    t0, times = jnp.asarray(design.t0)[each], jnp.asarray(design.times)[each]
-    chosen: dict[str, Any] = dict(options, t0=PerPath(t0), save_at=PerPath(times), throw=False)
-    chosen["regime0"] = _regime0(setup)
-    chosen["mesh"] = options["mesh"] or RobustMesh(
-        design.typical_gap, rho=50, change=0.02, scale=jnp.linalg.norm(design.spread)
-    )
-    model = setup.model
-    if design.starts_when_seen:
-        model = replaced(model, jumps=only_after(model.jumps, PerPath(t0)))
-    problem = prepare(model, PerPath(y0), PerPath(times[:, -1]), total, **chosen)
-    if options["mesh"] is None:  # Each individual's steps suit its own span.
-        span = jnp.where(times[:, -1] > t0, times[:, -1] - t0, design.typical_gap)
-        h_max = (
-            span / (_STEPS_PER_GAP * jnp.maximum(design.seen.sum(axis=1) - 1, 1)[each])
-        ).astype(problem.dtype)
-        problem = eqx.tree_at(lambda problem: problem.mesh.h_max, problem, PerPath(h_max))
-    scored = setup.n_regimes > 1 or bool(setup.model.jumps)
-    paths, _, chain, *_ = collect(problem.but(scored=scored), path_key, total, None)
-    assert paths.ys is not None
-    absorbed = (paths.absorbed_at < jnp.inf).reshape(total, -1).any(axis=1)
-    ys, chain = paths.ys, jnp.zeros(total) if chain is None else chain
-    ys, chain = _sparing(absorbed & (absorbed.mean() < _FEW_ABSORBED), (ys, chain))
-    ys = ys.reshape(n_paths, count, visits, d)
-    if setup.noise_sd is not None:
-        ys += setup.noise_sd.reshape(d) * jax.random.normal(error_key, ys.shape)
-    return ys, chain.reshape(n_paths, count, 1), paths.unstable.any()
-
-
-def _sparing(spared: Array, arrays: tuple[Array, ...]) -> list[Array]:
-    """These paths get a derivative of 0, in place of NaN."""
-    return [jnp.where(spared, lax.stop_gradient(x.T), x.T).T for x in arrays]
-
-
 @compiled
 def _summarise(
     u: Array, decoder: Decoder, design: Design, options: Options, n_paths: int, key: PRNGKeyArray
@@ -114,7 +45,7 @@ def _summarise(
     switching = decoder.template.n_regimes > 1
 
     def total(u: Array) -> tuple[Array, tuple]:
-        ys, chain, unstable = _simulate(decoder(u), design, options, n_paths, key)
+        ys, chain, unstable = simulate(decoder(u), design, options, n_paths, key)
         features = design.features(ys, switching)
         mean = features.mean(axis=0)
         offsets = lax.stop_gradient(features - mean)
@@ -208,7 +139,9 @@ class _Distance:
 def _moves_switches(space: Space) -> bool:
     model = space.decoder.template.model
     rates = model.generator, *(jump.rate for jump in model.jumps)
-    return any(map(callable, rates)) or any(x.group in ("generator", "jumps") for x in space.leaves)
+    return any(map(callable, rates)) or any(
+        (x.parent or x).group in ("generator", "jumps") for x in space.leaves
+    )
 
 
 def minimise(
@@ -246,20 +179,10 @@ def minimise(
         )
     run = min(runs, key=lambda run: run.loss)
     if rtol is not None:
-        mesh = _mesh_within(rtol, space.decoder(jnp.asarray(run.u)), design, options["engine"], key)
+        mesh = mesh_within(rtol, space.decoder(jnp.asarray(run.u)), design, options["engine"], key)
         distance = _Distance(space, design, options | {"mesh": mesh}, n_paths, key)
     run = _descend(distance, run, descent)
     return _assess(distance, run._replace(u=space.in_order(run.u)), descent)
-
-
-def _mesh_within(
-    rtol: float, setup: Setup, design: Design, engine: Any, key: PRNGKeyArray
-) -> RobustMesh:
-    """A mesh for paths from the individuals' first values."""
-    y0 = _inside(setup, jnp.asarray(design.values[:, 0]).reshape(-1, *setup.shape))
-    options: Options = dict(t0=PerPath(design.t0), engine=engine, key=key, rtol=rtol)
-    options["regime0"] = _regime0(setup)
-    return choose_mesh(setup.model, PerPath(y0), PerPath(design.times[:, -1]), **options)
 
 
 def _descend(distance: _Distance, run: Run, descent: Descent, rough: bool = False) -> Run:

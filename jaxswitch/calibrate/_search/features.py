@@ -1,5 +1,7 @@
 """The statistics of a data set that the simulation method matches."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,6 +26,8 @@ class Design(eqx.Module):
     trend: Float[Array, " d"]
     volatility: Float[Array, " d"]
     typical_gap: Float[Array, ""]
+    covariates: Float[Array, "individuals visits columns"] | None  # As in `Series.design`.
+    is_steady: bool = eqx.field(static=True)  # No individual's covariates change.
     conditional: bool = eqx.field(static=True)  # Paths start from the first values.
     starts_when_seen: bool = eqx.field(static=True)  # And not at a common t0.
 
@@ -59,7 +63,9 @@ class Design(eqx.Module):
             _or_one(volatility),
             np.float64(series.typical_gap),
         )
-        return cls(*map(jnp.asarray, arrays), conditional, t0 is None)  # pyright: ignore
+        own = None if series.design is None else series.design[rows]
+        steady, own = own is None or not np.ptp(own, axis=1).any(), jax.device_put(own)
+        return cls(*map(jnp.asarray, arrays), own, steady, conditional, t0 is None)  # pyright: ignore
 
     def features(self, values: Values, switching: bool) -> Float[Array, "*paths individuals n"]:
         """Each individual's statistics."""
@@ -86,7 +92,7 @@ class Design(eqx.Module):
         if switching and self.times.shape[1] == 1:  # Only the shape can reveal regimes.
             parts += [jnp.arcsinh(x) ** 3, jnp.cos(2 * x)]
         shape = jnp.concatenate(parts, axis=-1)
-        return [shape, shape * age, shape * age**2]
+        return [shape, shape * age, shape * age**2, *self._by_covariates([shape], np.s_[:, 0])]
 
     def _of_changes(self, values: Values, switching: bool) -> list[Array]:
         """The changes' mean and spread against the level, and how each follows on from the last."""
@@ -100,11 +106,19 @@ class Design(eqx.Module):
         parts += [r * x**2] if self.conditional else []
         sign, bulk = r / size, 1 / size - 0.75
         parts += [sign, bulk, sign * bulk, bulk * x, x] if switching else []
+        late = len(parts)  # Where the first lag's begin.
         for lag in (1, 2, 4, 8) if switching else (1,):
             pairs = [(sign, sign)] + [(bulk, bulk), (sign, bulk)] * switching
             if lag < values.shape[-2] - 1:
                 parts += [a * jnp.roll(b, lag, -2) * (visit >= lag)[:, None] for a, b in pairs]
-        return parts
+        return parts + self._by_covariates([r, size, *parts[late:][:3]], (who, visit + 1))
+
+    def _by_covariates(self, parts: list[Array], rows: Any) -> list[Array]:
+        if self.covariates is None:
+            return []
+        x = self.covariates[rows] - self.covariates[rows].mean(axis=0)
+        x /= jnp.where(x.std(axis=0) > 0, x.std(axis=0), 1)
+        return [_outer(part, x) for part in parts]
 
 
 def _outer(a: Array, b: Array) -> Array:

@@ -1,11 +1,15 @@
 """Points to start the descent from."""
 
+import equinox as eqx
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from .._data.layout import Series, robust_sd
+from .._filters.likelihood import Likelihood
 from .._parameters.builtin import Builtin
+from .._parameters.setup import Setup
 from .._parameters.space import Space, Vector
+from .differences import Differences
 
 
 def noise_guess(series: Series) -> np.ndarray:
@@ -17,6 +21,8 @@ def noise_guess(series: Series) -> np.ndarray:
 
 def from_data(space: Space, series: Series, builtin: Builtin | None) -> list[Vector]:
     """A built-in model's own estimates. Several regimes each get a share of the gaps."""
+    if len(series := series.complete) < 2:
+        return []
     y, change, gap = _gaps(series)
     if builtin is None or len(gap) < 3 or (y.shape[1] > 1) != (builtin.name == "lotka_volterra"):
         return []
@@ -51,6 +57,26 @@ def _gaps(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         young, old = young[gaps > 0], old[gaps > 0]
         return series.values[young], series.values[old] - series.values[young], gaps[gaps > 0, None]
     return series.before[rows], (series.values - series.before)[rows], series.gaps[rows, None]
+
+
+def spreads(setup: Setup, likelihood: Likelihood) -> dict[str, float]:
+    """Standard deviations of random effects that one individual could nearly detect."""
+    assert setup.effects is not None
+    units = {link.sd_name: np.ones(()) for link in setup.random}
+    setup = eqx.tree_at(lambda x: x.effects.values, setup, setup.effects.values | units)
+
+    def totals(draws: Vector) -> np.ndarray:
+        terms = likelihood.terms(setup.having(setup.moved(None, draws)))
+        return np.add.reduceat(terms, np.flatnonzero(likelihood.series.first))
+
+    zero, logarithmic = (
+        np.zeros(len(setup.random)),
+        np.array([not x.is_linear for x in setup.random]),
+    )
+    scores = Differences(totals, np.eye(len(zero)), logarithmic).at(zero, totals(zero))[1]
+    sizes = np.sqrt(np.mean(scores**2, axis=1))
+    sds = np.minimum(0.7 / np.where(sizes > 0, sizes, 1), np.where(logarithmic, 0.4, np.inf))
+    return {link.sd_name: sd for link, sd in zip(setup.random, sds, strict=True)}
 
 
 def scattered(

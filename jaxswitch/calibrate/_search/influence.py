@@ -6,6 +6,7 @@ import numpy as np
 
 from .._data.layout import Series
 from .._filters.likelihood import Likelihood, Record
+from .._filters.mixed import likelihood_of
 from .._parameters.builtin import Builtin
 from .._parameters.space import Space
 from . import guesses
@@ -35,12 +36,12 @@ def decisive_row(
     descent = descent.unlimited()
 
     def refit(rest: Series, transition: str) -> tuple[Surface, Run]:
-        again = Likelihood.of(setup, rest, transition, likelihood.substeps)
+        again = likelihood_of(setup, rest, transition, likelihood.substeps)
         points, rng = [*guesses.from_data(space, rest, builtin), u], np.random.default_rng(0)
         near = setup.n_regimes == 1 and len(points) > 1
         return climb(space, again, points, min(len(points), 2), descent, False, rng, near)
 
-    z = np.abs(record.misses(series, space.setup(u))).max(axis=1)
+    z = np.abs(record.misses(series)).max(axis=1)
     if (
         z[row := int(z.argmax())] < _SURPRISING
         or optimum.covariance is None

@@ -24,7 +24,7 @@ from .uncertainty import Square
 # Beyond this many parameters, as in a network, their information matrix is not worth its cost.
 MAX_DENSE = 64
 # Up to this many, differences of a grid in NumPy are quicker than compiling its gradient.
-_MAX_DIRECT = 32
+MAX_DIRECT = 32
 # Sub-steps that are enough to tell good starts from bad, and to scale the coordinates.
 ROUGH = 2
 # On more than three times this many rows, a sample of this size finds the way.
@@ -54,7 +54,7 @@ class Surface:
 
     @classmethod
     def of(cls, space: Space, likelihood: Likelihood) -> "Surface":
-        return cls(space, likelihood, _guide(space, likelihood)).on(likelihood)
+        return cls(space, likelihood, _guide(space, likelihood.without_draws)).on(likelihood)
 
     def on(self, likelihood: Likelihood) -> "Surface":
         kind = _Direct if _is_direct(self.space, likelihood) else Surface
@@ -141,8 +141,7 @@ class Surface:
     def thrifty(self) -> "Surface":
         """One whose grid will not be refined to many times its present cost."""
         likelihood, setup = self.likelihood, self.space.decoder.template
-        most = max(DEAR, 3 * likelihood.filter.work(setup))
-        return self.on(likelihood.by(likelihood.filter.within(most)))
+        return self.on(likelihood.within(max(DEAR, 3 * likelihood.work(setup))))
 
     def curvature(self, u: Vector) -> tuple[Square, Scores]:
         """The Hessian, and each row's score."""
@@ -210,12 +209,12 @@ def _sound(loss: float, gradient: Vector) -> float:
 
 
 def _is_direct(space: Space, likelihood: Likelihood) -> bool:
-    return likelihood.is_direct and len(space) <= _MAX_DIRECT
+    return likelihood.is_direct and len(space) <= MAX_DIRECT
 
 
 def _guide(space: Space, likelihood: Likelihood) -> Likelihood:
     """A normal law has no atoms, so it goes without the values that are absorbed. It is blind to
-    jumps."""
+    jumps, and to random effects."""
     if not likelihood.on_grid:
         return likelihood
     setup, series = space.decoder.template, likelihood.series

@@ -106,6 +106,22 @@ def assess(
     )
 
 
+def mapped(optimum: Optimum, matrix: Square) -> Optimum:
+    """In the coordinates `matrix @ u`."""
+    if (matrix == np.eye(len(matrix))).all():
+        return optimum
+    optimum = optimum._replace(u=matrix @ optimum.u)
+    if optimum.covariance is None:
+        return optimum
+    scales, flat = optimum.flat
+    flat = matrix @ (scales[:, None] * flat) / scales[:, None]
+    return optimum._replace(
+        covariance=matrix @ optimum.covariance @ matrix.T,
+        undetermined=(matrix != 0) @ optimum.undetermined,
+        flat=(scales, flat / np.linalg.norm(flat, axis=0)),
+    )
+
+
 def listed(space: Space, coordinates: Iterable[int]) -> str:
     labels = [space.labels[i] for i in coordinates]
     return ", ".join(labels[:16]) + (f" and {len(labels) - 16} more" if len(labels) > 16 else "")
@@ -113,7 +129,7 @@ def listed(space: Space, coordinates: Iterable[int]) -> str:
 
 def without_regimes(space: Space, optimum: Optimum, evidence: str) -> Optimum:
     """Mark all that tells the regimes apart as not identified."""
-    rates = space.coordinates("generator")
+    rates = space.rates()
     apart = np.unique(np.concatenate([rates, *(place.ravel() for place in space.switching())]))
     undetermined = optimum.undetermined.copy()
     undetermined[rates[~optimum.on_bound[rates]]] = True
@@ -129,7 +145,7 @@ def without_regimes(space: Space, optimum: Optimum, evidence: str) -> Optimum:
 def tie_regimes(space: Space, u: Vector) -> tuple[Vector, Float[np.ndarray, "free directions"]]:
     """`u` with every regime alike, and a basis of the directions that keep them so."""
     u, basis = u.copy(), np.eye(len(u))
-    dropped = list(space.coordinates("generator"))
+    dropped = list(space.rates())
     for place in space.switching():
         u[place] = u[place].mean(axis=0)
         basis[place, place[0]] = 1

@@ -9,10 +9,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..._data.layout import Layout, Pieces, Series, lay_out
 from ..._parameters.setup import Setup
-from ..arrays import Numbers, hold, namespace, ndtr, on_the_host, scan
+from ..arrays import Numbers, hold, namespace, on_the_host, scan, where_rows
 from ..base import (
     UNKNOWN,
     Errors,
@@ -22,10 +23,12 @@ from ..base import (
     Rows,
     Tilt,
     allowed_error,
+    first_regimes,
     size_of,
 )
+from .boxes import Box, Planner
 from .cells import LEAST_SIZE, MOST_STATES, PATIENCE, is_possible
-from .equation import Equation
+from .equation import Equation, limits
 from .motion import Crossings, Grain, Times, carrier, on_bounds, unseen_in_state, unseen_in_time
 from .nodes import Nodes, Window
 from .update import REACH, Laws, Scene, Update
@@ -49,6 +52,7 @@ class Blurred(Filter):
     grain: Grain = eqx.field(static=True)
     octaves: int | None = eqx.field(static=True)  # Between the gaps, unless they are few.
     rule: str = eqx.field(static=True)  # As in `Scene`.
+    boxes: tuple[Box, ...] = ()  # If covariates move the model.
 
     @classmethod
     def of(cls, setup: Setup, layout: Layout, timed: bool, size: int | None) -> "Blurred":
@@ -76,34 +80,43 @@ class Blurred(Filter):
 
     @on_the_host
     def refined(self, setup: Setup, layout: Layout, evaluate: Evaluate) -> tuple[Filter, Errors]:
-        equation, allowed = Equation(setup), allowed_error(len(layout.series))
-        values = layout.series.values
-        on = functools.cache(functools.partial(self._on, equation, values))
+        series, allowed = layout.series, allowed_error(len(layout.series))
+        values, later, cast = series.values, ~series.first, _cast(setup, series.design)
+        design, equation = None if series.design is None else series.design[later], cast[0]
+        stale = design is not None and not all(box.holds(setup, design) for box in self.boxes)
+        planned, boxes = self.window is not None and not stale, self.boxes
+        if design is not None and not planned:
+            boxes = Planner(setup, self.rows, design, _observation(equation.setup)[0]).boxes()
+        boxed = dataclasses.replace(self, boxes=tuple(boxes or ()))
+        on = functools.cache(functools.partial(boxed._on, cast, values))
         terms = functools.cache(lambda grain: evaluate(on(grain)))
 
         def errors(own: np.ndarray, grain: Grain) -> dict[Grain, np.ndarray]:
             unseen = {grain.finer(): on(grain)._unseen(equation)}
+            if any(len(box.axes) for box in boxed.boxes):
+                unseen[grain.of_higher_degree()] = 0.0
             if grain.stages:
                 unseen[grain.in_more_stages()] = unseen_in_time(equation, grain, self.rows) / 4
             if on(grain).rule == "hermite":
                 unseen[grain.with_more_points()] = 0.0
-            found, later = {finer: terms(finer) - own for finer in unseen}, ~layout.series.first
+            found = {finer: terms(finer) - own for finer in unseen}
             for finer, error in found.items():
                 error[later] += np.copysign(unseen[finer], error[later])
             return {k: np.where(np.isfinite(x), x.clip(-1, 1), 1) for k, x in found.items()}
 
-        if self.window is not None:
+        if planned:
             total: Any = sum(errors(evaluate(self), self.grain).values())
             if size_of(total) < 1.5 * allowed:  # Some slack, or a descent would plan for ever.
                 return self, total
         grain = Grain.of(setup, self.rows, LEAST_SIZE, 2 * bool(self.grain.stages))
-        needed = self._nodes_needed(equation, self._window(equation, values, grain), values)
-        if not needed * equation.count < MOST_STATES:
+        window = self._window(cast, values, grain)
+        needed = np.max([self._nodes_needed(x, window, values) for x in cast])
+        if boxes is None or not needed * equation.count < MOST_STATES:
             return on(grain), np.ones(len(layout.series))
         grain = dataclasses.replace(grain, size=max(LEAST_SIZE, 4 * math.ceil(needed / 4)))
-        if (far := self._surprise(equation) > _OUT_OF_REACH).any():
-            unknown = np.zeros(len(layout.series))
-            unknown[~layout.series.first] = far
+        if (far := np.min([*map(self._surprise, cast)], axis=0) > _OUT_OF_REACH).any():
+            unknown = np.zeros(len(series))
+            unknown[later] = far
             return on(grain), unknown
         while True:
             found = errors(terms(grain), grain)
@@ -120,8 +133,10 @@ class Blurred(Filter):
     ) -> tuple[np.ndarray, np.ndarray]:
         layout = lay_out(own, noisy=True, split=False)
         laws = self._scan(setup, layout.pieces, None, lambda update: update.laws)
-        scene = self._scene(Equation(setup))._replace(rule="legendre", points=_LAST_POINTS)
         step, lane = (slots[-1] for slots in layout.slots)
+        last = _observed(setup, layout.pieces)
+        last = (x[min(step, len(x) - 1), min(lane, x.shape[1] - 1)][None] for x in last)
+        scene = self._scene(setup, *last)._replace(rule="legendre", points=_LAST_POINTS)
         last = Update(scene, laws[step, lane][None], own.values[-1:], own.first[-1:, None], None)
         y, masses = last.y[0], last.joint[0].clip(0)
         drawn = rng.choice(masses.size, count, p=masses.ravel() / masses.sum())
@@ -133,7 +148,7 @@ class Blurred(Filter):
     def checked(self, setup: Setup, pieces: Pieces) -> tuple[Callable[[], Rows], Rows]:
         xp, still = namespace(), Equation(hold(setup))
         coarse, fine = (
-            dataclasses.replace(self, window=hold(self._window(still, pieces.value, x)), grain=x)
+            dataclasses.replace(self, window=hold(self._window([still], pieces.value, x)), grain=x)
             for x in (self.grain, self.grain.finer().in_more_stages().with_more_points())
         )
         errors = coarse.terms(still.setup, pieces) - fine.terms(still.setup, pieces)
@@ -143,7 +158,13 @@ class Blurred(Filter):
         errors += xp.copysign(unseen / errors.size**0.5, errors)
         return functools.partial(coarse.terms, setup, pieces), hold(errors)
 
-    def _window(self, equation: Equation, values: Numbers, grain: Grain) -> Window:
+    def _window(self, cast: list[Equation], values: Numbers, grain: Grain) -> Window:
+        xp, each = namespace(), (self._window_of(x, values, grain) for x in cast)
+        each = Window(*map(xp.stack, zip(*each, strict=True)))
+        least = Window(*(x.min(axis=0) for x in each))
+        return least._replace(high=each.high.max(), bend=each.bend[0])
+
+    def _window_of(self, equation: Equation, values: Numbers, grain: Grain) -> Window:
         """The true states lie between the values and the population's mean."""
         xp, (noise, mean, _) = namespace(), _observation(equation.setup)
         reach, t = (_MARGIN + _WIDENING * grain.effort), self.rows.t
@@ -158,10 +179,11 @@ class Blurred(Filter):
         window = window_for(equation, ends, times, self.rows.h.max(), reach, noise / 2)
         return jax.tree.map(lambda x: x[0], walled(equation, window, t[0]))
 
-    def _on(self, equation: Equation, values: np.ndarray, grain: Grain) -> "Blurred":
-        window = self._window(equation, values, grain)
-        is_wide = grain.size >= _nodes_for_error(equation.setup, window, values)
-        rule = "nodes" if is_wide else "legendre" if _is_near(equation, values) else "hermite"
+    def _on(self, cast: list[Equation], values: np.ndarray, grain: Grain) -> "Blurred":
+        window = self._window(cast, values, grain)
+        is_wide = all(grain.size >= _nodes_for_error(x.setup, window, values) for x in cast)
+        is_near = any(_is_near(x, values) for x in cast)
+        rule = "nodes" if is_wide else "legendre" if is_near else "hermite"
         return dataclasses.replace(self, window=window, grain=grain, rule=rule)
 
     def _unseen(self, equation: Equation) -> Times:
@@ -184,47 +206,88 @@ class Blurred(Filter):
         )
         return max(needed, wide) if wide < worth * min(needed, 120 / equation.count) else needed
 
-    def _scene(self, equation: Equation) -> Scene:
+    def _scene(self, setup: Setup, *observed: Numbers) -> Scene:
         assert self.window is not None
-        (noise, mean, sd), size = _observation(equation.setup), self.grain.size
-        lower, upper = (
-            ndtr((x - mean) / sd) if np.isfinite(x) else float(x > 0) for x in equation.levels
-        )
-        points = self.grain.points if self.rule == "hermite" else 20 + size // 2
-        nodes, absorbs = (
-            Nodes.of(self.window, size),
-            on_bounds(equation, self.window) & equation.absorbs,
-        )
+        points = self.grain.points if self.rule == "hermite" else 20 + self.grain.size // 2
+        levels, absorbs = limits(setup)
+        absorbs = on_bounds(levels, self.window) & absorbs
         return Scene(
-            nodes,
-            self.rule,
-            points,
-            absorbs,
-            equation.first_regime,
-            noise,
-            mean,
-            sd,
-            upper - lower,
-            equation.levels,
+            Nodes.of(self.window, self.grain.size), self.rule, points, absorbs, levels, *observed
         )
+
+    def _carrier(self, setup: Setup, nodes: Nodes) -> Callable[..., Numbers]:
+        """A function of each lane's law, time, gap and covariates."""
+        xp, degree = namespace(), self.grain.degree
+
+        def of(setup: Setup) -> Callable[[Numbers, Times, Times], Numbers]:
+            return carrier(Equation(setup), nodes, self.grain, xp.asarray(self.gaps), self.octaves)
+
+        if not self.boxes:
+            plain = of(dataclasses.replace(setup, effects=None))
+            return lambda laws, t, h, _: plain(laws, t, h)
+        carriers = [[*map(of, box.setups(setup, degree))] for box in self.boxes]
+
+        def carry(laws: Numbers, t: Times, h: Times, design: Numbers) -> Numbers:
+            homes = xp.stack([box.distance(design.T) for box in self.boxes]).argmin(axis=0)
+            for i, (box, each) in enumerate(zip(self.boxes, carriers, strict=True)):
+
+                def mixed(
+                    laws: Numbers, t: Times, h: Times, x: Numbers, box: Box = box, each: list = each
+                ) -> Numbers:
+                    shares = box.shares(setup, x, degree).T[..., None]
+                    return sum(w * one(laws, t, h) for w, one in zip(shares, each, strict=True))
+
+                laws = where_rows((homes == i) & (h > 0), mixed, laws, t, h, design.T)
+            return laws
+
+        return carry
 
     @on_the_host
     def _scan(self, setup: Setup, pieces: Pieces, tilt: Tilt, report: Callable) -> Any:
-        xp, equation = namespace(), Equation(setup)
-        pieces, scene = jax.tree.map(xp.asarray, pieces), self._scene(equation)
-        carry = carrier(equation, scene.nodes, self.grain, xp.asarray(self.gaps), self.octaves)
+        xp, (steps, lanes), observed = namespace(), pieces.t.shape, _observed(setup, pieces)
+        pieces, scene = jax.tree.map(xp.asarray, pieces), self._scene(setup, *observed)
+        carry = self._carrier(setup, scene.nodes)
 
         def step(laws: Laws, inputs: tuple) -> tuple[Laws, Any]:
-            t, h, value, first, tilt = inputs
+            t, h, value, first, design, (regime, noise, mean, sd), tilt = inputs
             if xp is not np or not first.all():
                 h = xp.where(first, 0, h)
-                laws = carry(laws.reshape(len(laws), -1), t, h).reshape(laws.shape)
-            update = Update(scene, laws, value.T, first[:, None], tilt)
+                laws = carry(laws.reshape(len(laws), -1), t, h, design).reshape(laws.shape)
+            own = scene._replace(first_regime=regime, noise=noise, mean=mean, sd=sd)
+            update = Update(own, laws, value.T, first[:, None], tilt)
             return update.after, report(update)
 
-        start = xp.zeros((pieces.t.shape[1], equation.count, self.grain.size + 2), pieces.t.dtype)
-        inputs = pieces.t, pieces.h, pieces.value, pieces.first, tilt
+        start = xp.zeros((lanes, setup.n_regimes, self.grain.size + 2), pieces.t.dtype)
+        observed = [xp.broadcast_to(x, (steps, *x.shape[1:])) for x in observed]
+        inputs = pieces.t, pieces.h, pieces.value, pieces.first, pieces.design, observed, tilt
         return scan(step, start, inputs, recompute=True)[1]
+
+
+def _cast(setup: Setup, design: np.ndarray | None) -> list[Equation]:
+    """The equations of a typical row, and of those in which a parameter is least or greatest."""
+    if design is None:
+        return [Equation(dataclasses.replace(setup, effects=None))]
+    moved = np.hstack([x.reshape(len(design), -1) for x in setup.moved(design).values()])
+    rows = np.unique([moved.argmin(axis=0), moved.argmax(axis=0)])
+    return [Equation(setup.at(x)) for x in (np.median(design, axis=0), *design[rows])]
+
+
+def _observed(setup: Setup, pieces: Pieces) -> list[Float[Numbers, "#steps #lanes _"]]:
+    """The last four fields of each piece's `Scene`."""
+    xp, own = namespace(), setup
+    if pieces.design is not None:
+        own = setup.having(setup.moved(xp.swapaxes(xp.asarray(pieces.design), 1, 2)))
+    assert own.initial is not None and own.noise_sd is not None
+    noise, mean, sd = (
+        xp.reshape(xp.asarray(x), (*(np.shape(x)[:2] if np.ndim(x) > 1 else (1, 1)), 1))
+        for x in (own.noise_sd, *own.initial[:2])
+    )
+    return [
+        xp.swapaxes(first_regimes(setup, pieces), 1, 2),
+        noise,
+        mean,
+        xp.hypot(sd, 1e-5 * noise),
+    ]
 
 
 def _observation(setup: Setup) -> tuple[Numbers, Numbers, Numbers]:

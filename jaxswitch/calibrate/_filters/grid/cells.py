@@ -24,7 +24,7 @@ _WORK, _WORK_A_ROW = 1.5e9, 2e5
 # A model that changes in time shares anchors only if its gaps are of this few kinds.
 _FEW_SPANS = 16
 PATIENCE = 4  # Refinements within which an unknown term should become known.
-_MOST_POINTS = 40
+_MOST_POINTS, _MOST_DEGREE = 40, 8
 _FIXED_SIZES = {1: 48, 2: 104}  # By the number of regimes.
 _AXES = "starts", "gaps"
 
@@ -126,7 +126,7 @@ def first_cells(equation: Equation, every: Crossings, like: Grain) -> Iterator[T
     grain = dataclasses.replace(like, effort=0, stages=2 * bool(like.stages))
     groups, far = _groups(equation.setup, every, bool(grain.stages)), np.ones(len(every.x), bool)
     if groups is not None:
-        far = np.abs(surprise(equation, every).z) > FAR
+        far = np.abs(surprise(equation, every).z) > FAR - min(grain.spare / 3, 0.5)
         for members in groups:
             yield from _started(equation, every, members[~far[members]], (1, 1), grain)
     yield from _started(equation, every, np.flatnonzero(far), None, grain)
@@ -155,6 +155,7 @@ def _started(
 
 def is_possible(equation: Equation, grain: Grain) -> bool:
     fits = equation.count * grain.size <= MOST_STATES and grain.points <= _MOST_POINTS
+    fits &= grain.degree <= _MOST_DEGREE
     return fits and grain.effort <= MOST_EFFORT and grain.stages <= MOST_STAGES
 
 

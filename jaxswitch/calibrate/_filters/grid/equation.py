@@ -75,18 +75,12 @@ class Equation:
         return not self.is_calm or kind.times(self.setup) is not None
 
     def at(self, t: Numbers, y: Numbers) -> Local:
-        return Local(*_tabulated(lambda *points: self._ready(_table)(*points)[0], t, y))
+        return Local(*_tabulated(self._ready(_table), t, y))
 
     def landing(
         self, kind: Kind, t: Numbers, y: Numbers, draw: Draw
     ) -> Float[Numbers, "*points regimes"]:
         return _tabulated(self._ready(_landings(kind)), t, y, *draw)[0]
-
-    @functools.cached_property
-    def first_regime(self) -> Float[Numbers, " regimes"]:
-        if not is_eager():
-            return self.setup.first_regime()
-        return np.asarray(self._ready(_table)(np.zeros(_SHORT), np.ones(_SHORT))[1])
 
 
 def limits(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +111,7 @@ def _landings(kind: Kind) -> Callable[..., tuple[Array]]:
     return table
 
 
-def _table(setup: Setup, t: Array, y: Array) -> tuple[Local, Array]:
+def _table(setup: Setup, t: Array, y: Array) -> Local:
     bounds = bounds_of(setup.model, setup.shape, y.dtype)
 
     def at(t: Array, y: Array) -> Local:
@@ -136,4 +130,4 @@ def _table(setup: Setup, t: Array, y: Array) -> tuple[Local, Array]:
             trend += rate * (kind.landing(setup, t, y, Draw(*jnp.ones(2, y.dtype))) - y.sum())
         return Local(f, a, df, da, with_diagonal(rates_at(setup.model, t, y)), jumps, trend)
 
-    return jax.vmap(at)(t, y), setup.first_regime()
+    return jax.vmap(at)(t, y)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from ..._data.layout import Series
 from ..._parameters.setup import Setup
-from ..arrays import Numbers, add_product, in_chunks, namespace, own, scan, solve
+from ..arrays import Numbers, in_chunks, namespace, own, scan, solve, where_rows
 from .equation import Equation
 from .kinds import kinds_of
 from .leaps import change
@@ -60,6 +60,8 @@ class Grain:
     most_breaks: int = 0  # In one gap.
     most_jumps: tuple[int, ...] = ()  # Of each kind, at given times in one gap.
     points: int = 8  # Of a Hermite rule across a measurement's error.
+    spare: float = 0.0  # Standard deviations by which windows are wider, to serve other models too.
+    degree: int = 2  # Of the interpolation between models that differ by their covariates.
 
     @classmethod
     def of(cls, setup: Setup, rows: Crossings, size: int, stages: int) -> "Grain":
@@ -83,13 +85,16 @@ class Grain:
     def with_more_points(self) -> "Grain":
         return dataclasses.replace(self, points=self.points + 6)
 
+    def of_higher_degree(self) -> "Grain":
+        return dataclasses.replace(self, degree=self.degree + 1)
+
     def in_more_stages(self) -> "Grain":
         return dataclasses.replace(self, stages=2 * self.stages)
 
 
-def on_bounds(equation: Equation, window: Window) -> Bool[Numbers, "*windows 2"]:
+def on_bounds(levels: np.ndarray, window: Window) -> Bool[Numbers, "*windows 2"]:
     """An end of a window that is not on a bound only loses a little mass."""
-    return own(_OUTWARD) * window.ends() >= own(_OUTWARD) * equation.levels
+    return own(_OUTWARD) * window.ends() >= own(_OUTWARD) * levels
 
 
 def generator(equation: Equation, nodes: Nodes, t: Times, h: Times) -> Operators:
@@ -119,7 +124,9 @@ def _diffusion(equation: Equation, nodes: Nodes, f: Numbers, a: Numbers) -> Oper
     eye, ends, widths = np.eye(size), np.array([0, size - 1]), nodes.widths[..., None, :]
     plain, slopes, bends = (x[..., None, :, :] for x in nodes.derivatives())
     walls = xp.stack([window.low_wall, window.high_wall], axis=-1) > 0
-    reflects = xp.where(on_bounds(equation, window), ~equation.absorbs, walls)[..., None, :, None]
+    reflects = xp.where(on_bounds(equation.levels, window), ~equation.absorbs, walls)[
+        ..., None, :, None
+    ]
 
     flux = (outward * a[..., ends])[..., None]
     pull = 2 * a[..., ends] / widths[..., ends] + xp.maximum(outward * f[..., ends], 0)
@@ -277,9 +284,10 @@ def carrier(
         digits = xp.floor(count / 2.0 ** np.arange(rungs)[:, None]) % 2
 
         def climb(laws: Numbers, rung: tuple[Operators, Times]) -> tuple[Numbers, None]:
-            return add_product(laws, *rung), None
+            return where_rows(rung[1] > 0, lambda x: x + x @ rung[0], laws), None
 
-        return scan(climb, add_product(laws, least, units - count), (ladder, digits))[0]
+        laws = laws + (units - count)[:, None] * (laws @ least)
+        return scan(climb, laws, (ladder, digits))[0]
 
     return carry
 

@@ -127,7 +127,7 @@ def floor(like: Numbers, size: int) -> float:
 
 def _at(equation: Equation, windows: Window, y: Times, size: int) -> Float[Numbers, "rows points"]:
     """The masses of a state that is at `y`."""
-    caught = on_bounds(equation, windows) & equation.absorbs & (y[:, None] == windows.ends())
+    caught = on_bounds(equation.levels, windows) & equation.absorbs & (y[:, None] == windows.ends())
     free = ~caught.any(axis=1) & (y >= windows.low) & (y <= windows.high)
     masses = rule(size).reading(windows.coordinate(y)) * free[:, None]
     return namespace().concatenate([masses, caught], axis=1)
@@ -191,7 +191,7 @@ class Frame(NamedTuple):
     @classmethod
     def _of(cls, equation: Equation, cell: Cell) -> "Frame":
         xp, rows = namespace(), cell.rows
-        margin = _MARGIN + _WIDENING * cell.grain.effort
+        margin = _MARGIN + _WIDENING * cell.grain.effort + cell.grain.spare
         margin += _CALM if equation.is_calm else _CALM / 2 * bool(equation.kinds)
 
         def nodes(window: Window, rows: Crossings) -> Times:

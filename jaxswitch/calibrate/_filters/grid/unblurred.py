@@ -1,4 +1,4 @@
-"""The filter for a state that is measured exactly, and how it is refined."""
+"""The filter for a state that is measured exactly."""
 
 import dataclasses
 import functools
@@ -14,7 +14,6 @@ from ..._data.layout import Layout, Pieces
 from ..._parameters.setup import Setup
 from ..arrays import Numbers, hold, namespace, on_the_host
 from ..base import (
-    UNKNOWN,
     Errors,
     Evaluate,
     Filter,
@@ -24,112 +23,88 @@ from ..base import (
     Tilt,
     allowed_error,
     chain,
+    first_regimes,
     hindsight,
     over_regimes,
-    size_of,
 )
 from ..moments import Mixture
-from .cells import Trial, first_cells, fixed_cells, improved, most_work, shares_of_error, stalls
+from .cells import fixed_cells
 from .equation import Equation
+from .kernels import Kernels
 from .motion import Crossings, unseen_in_time
-from .patches import FAR, Cell, Frame, Kernel, Patch
+from .patches import FAR, Cell, Frame, Kernel
+from .varied import Varied
 from .windows import surprise
 
-_ROUNDS = 40
 # Under a transformation, this many of the most surprising values are solved alone.
 _ALONE = 8
 
 
 class Unblurred(Filter):
-    """Until it is refined, it has only the cells that a transformation uses."""
-
-    cells: list[Cell]
-    patches: list[Patch] | None
+    kernels: Kernels | Varied
     places: Int[Any, "steps lanes"]  # Of each piece among the gaps.
-    order: Int[Any, " gaps"] | None  # Of each gap among the patches' rows.
     limit: np.ndarray | None = None  # On the work.
 
     @classmethod
     def of(cls, setup: Setup, layout: Layout, timed: bool, size: int | None) -> "Unblurred":
         places, series = np.zeros(layout.pieces.t.shape, np.int32), layout.series
         places[layout.slots] = np.maximum(np.cumsum(~series.first) - 1, 0)
-        return cls(fixed_cells(setup, Crossings.of(series), timed, size), None, places, None)
+        plain = Kernels(fixed_cells(setup, Crossings.of(series), timed, size))
+        design = series.design
+        return cls(plain if design is None else Varied(design[~series.first], plain), places)
 
     def is_direct(self, pieces: Pieces) -> bool:
         return True
 
     @on_the_host
     def terms(self, setup: Setup, pieces: Pieces) -> Rows:
-        equation = Equation(setup)
-        return chain(self._laid_out(self._log_kernel(equation)), equation.first_regime, pieces)[0]
+        return chain(self._log_kernel(setup), first_regimes(setup, pieces), pieces)[0]
 
     @on_the_host
     def run(self, setup: Setup, pieces: Pieces, tilt: Tilt = None) -> Filtered:
-        equation = Equation(setup)
-        found = self._joined([patch.prediction(equation) for patch in self.patches or ()])
-        weight, mean, variance, below = map(self._laid_out, found)
+        weight, mean, variance, below = map(self._laid_out, self.kernels.prediction(setup))
         predicted = Mixture(weight, mean[:, None], variance[:, None, None])
-        gaps = Gaps(self._laid_out(self._log_kernel(equation)), predicted, below)
-        return over_regimes(gaps, equation.first_regime, pieces, tilt)
+        gaps = Gaps(self._log_kernel(setup), predicted, below)
+        return over_regimes(gaps, first_regimes(setup, pieces), pieces, tilt)
 
     @on_the_host
     def refined(self, setup: Setup, layout: Layout, evaluate: Evaluate) -> tuple[Filter, Errors]:
-        equation, every = Equation(setup), Crossings.of(layout.series)
-        allowed, errors = allowed_error(len(layout.series)), np.zeros(len(layout.series))
+        series, first = layout.series, first_regimes(setup, layout.pieces)
 
-        def judged(trials: list[Trial]) -> tuple["Unblurred", list[dict[str, np.ndarray]]]:
-            members = np.concatenate([trial.cell.members for trial in trials])
-            cells, patches = [x.cell for x in trials], [x.patch for x in trials]
-            found = Unblurred(cells, patches, self.places, np.argsort(members), self.limit)
-            kernel = np.nan_to_num(found._joined([trial.log_kernel for trial in trials]))
-            weights = hindsight(found._laid_out(kernel), equation.first_regime, layout.pieces)[0]
-            weights = layout.by_row(weights)[~layout.series.first]
-            causes = [trial.errors(weights[trial.cell.members]) for trial in trials]
-            errors[~layout.series.first] = found._joined([sum(x.values()) for x in causes])
-            return found, causes
+        def weigh(kernel: Kernel) -> Kernel:
+            weights = hindsight(self._laid_out(kernel), first, layout.pieces)[0]
+            return layout.by_row(weights)[~series.first]
 
-        if self.patches is not None:
-            judged([Trial(equation, *pair) for pair in zip(self.cells, self.patches, strict=True)])
-            if size_of(errors) < 1.5 * allowed:  # Some slack, or a descent would plan for ever.
-                return self, errors
-        trials = [*first_cells(equation, every, self.cells[0].grain)]
-        most, spent, unknown = most_work(every, bool(self.cells[0].grain.stages)), 0.0, []
-        most = min(most, float(self.limit or most))
-        if sum(x.work for x in trials) > most:
-            return judged([x.given_up() for x in trials])[0], errors
-        for _ in range(_ROUNDS):
-            found, causes = judged(trials)
-            if size_of(errors) < allowed:
-                break
-            plans = zip(trials, causes, allowed * shares_of_error(trials), strict=True)
-            better = [new for x, why, share in plans for new in improved(x, why, every, share)]
-            fresh = sum(x.work for x in better if x not in trials)
-            too_dear = sum(x.work for x in better) > most or (spent := spent + fresh) > 3 * most
-            unknown.append(np.abs(errors[~layout.series.first]) > UNKNOWN)
-            stuck = any(unknown[-1][x.cell.members].any() for x in trials if x in better)
-            if not fresh or too_dear or stuck or spent > most / 20 and stalls(unknown):
-                break
-            trials = better
-        return found, errors  # pyright: ignore[reportPossiblyUnboundVariable]
+        errors, limits = (
+            np.zeros(len(series)),
+            (allowed_error(len(series)), float(self.limit or np.inf)),
+        )
+        found, errors[~series.first] = self.kernels.refined(
+            setup, Crossings.of(series), weigh, *limits
+        )
+        return self if found is self.kernels else dataclasses.replace(self, kernels=found), errors
 
     @on_the_host
     def smoothed(self, setup: Setup, pieces: Pieces) -> Numbers:
-        kernel = self._laid_out(self._log_kernel(equation := Equation(setup)))
-        return hindsight(kernel, equation.first_regime, pieces)[1]
+        return hindsight(self._log_kernel(setup), first_regimes(setup, pieces), pieces)[1]
 
     def work(self, setup: Setup) -> float:
-        return sum(cell.work(setup.n_regimes) for cell in self.cells)
+        return self.kernels.work(setup.n_regimes)
 
     def within(self, work: float) -> Filter:
         return self if self.limit else dataclasses.replace(self, limit=np.asarray(work))
 
+    def roomy(self, spare: float) -> Filter:
+        return dataclasses.replace(self, kernels=self.kernels.roomy(spare))
+
     def unplanned(self) -> Filter:
-        return dataclasses.replace(self, patches=None)
+        return dataclasses.replace(self, kernels=self.kernels.unplanned())
 
     def checked(self, setup: Setup, pieces: Pieces) -> tuple[Callable[[], Rows], Rows]:
-        still = Equation(hold(setup))
-        members = jnp.concatenate([cell.members for cell in self.cells])
-        order, cells = jnp.argsort(members), self.cells
+        assert isinstance(self.kernels, Kernels)
+        still, cells = Equation(hold(setup)), self.kernels.cells
+        members = jnp.concatenate([cell.members for cell in cells])
+        order = jnp.argsort(members)
         every = jax.tree.map(lambda *x: jnp.concatenate(x)[order], *(x.rows for x in cells))
         if cells[0].orders is not None:
             z, far = jax.lax.top_k(jnp.abs(surprise(still, every).z), min(_ALONE, len(order)))
@@ -142,21 +117,19 @@ class Unblurred(Filter):
         def planned(cells: Any) -> Unblurred:
             # `still` does not hold what the model's functions close over.
             patches = hold([Frame.of(still, cell).patch(still, cell) for cell in cells])
-            return Unblurred(self.cells, patches, self.places, order)
+            return Unblurred(Kernels([], patches, order), self.places)
 
         coarse, fine = planned(cells), planned(_finer(cells))
         errors = coarse.terms(still.setup, pieces) - fine.terms(still.setup, pieces)
         # A value outside its window has no density on either grid.
-        outside = coarse._joined([~x.reading.any(axis=1) for x in coarse.patches or ()])
-        unseen = coarse._joined([_unseen(still, cell) for cell in cells]) / 4 + outside
+        kernels: Any = coarse.kernels
+        outside = kernels.joined([~x.reading.any(axis=1) for x in kernels.patches])
+        unseen = kernels.joined([_unseen(still, cell) for cell in cells]) / 4 + outside
         errors += jnp.where(pieces.first, 0, jnp.copysign(unseen[self.places], errors))
         return functools.partial(coarse.terms, setup, pieces), hold(errors)
 
-    def _log_kernel(self, equation: Equation) -> Kernel:
-        return self._joined([patch.log_kernel(equation) for patch in self.patches or ()])
-
-    def _joined(self, parts: list) -> Any:
-        return jax.tree.map(lambda *x: namespace().concatenate(x)[self.order], *parts)
+    def _log_kernel(self, setup: Setup) -> Numbers:
+        return self._laid_out(self.kernels.log_kernel(setup))
 
     def _laid_out(self, x: Numbers) -> Numbers:
         return namespace().moveaxis(x[self.places], 1, -1)

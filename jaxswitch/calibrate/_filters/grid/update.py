@@ -15,13 +15,13 @@ from .nodes import Nodes
 from .patches import floor
 
 Laws = Float[Numbers, "lanes regimes points"]
-Lanes = Float[Numbers, "lanes 1"]
+Lanes = Float[Numbers, "#lanes 1"]
 # A value's likelihood is integrated over this many of its standard deviations on each side.
 REACH = 6.5
 
 
 class Scene(NamedTuple):
-    """What all the rows have in common."""
+    """How one row of each lane is observed."""
 
     nodes: Nodes
     # How a value's likelihood is integrated. If the error is wide, on the grid's own "nodes". If
@@ -29,12 +29,19 @@ class Scene(NamedTuple):
     rule: str
     points: int
     absorbs: Bool[Numbers, " 2"]
-    first_regime: Float[Numbers, " regimes"]
-    noise: Numbers
-    mean: Numbers  # Of the first state's normal law,
-    sd: Numbers
-    inside: Numbers  # and its share within the bounds, at which it is cut off.
     levels: np.ndarray
+    first_regime: Float[Numbers, "#lanes regimes"]
+    noise: Lanes
+    mean: Lanes  # Of the first state's normal law, which is cut off at the bounds.
+    sd: Lanes
+
+    @property
+    def inside(self) -> Lanes:
+        lower, upper = (
+            ndtr((x - self.mean) / self.sd) if np.isfinite(x) else 0 * self.sd + (x > 0)
+            for x in self.levels
+        )
+        return upper - lower
 
 
 class Update:
@@ -52,7 +59,7 @@ class Update:
             shares = weights / nodes.window.stretch(y)
             masses = (masses / nodes.rule.weights) @ xp.swapaxes(reading, 1, 2) * shares[:, None]
         masses = xp.where(
-            first[..., None], scene.first_regime[:, None] * prior[..., None, :], masses
+            first[..., None], scene.first_regime[..., None] * prior[..., None, :], masses
         )
         self.masses = xp.concatenate(
             [masses, laws[..., -2:] * (scene.absorbs & ~first)[:, None]], -1
@@ -74,7 +81,7 @@ class Update:
         xp, scene, value, first = namespace(), self.scene, self.value, self.first[:, 0]
         nodes, laws = scene.nodes, hold(self.laws)
         fresh, predicted = (
-            (scene.first_regime[:, None], *_first_moments(scene)),
+            (scene.first_regime.T, *_first_moments(scene)),
             _moments(laws, nodes.points),
         )
         weight, mean, variance = (xp.where(first, *x) for x in zip(fresh, predicted, strict=True))
@@ -99,14 +106,14 @@ class Update:
         )
 
 
-def _first_range(scene: Scene) -> Numbers:
-    return namespace().clip(scene.mean + REACH * scene.sd * np.array([-1, 1]), *scene.levels)
+def _first_range(scene: Scene) -> list[Lanes]:
+    return [namespace().clip(scene.mean + x * scene.sd, *scene.levels) for x in (-REACH, REACH)]
 
 
 def _first_moments(scene: Scene) -> tuple[Numbers, Numbers]:
     (low, high), (places, weights) = _first_range(scene), own(_gauss("legendre", 48))
     y = low + (high - low) * (places + 1) / 2
-    return _moments((weights * _density(y, scene.mean, scene.sd))[None], y)[1:]
+    return _moments((weights * _density(y, scene.mean, scene.sd))[:, None], y[:, None])[1:]
 
 
 def _first_below(scene: Scene, value: Lanes) -> Numbers:
@@ -118,8 +125,9 @@ def _first_below(scene: Scene, value: Lanes) -> Numbers:
     start, end = (xp.clip(value + side * REACH * scene.noise, low, high) for side in (-1, 1))
     y = start + (end - start) * (places + 1) / 2
     near = weights * (end - start) / 2 * _density(y, scene.mean, scene.sd)
-    surely = ndtr((start[:, 0] - scene.mean) / scene.sd) - ndtr((low - scene.mean) / scene.sd)
-    return (surely + (near * ndtr((value - y) / scene.noise)).sum(axis=1)) / scene.inside
+    surely = ndtr((start - scene.mean) / scene.sd) - ndtr((low - scene.mean) / scene.sd)
+    near = (near * ndtr((value - y) / scene.noise)).sum(axis=1, keepdims=True)
+    return ((surely + near) / scene.inside)[:, 0]
 
 
 def _rule(scene: Scene, centre: Lanes, spread: Lanes) -> tuple[Numbers, Numbers, Numbers]:

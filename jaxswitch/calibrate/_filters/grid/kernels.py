@@ -1,0 +1,91 @@
+"""The laws across the gaps under one model, and how their cells are refined."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from ..._parameters.setup import Setup
+from ..arrays import namespace
+from ..base import UNKNOWN, size_of
+from .cells import Trial, first_cells, improved, most_work, shares_of_error, stalls
+from .equation import Equation
+from .motion import Crossings, Times
+from .patches import Cell, Kernel, Patch, Prediction
+
+_ROUNDS = 40
+# From the logarithms of a kernel to what each pair of regimes counts for.
+Weigh = Callable[[Kernel], Kernel]
+
+
+class Kernels(eqx.Module):
+    """Until they are refined, they have only the cells that a transformation uses."""
+
+    cells: list[Cell]
+    patches: list[Patch] | None = None
+    order: Int[Any, " gaps"] | None = None  # Of each gap among the patches' rows.
+
+    def log_kernel(self, setup: Setup) -> Kernel:
+        equation = Equation(setup)
+        return self.joined([patch.log_kernel(equation) for patch in self.patches or ()])
+
+    def prediction(self, setup: Setup) -> Prediction:
+        equation = Equation(setup)
+        return self.joined([patch.prediction(equation) for patch in self.patches or ()])
+
+    def joined(self, parts: list) -> Any:
+        return jax.tree.map(lambda *x: namespace().concatenate(x)[self.order], *parts)
+
+    def work(self, regimes: int) -> float:
+        return sum(cell.work(regimes) for cell in self.cells)
+
+    def unplanned(self) -> "Kernels":
+        return dataclasses.replace(self, patches=None)
+
+    def roomy(self, spare: float) -> "Kernels":
+        cell = self.cells[0]
+        grain = dataclasses.replace(cell.grain, spare=cell.grain.spare + spare)
+        return Kernels([dataclasses.replace(cell, grain=grain)])
+
+    def refined(
+        self, setup: Setup, every: Crossings, weigh: Weigh, allowed: float, limit: float
+    ) -> tuple["Kernels", Times]:
+        """Also the errors in the gaps' terms. The `limit` is on the work."""
+        equation, errors = Equation(setup), np.zeros(len(every.h))
+
+        def judged(trials: list[Trial]) -> tuple["Kernels", list[dict[str, np.ndarray]]]:
+            members = np.concatenate([trial.cell.members for trial in trials])
+            cells, patches = [x.cell for x in trials], [x.patch for x in trials]
+            found = Kernels(cells, patches, np.argsort(members))
+            weights = weigh(np.nan_to_num(found.joined([trial.log_kernel for trial in trials])))
+            causes = [trial.errors(weights[trial.cell.members]) for trial in trials]
+            errors[:] = found.joined([sum(x.values()) for x in causes])
+            return found, causes
+
+        if self.patches is not None:
+            judged([Trial(equation, *pair) for pair in zip(self.cells, self.patches, strict=True)])
+            if size_of(errors) < 1.5 * allowed:  # Some slack, or a descent would plan for ever.
+                return self, errors
+        trials = [*first_cells(equation, every, self.cells[0].grain)]
+        most, spent, unknown = most_work(every, bool(self.cells[0].grain.stages)), 0.0, []
+        most = min(most, limit)
+        if sum(x.work for x in trials) > most:
+            return judged([x.given_up() for x in trials])[0], errors
+        for _ in range(_ROUNDS):
+            found, causes = judged(trials)
+            if size_of(errors) < allowed:
+                break
+            plans = zip(trials, causes, allowed * shares_of_error(trials), strict=True)
+            better = [new for x, why, share in plans for new in improved(x, why, every, share)]
+            fresh = sum(x.work for x in better if x not in trials)
+            too_dear = sum(x.work for x in better) > most or (spent := spent + fresh) > 3 * most
+            unknown.append(np.abs(errors) > UNKNOWN)
+            stuck = any(unknown[-1][x.cell.members].any() for x in trials if x in better)
+            if not fresh or too_dear or stuck or spent > most / 20 and stalls(unknown):
+                break
+            trials = better
+        return found, errors  # pyright: ignore[reportPossiblyUnboundVariable]
