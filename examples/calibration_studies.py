@@ -1,7 +1,8 @@
 """How far fits can be trusted, on simulated data: `python calibration_studies.py [STUDY ...]`.
 
 `bias` fits very large samples, so that what error remains is that of the likelihood. `coverage`
-counts how often 95% intervals hold the truth with one regime, and `profiles` with two.
+counts how often 95% intervals hold the truth with one regime, and `profiles` with two. `size`
+counts how often the 5% test finds an effect on the switching rates that is not there.
 """
 
 import sys
@@ -105,7 +106,23 @@ def profiles() -> None:
     count(BROWNIAN, 8000, [0, 6, 12, 18], 0.0, 40, "profile", constraints={"sigma": "positive"})
 
 
+def size(cohorts: int = 200, n: int = 300) -> None:
+    tests, options = [], {"free": ["generator"], "starts": 1}
+    for seed in range(cohorts):
+        data = cohort(SLOW, n, np.arange(0, 61, 6), seed)
+        large = np.random.default_rng([seed, 1]).choice(["large", "small"], n)[data.individual]
+        data = calibrate.Observations(
+            data.times, data.values, data.ids, covariates={"brood": large}
+        )
+        plain = calibrate.fit(SLOW, data, **options)
+        fit = calibrate.fit(plain.model, data, effects={"generator": ["brood"]}, **options)
+        tests.append(calibrate.compare([plain, fit])["p_value"][1])
+    print(
+        f"The test rejects in {np.sum(np.less(tests, 0.05))} of {np.isfinite(tests).sum()} cohorts"
+    )
+
+
 if __name__ == "__main__":
-    studies = {"bias": bias, "coverage": coverage, "profiles": profiles}
+    studies = {"bias": bias, "coverage": coverage, "profiles": profiles, "size": size}
     for study in sys.argv[1:] or studies:
         studies[study]()

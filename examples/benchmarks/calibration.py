@@ -53,6 +53,18 @@ for _ in range(2):
 peak = next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)
 print(seconds, int(peak) / 1024)
 """
+# Prints the seconds of a first fit and of a second, and the peak memory.
+COHORT = """
+n, options, rng = {}, {}, np.random.default_rng(0)
+sex, brood, mass = rng.choice(["F", "M"], n), rng.integers(1, 7, n), rng.normal(size=n)
+c = 3 + 2 * (sex == "M") + brood / 2 + mass + 4 * rng.normal(size=n)
+data = birds(jsw.models.telomere(jsw.PerPath(c), 5e-8), n, [0.0, 25, 50, 75])
+columns = dict(sex=sex.repeat(4), brood=brood.repeat(4), mass=mass.repeat(4))
+data = calibrate.Observations(data.times, data.values, data.ids, covariates=columns)
+model = jsw.models.telomere(1.0, 1e-6)
+print(*(timing.once(lambda: calibrate.fit(model, data, **options))[0] for _ in range(2)))
+print(int(next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)) / 1024)
+"""
 
 
 def run(python: str, *arguments: Any) -> str:
@@ -119,6 +131,20 @@ def by_size() -> None:
         result("Ten times the rows", large[0] / small[0], "at most 11")
 
 
+def with_effects() -> None:
+    print("\nOne regime and four visits: a first fit, a second, and the peak memory")
+    cases = {"plain": {}, "three covariates": {"effects": {"c": ["sex", "brood", "mass"]}}}
+    cases |= {"a random c": {"random": ["c"]}}
+    found = {(x, n): numbers(COHORT.format(n, cases[x])) for x in cases for n in (2000, 20_000)}
+    for (name, n), (first, second, memory) in found.items():
+        print(f"  {name:<17} {n:>7,} birds {first:6.2f} s {second:6.2f} s {memory:7,.0f} MB")
+    for name, target in (("three covariates", "at most 2"), ("a random c", "at most 6")):
+        first, second, _ = found[name, 2000] / found["plain", 2000]
+        result(f"With {name}, a first fit", first, target)
+        result(f"With {name}, a second", second, target)
+        result("Ten times the birds", found[name, 20_000][1] / found[name, 2000][1], "at most 10")
+
+
 if __name__ == "__main__":
     header("Calibration")
     if sys.argv[1:]:
@@ -126,3 +152,4 @@ if __name__ == "__main__":
     four_regimes()
     against_statsmodels()
     by_size()
+    with_effects()

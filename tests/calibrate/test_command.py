@@ -151,3 +151,37 @@ def test_a_wild_value_does_not_decide_whether_there_is_error(capsys):
     assert main(["fit", str(shared_file("simulated/outlier.csv")), *flags]) == 0
     (text,) = (x for x in json.loads(capsys.readouterr().out)["warnings"] if "rests on" in x)
     assert float(re.search(r"\bc is (\S+),", text)[1]) == pytest.approx(0.3, abs=0.2)
+
+
+def test_it_takes_covariates_in_any_dialect_and_keeps_their_names_as_text(tmp_path, capsys):
+    data, found = jackdaws(), []
+    rows = pd.DataFrame({"Ind": data.ids, "Age": data.times, "TL": data.values})
+    rows = rows.assign(site=np.where(data.ids % 2, "Zürich $x$", "Bern"), mass=data.ids % 7 / 4)
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    rows.rename(columns=str.upper).to_csv(
+        tmp_path / "b.csv", sep=";", decimal=",", index=False, encoding="utf-16"
+    )
+    for name in ("a.csv", "b.csv"):
+        flags = ["--noise-sd=0", "--effect", "c=site,mass", "--json"]
+        assert main(["fit", str(tmp_path / name), *FLAGS, *flags]) == 0
+        found.append(json.loads(capsys.readouterr().out)["effects"])
+    assert found[0] == found[1] and [*found[0]] == ["c:site=Zürich $x$", "c:mass"]
+
+
+def test_two_visits_given_as_values_are_sent_to_wide(capsys):
+    command = ["fit", str(shared_file("simulated/wide.csv")), "--model=telomere", "--id=id"]
+    assert main([*command, "--value=TL_d5", "--value=TL_d30"]) == 2
+    assert "--wide TL_d5=5" in capsys.readouterr().err
+    assert main([*command, "--wide=TL_d5=5", "--wide=TL_d30=30", "--noise-sd=0", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert abs(result["params"]["c"][0] - 4.5) < 3 * result["stderr"]["c"][0]
+
+
+@pytest.mark.slow
+def test_random_recovers_how_birds_differ(tmp_path, capsys):
+    file = str(shared_file("simulated/heterogeneity.csv"))
+    flags = ["--model=telomere", "--value=TL", "--time=age", "--id=id", "--plot", str(tmp_path)]
+    assert main(["fit", file, *flags, "--random", "c", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert abs(result["params"]["c"][0] - 6) < 3 * result["stderr"]["c"][0]
+    assert abs((sd := result["effects"]["sd(c)"])["estimate"] - 4) < 3 * sd["stderr"]

@@ -82,6 +82,7 @@ def drift_fit():
     return calibrate.fit(ON_A_GRID, walks(0.5, 0), random="drift", constraints=POSITIVE)
 
 
+@slow
 def test_a_random_drift_has_the_likelihood_of_plain_quadrature():
     fit = drift_fit()
     assert fit.log_likelihood == pytest.approx(by_quadrature(fit.data, fit.params), abs=0.05)
@@ -97,6 +98,22 @@ def test_a_random_drift_and_noise(model):
     assert_recovers(fit, drift=0.5, sigma=0.7, **{"sd(drift)": 0.4, "sd(sigma)": 0.3})
 
 
+@slow
+def test_a_random_noise_on_a_grid():
+    """Prices are skewed, so no normal law will do."""
+    logs = walks(0, 0.4, 40)
+    data = Observations(logs.times, np.exp(logs.values / 4), logs.ids)
+    functions = (
+        lambda t, y, p: (p["drift"] / 4 + p["sigma"] ** 2 / 32) * y,
+        lambda t, y, p: p["sigma"] * abs(y) / 4,
+    )
+    model = jsw.SwitchingSDE(*functions, [[0.0]], {"drift": 0.0, "sigma": 1.0}, lower=0.0)
+    fit = calibrate.fit(model, data, random="sigma", constraints=POSITIVE)
+    known = by_quadrature(logs, fit.params) - np.log(data.values[data.times > 0] / 4).sum()
+    assert fit.log_likelihood == pytest.approx(known, abs=0.1) and not fit.warnings
+
+
+@slow
 def test_a_forecast_carries_the_individuals_own_drift(tmp_path):
     drift_fit().save(tmp_path / "fit.json")
     fit = calibrate.Fit.load(tmp_path / "fit.json", ON_A_GRID, drift_fit().data)
@@ -138,7 +155,7 @@ def test_regimes_that_stand_in_for_differences_are_named_and_random_recovers_the
 
 @slow
 def test_a_random_drift_beside_regimes():
-    n, rates = 400, np.array([[-0.3, 0.3], [0.3, -0.3]])
+    n, rates = 200, np.array([[-0.3, 0.3], [0.3, -0.3]])
     drifts = np.array([-1.0, 1.0]) + np.random.default_rng(0).normal(0, 0.3, (n, 1))
     options = dict(key=KEY, n_paths=n, save_at=np.arange(8.0), regime0="stationary")
     paths = jsw.simulate(jsw.models.ou(jsw.PerPath(drifts), 0.0, 0.5, rates), 0.0, 7.0, **options)

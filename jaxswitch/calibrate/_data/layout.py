@@ -144,6 +144,7 @@ class Layout(NamedTuple):
     series: Series
     pieces: Pieces
     slots: tuple[np.ndarray, np.ndarray]  # The step and the lane at which each row is observed.
+    weight: float = 1.0  # What the errors in its terms count for.
 
     def by_row(self, x: Any) -> np.ndarray:
         return np.asarray(x)[self.slots[0], ..., self.slots[1]]

@@ -114,6 +114,10 @@ def allowed_error(rows: int) -> float:
     return 0.04 * (max(rows, 250) / 1000) ** 0.5
 
 
+def allowed_in(layout: Layout) -> float:
+    return allowed_error(len(layout.series)) / layout.weight
+
+
 def size_of(errors: Numbers) -> Numbers:
     """Their root sum of squares, which is about the bias in standard errors; or their sum, for each
     1,000 rows, if that counts for more."""

@@ -13,7 +13,7 @@ from ..._model.bounds import bounds_of
 from .._data.layout import Layout, Pieces, Series, lay_out
 from .._parameters.compiling import compiled
 from .._parameters.setup import Setup
-from .base import UNKNOWN, Evaluate, Filter, Filtered, Rows, allowed_error, size_of
+from .base import UNKNOWN, Evaluate, Filter, Filtered, Rows, allowed_error, allowed_in, size_of
 from .closed import Closed
 from .forms import form_of
 from .grid.blurred import Blurred
@@ -181,7 +181,7 @@ class Likelihood:
         """This one if it is fine enough for these parameters, or else the best there is."""
         evaluate = evaluate or (lambda filter_: self.by(filter_).terms(setup))
         filter_, errors = self.filter.refined(setup, self.layout, evaluate)
-        if size_of(errors) < _NEAR_ENOUGH * allowed_error(len(self.series)):
+        if size_of(errors) < _NEAR_ENOUGH * allowed_in(self.layout):
             doubt = None if self.on_grid else self.doubt  # A substitute stays one.
             same = filter_ is self.filter and doubt == self.doubt
             return self if same else dataclasses.replace(self, filter=filter_, doubt=doubt)

@@ -1,13 +1,15 @@
 """The likelihood when each individual has its own normal draw in some parameters.
 
-The filter runs at a few anchors, at each of which all individuals have the same draws. An
-individual's log-likelihood is interpolated between them, and then integrated.
+The filter runs at a few anchors, and each individual's likelihood is integrated from its values
+there. At first all have the same anchors, which a grid can solve at once. If that does not do,
+each gets its own around its posterior, and the filter takes those for covariates.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtr, chdtri, ndtr, softmax
@@ -17,10 +19,14 @@ from .._parameters.setup import Setup
 from .arrays import in_chunks, on_the_host
 from .base import Evaluate, allowed_error, size_of
 from .likelihood import Likelihood, Record, within_bounds
-from .polynomials import skews
-from .quadrature import Posterior, Rule
+from .polynomials import nearest, skews
+from .quadrature import Frame, Posterior, Rule
 
-_MOST_DEGREE = {1: 12, 2: 10, 3: 6}  # By the number of random parameters.
+_FEWEST, _MOST = (
+    3,
+    {1: 21, 2: 11, 3: 7},
+)  # Anchors along each axis, by the number of random parameters.
+_MOST_MOVES = 3
 _SPARE = 1.5  # Standard deviations of a gap.
 _UNRESOLVED = (
     "The integral over the individuals' draws misses its tolerance, most at {rows}. The draws "
@@ -34,7 +40,7 @@ def likelihood_of(setup: Setup, series: Series, transition: str, substeps: int) 
 
 
 def with_draws(setup: Setup, plain: Likelihood) -> Likelihood:
-    return Mixed.over(plain, Rule(len(setup.random), 2)) if setup.random else plain
+    return Mixed.over(plain, Rule(len(setup.random), _FEWEST)) if setup.random else plain
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,7 +49,8 @@ class Mixed(Likelihood):
 
     rule: Rule
     parts: tuple[Likelihood, ...] = ()  # At each anchor, once it is refined.
-    planned: Any = np.inf  # The standard deviations that a grid was made for.
+    planned: Any = np.inf  # The standard deviations that it was made for.
+    own: Frame | None = None  # None while the anchors are common.
 
     @classmethod
     def over(cls, plain: Likelihood, rule: Rule) -> "Mixed":
@@ -68,60 +75,97 @@ class Mixed(Likelihood):
         return dataclasses.replace(self, parts=tuple(x.within(work) for x in self.parts))
 
     def afresh(self) -> "Mixed":
-        return Mixed.over(self.without_draws, self.rule._replace(degree=2))
+        return Mixed.over(self.without_draws, self.rule._replace(count=_FEWEST))
 
+    @on_the_host
     def refined(self, setup: Setup, evaluate: Evaluate | None = None) -> Likelihood:
-        outgrown = (_sds(setup) > 1.4 * self.planned).any()
-        own = (self.afresh() if outgrown else self)._with_parts_refined(setup)
-        allowed = allowed_error(len(self.series)) * (1.5 if own is self else 1)
-        while own.transition == self.transition and not own.doubt:
-            rule = own.rule._replace(degree=own.rule.degree + 2)
-            parts = tuple(own.parts[i] for i in rule.anchors.nearest(own.rule.anchors))
-            finer, terms = dataclasses.replace(own, rule=rule, parts=parts), own.terms(setup)
-            if size_of(finer.terms(setup) - terms) < allowed:
-                break
+        outgrown = (_sds(setup) > 1.25 * self.planned).any()
+        found = (self.afresh() if outgrown else self)._with_parts_refined(setup)
+        allowed, moves = allowed_error(len(self.series)) * (1.5 if found is self else 1), 0
+        while not (found.doubt and found.on_grid):
+            rule, terms = found.rule._replace(count=found.rule.count + 2), found.terms(setup)
+            finer = dataclasses.replace(found, rule=rule, parts=())
+            if found.own is None:  # Their neighbours' filters may well do.
+                parts = tuple(found.parts[i] for i in nearest(rule.anchors, found.rule.anchors))
+                if (
+                    size_of((finer := dataclasses.replace(finer, parts=parts)).terms(setup) - terms)
+                    < allowed
+                ):
+                    break
+            if moves < _MOST_MOVES and (frame := found._better_frame(setup)) is not None:
+                found = dataclasses.replace(
+                    found, rule=rule._replace(count=_FEWEST + 2), parts=(), own=frame
+                )
+                found, moves = found._with_parts_refined(setup), moves + 1
+                continue
             finer = finer._with_parts_refined(setup)
             if size_of(errors := np.nan_to_num(finer.terms(setup) - terms, nan=1)) < allowed:
                 break
-            if rule.degree > _MOST_DEGREE[rule.axes]:
+            if rule.count > _MOST[rule.axes]:
                 rows = self.series.named(np.argsort(-np.abs(errors))[:3])
-                return dataclasses.replace(own, doubt=_UNRESOLVED.format(rows=rows))
-            own = finer
-        return own
+                return dataclasses.replace(found, doubt=_UNRESOLVED.format(rows=rows))
+            found = finer
+        return found
+
+    def _better_frame(self, setup: Setup) -> Frame | None:
+        """Common anchors serve a grid best, unless the rows say much or the draws are logarithms."""
+        frame = Frame.around(self.individuals(setup))
+        if self.own is not None:
+            return None if frame.is_near(self.own) else frame
+        mild = all(link.is_linear for link in setup.random) and np.median(frame.scales) > 0.45
+        return None if self.on_grid and mild else frame
 
     def _with_parts_refined(self, setup: Setup) -> "Mixed":
-        """Planning takes far longer than solving, so all the anchors start from one plan. If a grid
-        fails at one of them, what stands in for it does so at all."""
-        starts, planned, parts = self.parts, self.planned, []
-        if not starts:
-            centre = self.without_draws.by(self.filter.roomy(_SPARE)).refined(setup)
-            starts, planned = (
-                [centre] * len(self.rule.anchors.points),
-                _sds(setup) if self.on_grid else np.inf,
-            )
-        for part, own in zip(starts, self._setups(setup), strict=True):
+        """If a grid fails at one anchor, what stands in for it does so at all."""
+        parts, setups = [], self._setups(setup)
+        for part, own in zip(self.parts or self._first_parts(setup), setups, strict=True):
             parts.append(part := part.refined(own))
             if part.transition != self.transition:
-                return Mixed.over(part, self.rule._replace(degree=4))._with_parts_refined(setup)
+                normal = Likelihood.normal(setup, self.series, part.transition, part.substeps)
+                normal = dataclasses.replace(normal, doubt=part.doubt)
+                return Mixed.over(normal, self.rule._replace(count=_FEWEST))._with_parts_refined(
+                    setup
+                )
         doubt = next((part.doubt for part in parts if part.doubt), None)
         if [*map(id, parts)] == [*map(id, self.parts)] and doubt == self.doubt:
             return self
+        planned = self.planned if self.parts else _sds(setup)
         return dataclasses.replace(self, parts=tuple(parts), planned=planned, doubt=doubt)
+
+    def _first_parts(self, setup: Setup) -> list[Likelihood]:
+        series, points = self.series, self.rule.anchors
+        if self.own is None:  # Planning takes far longer than solving, so they share a plan.
+            return [self.without_draws.by(self.filter.roomy(_SPARE)).refined(setup)] * len(points)
+        known = np.zeros((len(series), 0)) if series.design is None else series.design
+        designs = (
+            np.c_[known, z[series.individual]] for z in np.swapaxes(self.own.draws(points), 0, 1)
+        )
+        each, drawn = (
+            (dataclasses.replace(series, design=x) for x in designs),
+            self._setups(setup)[0],
+        )
+        parts = (Likelihood.of(drawn, x, self.transition, self.substeps) for x in each)
+        doubt, weights = None if self.on_grid else self.doubt, self.rule.weights.clip(0.05)
+        return [
+            dataclasses.replace(x, layout=x.layout._replace(weight=weight), doubt=doubt)
+            for x, weight in zip(parts, weights**0.75, strict=True)
+        ]
 
     @on_the_host
     def terms(self, setup: Setup) -> Float[np.ndarray, " rows"]:
         """An individual's whole term is that of its last row."""
-        if (_sds(setup) > 2 * self.planned).any():  # Its errors there could pass for a gain.
+        if (_sds(setup) > 1.5 * self.planned).any():  # Its errors there could pass for a gain.
             return np.full(len(self.series), np.nan)
-        terms, totals = np.zeros(len(self.series)), self._totals(setup)
-        terms[np.roll(self.series.first, -1)] = self._chunked(
-            lambda x: self.rule.posterior(x).log_total, totals
-        )
+        terms, cases = np.zeros(len(self.series)), (self._totals(setup), self._frame.scales)
+        totals = self._chunked(lambda x: self.rule.log_total(*x), cases)
+        terms[np.roll(self.series.first, -1)] = totals
         return terms
 
     @on_the_host
     def individuals(self, setup: Setup) -> Posterior:
-        return self._chunked(self.rule.posterior, self._totals(setup))
+        cases = self._totals(setup), self._frame.scales
+        found = self._chunked(lambda x: self.rule.posterior(*x), cases)
+        return found._replace(z=self._frame.draws(found.z))
 
     @on_the_host
     def record(self, setup: Setup) -> Record:
@@ -131,11 +175,14 @@ class Mixed(Likelihood):
         )
         sums = terms.cumsum(axis=0)
         sums -= (sums - terms)[series.first][series.individual]
+        sums += self._frame.log_ratios(self.rule.anchors)[series.individual]
+        scales = self._frame.scales[series.individual]
         misses = _side_by_side([record.misses(series) for record in records])
 
         def averaged(rows: tuple) -> tuple:
-            sums, terms, regime, mean, variance, error, below, misses, values = rows
-            before, after = self.rule.posterior(sums - terms), self.rule.posterior(sums)
+            sums, scales, terms, regime, mean, variance, error, below, misses, values = rows
+            before, after = (self.rule.posterior(x, scales) for x in (sums - terms, sums))
+            term = self.rule.log_total(sums, scales) - self.rule.log_total(sums - terms, scales)
             at = lambda x: self.rule.at(x, before.z)  # noqa: E731
             mean, (variance, error) = (
                 at(mean),
@@ -152,34 +199,32 @@ class Mixed(Likelihood):
                     below < 1 - 1e-12, chdtri(seen, 1 - below), (misses**2).sum(-1, keepdims=True)
                 )
                 below = before.mean(chdtr(seen, at(squares).clip(0)))
-            term, variance = (
-                after.log_total - before.log_total,
-                before.mean(variance) + scatter * (variance[:, 0] > 0),
-            )
+            variance = before.mean(variance) + scatter * (variance[:, 0] > 0)
             return term, self._mean_law(regime, after), centre, variance, before.mean(error), below
 
         found = self._chunked(
-            averaged, (sums, terms, regime, mean, variance, error, below, misses, series.values)
+            averaged,
+            (sums, scales, terms, regime, mean, variance, error, below, misses, series.values),
         )
         return records[len(records) // 2]._replace(**dict(zip(Record._fields, found, strict=False)))
 
     @on_the_host
     def smoothed(self, setup: Setup) -> Float[np.ndarray, "rows regimes"]:
         laws, totals = _side_by_side(self._each(Likelihood.smoothed, setup)), self._totals(setup)
-        mean = lambda x: self._mean_law(x[0], self.rule.posterior(x[1]))  # noqa: E731
-        return self._chunked(mean, (laws, totals[self.series.individual]))
+        mean = lambda x: self._mean_law(x[0], self.rule.posterior(*x[1:]))  # noqa: E731
+        return self._chunked(
+            mean, (laws, *(x[self.series.individual] for x in (totals, self._frame.scales)))
+        )
 
     def draw(
         self, setup: Setup, record: Record, row: int, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Given the draws and the regime, a hidden state is taken to be normal."""
         series, rule, records = self.series, self.rule, self._each(Likelihood.record, setup)
-        own = series.individual == series.individual[row]
-        totals = np.array([[x.terms[own].sum() for x in records]])
-        mode, root = rule.peak(totals)
+        who = series.individual[row : row + 1]
+        totals, frame = self._totals(setup)[who], Frame(*(x[who] for x in self._frame))
         x = rng.normal(size=(max(4 * count, 4096), rule.axes))
-        z = mode + 1.3 * x @ root[0].T
-        weights = softmax(rule.at(totals, z[None])[0] + ((x**2).sum(1) - (z**2).sum(1)) / 2)
+        (z,), (weights,) = rule.posterior(totals, frame.scales, x)
         z = z[rng.choice(len(z), count, p=weights)]
 
         def at(values: Sequence[np.ndarray]) -> np.ndarray:
@@ -193,17 +238,27 @@ class Mixed(Likelihood):
             sizes, axes = np.linalg.eigh(covs[np.arange(count), ..., regimes])
             spread = np.einsum("nij,nj->ni", axes, sizes.clip(0) ** 0.5 * rng.normal(size=y.shape))
             y = means[np.arange(count), :, regimes] + spread
-        return regimes, within_bounds(setup, y), z
+        return regimes, within_bounds(setup, y), frame.draws(z)[0]
+
+    @property
+    def _frame(self) -> Frame:
+        return self.own or Frame.common(int(self.series.first.sum()), self.rule.axes)
 
     def _setups(self, setup: Setup) -> list[Setup]:
-        return [setup.having(setup.moved(None, z)) for z in self.rule.anchors.points]
+        if self.own is None:
+            return [setup.having(setup.moved(None, z)) for z in self.rule.anchors]
+        assert setup.effects is not None
+        columns = 0 if self.series.design is None else self.series.design.shape[1]
+        drawn = setup.effects.drawn(jax.tree.leaves(setup), columns)
+        return [dataclasses.replace(setup, effects=drawn)] * len(self.rule.anchors)
 
     def _each(self, method: Callable[[Likelihood, Setup], Any], setup: Setup) -> list:
         return [*map(method, self.parts, self._setups(setup))]
 
     def _totals(self, setup: Setup) -> Float[np.ndarray, "individuals anchors"]:
         terms = _side_by_side(self._each(Likelihood.terms, setup))
-        return np.add.reduceat(terms, np.flatnonzero(self.series.first))
+        totals = np.add.reduceat(terms, np.flatnonzero(self.series.first))
+        return totals + self._frame.log_ratios(self.rule.anchors)
 
     def _mean_law(self, laws: np.ndarray, posterior: Posterior) -> np.ndarray:
         return posterior.mean(softmax(self.rule.at(_log(laws), posterior.z), axis=-1))

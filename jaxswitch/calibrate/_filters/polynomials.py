@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.polynomial.hermite_e import hermegauss
 from scipy.linalg import qr
 from scipy.special import ndtri
 
@@ -25,27 +24,28 @@ class Anchors(NamedTuple):
             found = found * xp.stack([xp.ones(x.shape[:-1]), *ladder], axis=-1)[..., powers]
         return found
 
-    def nearest(self, others: "Anchors") -> Int[np.ndarray, " anchors"]:
-        return np.linalg.norm(self.points[:, None] - others.points, axis=-1).argmin(axis=1)
-
     def shares(self, x: Float[Numbers, "*points axes"]) -> Float[Numbers, "*points anchors"]:
         """What each anchor's value counts for at `x`."""
         return self.monomials(x) @ self.inverse
 
 
 @functools.cache
-def anchors(axes: int, degree: int, normal: bool = False) -> Anchors:
-    """For a total `degree`, on the cube within ±1 or else under the standard `normal` law. They are
-    picked from a product of Gauss rules, greedily, for the largest determinant."""
+def anchors(axes: int, degree: int) -> Anchors:
+    """For a total `degree`, on the cube within ±1. They are picked from a product of Chebyshev's
+    nodes, greedily, for the largest determinant."""
     if not axes:
         return Anchors(np.zeros((1, 0)), np.zeros((1, 0), int), np.ones((1, 1)))
-    nodes, weights = (hermegauss if normal else np.polynomial.chebyshev.chebgauss)(degree + 1)
+    nodes = np.polynomial.chebyshev.chebgauss(degree + 1)[0]
     every = np.array([*itertools.product(range(degree + 1), repeat=axes)])
     powers = every[every.sum(axis=1) <= degree]
     values = (nodes[every][:, None] ** powers).prod(axis=-1)
-    orthonormal = np.linalg.qr(values * weights[every].prod(axis=1, keepdims=True) ** 0.5)[0]
+    orthonormal = np.linalg.qr(values)[0]
     chosen = np.sort(qr(orthonormal.T, mode="r", pivoting=True)[-1][: len(powers)])
     return Anchors(nodes[every[chosen]], powers, np.linalg.inv(values[chosen]))
+
+
+def nearest(points: np.ndarray, others: np.ndarray) -> Int[np.ndarray, " points"]:
+    return np.linalg.norm(points[:, None] - others, axis=-1).argmin(axis=1)
 
 
 def skews(shares: np.ndarray, misses: np.ndarray, axis: int) -> np.ndarray:

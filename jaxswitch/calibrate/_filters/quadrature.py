@@ -1,7 +1,8 @@
 """Integrals over an individual's normal draws, when its log-likelihood is known at a few anchors.
 
-Between them it is a polyharmonic spline: a quadratic, and fifth powers of the distances from the
-anchors. That is exact for a linear model, and does not swing wide as a polynomial would.
+The anchors are those of a Gauss–Hermite rule. A quadratic through the values is integrated exactly,
+and the rule corrects that by its own ratio of the two integrals. So a linear model is exact however
+narrow the posterior, and nothing is extrapolated that could swing wide.
 """
 
 import functools
@@ -11,18 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import logsumexp
-
-from .polynomials import Anchors, anchors
+from scipy.special import softmax
 
 Values = Float[np.ndarray, "cases anchors"]
 Draws = Float[np.ndarray, "cases points random"]
-_NEWTON_STEPS = 24
-_MORE_POINTS = {1: 11, 2: 5, 3: 3}  # Than the degree, along each of so many axes.
+Scales = Float[np.ndarray, " cases"]  # No posterior is much wider than 1 over its case's.
+_NARROWEST = 0.3  # An early row is predicted from draws that are still far apart.
+_POINTS = {1: 21, 2: 9, 3: 5}  # Of a posterior, along each of so many axes.
 
 
 class Posterior(NamedTuple):
-    log_total: Float[np.ndarray, " cases"]
     z: Draws
     weights: Float[np.ndarray, "cases points"]
 
@@ -34,86 +33,113 @@ class Posterior(NamedTuple):
         return mean, self.mean((values - mean[:, None]) ** 2)
 
 
-class Rule(NamedTuple):
-    """Adaptive Gauss–Hermite quadrature: the points follow each case's mode and curvature."""
+class Frame(NamedTuple):
+    """Where each individual's anchors lie: at `centre + root @ x`, for a rule's anchors `x`."""
 
-    axes: int
-    degree: int
+    centre: Float[np.ndarray, "cases random"]
+    root: Float[np.ndarray, "cases random random"]
+
+    @classmethod
+    def common(cls, cases: int, axes: int) -> "Frame":
+        return cls(np.zeros((cases, axes)), np.broadcast_to(np.eye(axes), (cases, axes, axes)))
+
+    @classmethod
+    def around(cls, posterior: Posterior) -> "Frame":
+        centre = posterior.mean(posterior.z)
+        offsets = posterior.z - centre[:, None]
+        sizes, axes = np.linalg.eigh(
+            np.nan_to_num(posterior.mean(offsets[..., None] * offsets[:, :, None]))
+        )
+        root = axes * np.sqrt(sizes.clip(_NARROWEST**2, 1))[:, None] @ np.swapaxes(axes, 1, 2)
+        return cls(np.nan_to_num(centre).clip(-6, 6), root)
 
     @property
-    def anchors(self) -> Anchors:
-        return anchors(self.axes, self.degree, normal=True)
+    def scales(self) -> Float[np.ndarray, " cases"]:
+        return np.linalg.eigvalsh(self.root)[:, 0]
+
+    def draws(self, x: Float[np.ndarray, "*cases points random"]) -> Draws:
+        return self.centre[:, None] + x @ self.root
+
+    def log_ratios(self, x: Float[np.ndarray, "anchors random"]) -> Values:
+        """Of the draws' density to the standard normal one, as functions of `x`."""
+        squares = (x**2).sum(axis=-1) - (self.draws(x) ** 2).sum(axis=-1)
+        return squares / 2 + np.linalg.slogdet(self.root)[1][:, None]
+
+    def is_near(self, other: "Frame") -> bool:
+        shifts = np.abs(self.centre - other.centre).max(axis=1) / other.scales
+        return bool(np.quantile(shifts + np.abs(np.log(self.scales / other.scales)), 0.99) < 0.5)
+
+
+class Rule(NamedTuple):
+    axes: int
+    count: int  # Along each.
+
+    @property
+    def anchors(self) -> Float[np.ndarray, "anchors axes"]:
+        return _product(*self)[0]
+
+    @property
+    def weights(self) -> Float[np.ndarray, " anchors"]:
+        return np.exp(_product(*self)[1])
 
     @property
     def size(self) -> int:
-        return (self.degree + _MORE_POINTS[self.axes]) ** self.axes * len(self.anchors.points)
+        """Of one case's largest array."""
+        return (_POINTS[self.axes] * self.count) ** self.axes
 
-    def at(self, values: Float[np.ndarray, "cases anchors ..."], z: Draws) -> np.ndarray:
-        """Each case's spline with these values at the anchors, at its own points."""
-        basis, flat = _quadratics(self.axes).monomials(z), values.reshape(*values.shape[:2], -1)
-        if self.degree > 2:
-            squares = ((z[:, :, None] - self.anchors.points) ** 2).sum(axis=-1)
-            basis = np.concatenate([basis, squares**2.5], axis=-1)
-        found = basis @ (_to_coefficients(*self)[: basis.shape[-1]] @ flat)
-        return found.reshape(*z.shape[:2], *values.shape[2:])
+    def at(self, values: Float[np.ndarray, "cases anchors ..."], x: Draws) -> np.ndarray:
+        """Each case's function with these values, at its own points: a quadratic, and a mean of the
+        nearest anchors' departures from it."""
+        flat = values.reshape(*values.shape[:2], -1)
+        coefficients = _least_squares(*self) @ flat
+        rest = flat - _monomials(self.anchors) @ coefficients
+        found = _monomials(x) @ coefficients + self._nearness(x) @ rest
+        return found.reshape(*x.shape[:2], *values.shape[2:])
 
-    def posterior(self, values: Values, points: int | None = None) -> Posterior:
-        """`values` are the log-likelihood at the anchors."""
-        x, log_weights = _product(self.axes, points or self.degree + _MORE_POINTS[self.axes])
-        mode, root = self.peak(values)
+    def log_total(self, values: Values, scales: Scales) -> Float[np.ndarray, " cases"]:
+        """`values` are the logarithm of the integrand over the standard normal density."""
+        _, _, total, fitted = self._normal(values, scales)
+        log_weights = _product(*self)[1]
+        own, rough = (np.logaddexp.reduce(x + log_weights, axis=1) for x in (values, fitted))
+        return total + own - rough
+
+    def posterior(self, values: Values, scales: Scales, x: np.ndarray | None = None) -> Posterior:
+        """Its points are a rule's, or else are placed by the standard normal draws `x`."""
+        x, log_weights = _product(self.axes, _POINTS[self.axes]) if x is None else (x, 0)
+        mode, root, _, fitted = self._normal(values, scales)
         z = mode[:, None] + x @ np.swapaxes(root, 1, 2)
-        logs = self.at(values, z) + ((x**2).sum(axis=-1) - (z**2).sum(axis=-1)) / 2 + log_weights
-        total = np.asarray(logsumexp(logs, axis=1))
-        return Posterior(total + np.linalg.slogdet(root)[1], z, np.exp(logs - total[:, None]))
+        rest = (self._nearness(z) @ (values - fitted)[..., None])[..., 0]
+        return Posterior(z, softmax(rest + log_weights, axis=1))
 
-    def peak(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """The mode, and a square root of the covariance that the curvature there gives."""
-        quadratics, z, eye = (
-            _quadratics(self.axes),
-            np.zeros((len(values), self.axes)),
-            np.eye(self.axes),
-        )
-        coefficients = np.nan_to_num(values, posinf=0, neginf=0) @ _to_coefficients(*self).T
-        plain, radial = np.split(coefficients, [len(quadratics.points)], axis=1)
-        slopes = np.einsum("cs,ast->cat", plain, _derivatives(self.axes))
-        bends = np.einsum("cas,bs->cab", slopes, _derivatives(self.axes)[..., 0])
-        longest, root = 1.0 if self.degree > 2 else np.inf, np.zeros(0)
-        for _ in range(_NEWTON_STEPS if self.degree > 2 else 1):
-            apart = z[:, None] - self.anchors.points
-            first = 5 * radial * (r := np.linalg.norm(apart, axis=-1))
-            slope = np.einsum("cat,ct->ca", slopes, quadratics.monomials(z)) - z
-            slope += np.einsum("cs,csa->ca", first * r**2, apart)
-            precision = eye * (1 - (first * r**2).sum(axis=1))[:, None, None] - bends
-            precision -= 3 * np.swapaxes(first[..., None] * apart, 1, 2) @ apart
-            sizes, axes = np.linalg.eigh(precision)
-            root = axes / np.sqrt(np.maximum(sizes, 0.5))[:, None]
-            step = np.einsum("cak,cbk,cb->ca", root, root, slope).clip(-longest, longest)
-            z, before = z + step, z
-            if np.abs(z - before).max(initial=0) < 1e-7:
-                break
-        return z, root
+    def _normal(self, values: Values, scales: Scales) -> tuple[np.ndarray, ...]:
+        """The quadratic's posterior mean and a root of its covariance, the logarithm of its
+        integral, and its values at the anchors."""
+        coefficients = np.nan_to_num(values, posinf=0, neginf=0) @ _least_squares(*self).T
+        slope, eye = coefficients[:, 1 : 1 + self.axes], np.eye(self.axes)
+        bends = coefficients[:, 1 + self.axes :].reshape(-1, *eye.shape)
+        sizes, axes = np.linalg.eigh(eye - bends - np.swapaxes(bends, 1, 2))
+        sizes = np.maximum(sizes, scales[:, None] ** 2 / 2)
+        root = axes / np.sqrt(sizes)[:, None]
+        pull, turned = np.einsum("cak,ca->ck", root, slope), self.anchors @ axes
+        fitted = slope @ self.anchors.T - (turned**2 * (sizes[:, None] - 1)).sum(axis=-1) / 2
+        total = (pull**2 - np.log(sizes)).sum(axis=1) / 2
+        return np.einsum("cak,ck->ca", root, pull), root, total, fitted
+
+    def _nearness(self, x: Draws) -> Float[np.ndarray, "cases points anchors"]:
+        weights = 1 / (((x[:, :, None] - self.anchors) ** 2).sum(axis=-1) ** 2 + 1e-12)
+        return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _quadratics(axes: int) -> Anchors:
-    return anchors(axes, 2, normal=True)
+def _monomials(x: Float[np.ndarray, "*points axes"]) -> Float[np.ndarray, "*points monomials"]:
+    squares = (x[..., None] * x[..., None, :]).reshape(*x.shape[:-1], -1)
+    return np.concatenate([np.ones_like(x[..., :1]), x, squares], axis=-1)
 
 
 @functools.cache
-def _to_coefficients(axes: int, degree: int) -> Float[np.ndarray, "coefficients anchors"]:
-    """The quadratic's, and then those of the distances."""
-    points = anchors(axes, degree, normal=True).points
-    plain = _quadratics(axes).monomials(points)
-    radial = np.linalg.norm(points[:, None] - points, axis=-1) ** 5
-    system = np.block([[plain, radial], [np.zeros((plain.shape[1],) * 2), plain.T]])
-    return np.linalg.inv(system)[:, : len(points)]
-
-
-@functools.cache
-def _derivatives(axes: int) -> Float[np.ndarray, "axes monomials monomials"]:
-    """From a quadratic's coefficients to those of its slope along each axis."""
-    powers = _quadratics(axes).powers
-    lowered = powers - np.eye(axes, dtype=int)[:, None]
-    return (lowered[:, :, None] == powers).all(axis=-1) * powers.T[:, :, None]
+def _least_squares(axes: int, count: int) -> Float[np.ndarray, "monomials anchors"]:
+    x, log_weights = _product(axes, count)
+    roots = np.exp(log_weights / 2)
+    return np.linalg.pinv(roots[:, None] * _monomials(x), 1e-10) * roots
 
 
 @functools.cache

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._core.tracing import is_eager
 
@@ -68,8 +68,8 @@ class Link(NamedTuple):
 class Effects(eqx.Module):
     """The `Setup` that holds these is that of the covariates `centres`, and of draws of 0."""
 
-    values: dict[str, Array]  # The coefficients, and the draws' standard deviations.
-    centres: dict[str, Float[Array, ""]]
+    values: dict[str, Any]  # The coefficients, and the draws' standard deviations.
+    centres: dict[str, Float[Any, ""]]
     links: tuple[Link, ...] = eqx.field(static=True)
 
     @property
@@ -91,6 +91,20 @@ class Effects(eqx.Module):
             z = draws[..., self.random.index(link)] * xp.asarray(self.values[link.sd_name])
             parts.append(xp.reshape(z, (*xp.shape(z), *[1] * link.ndim)))
         return sum(parts) if parts else None
+
+    def drawn(self, arrays: list, column: int) -> "Effects":
+        """These, with the draws as more covariates, from that `column` of the design onwards."""
+        values, centres, links = dict(self.values), dict(self.centres), []
+        for link in self.links:
+            if link in self.random:
+                name, own = f"{link.name}:", column + self.random.index(link)
+                values[name] = np.full(np.shape(arrays[link.position]), values.pop(link.sd_name))
+                centres[name], link = (
+                    np.zeros(()),
+                    link._replace(slopes=(*link.slopes, (name, own))),
+                )
+            links.append(link)
+        return Effects(values, centres, tuple(links))
 
     def parent_of(self, name: str) -> Link:
         return next(x for x in self.links if name == x.sd_name or name in dict(x.slopes))

@@ -79,13 +79,19 @@ def _with_draws(
     sds = guesses.spreads(setup := space.setup(run.u), plain.likelihood)
     drawn = np.isin(np.arange(len(space)), np.concatenate([*map(space.coordinates, sds)]))
     starts = [np.where(drawn, space.encode(sds), u) for u in (run.u, *others)]
-    if (normal := plain.likelihood.as_accurate(setup)) is not None:
-        surface = surface.on(with_draws(setup, normal))
-    found = [settle(surface.finer(u), Run(u, []), descent) for u in starts]
-    surface, run = min(found, key=lambda x: (bool(x[0].likelihood.doubt), x[1].loss))
-    if surface.likelihood.doubt and (normal := surface.likelihood.substitute(setup)) is not None:
-        normal = with_draws(setup, dataclasses.replace(normal, doubt=_NO_GRID))
-        surface, run = settle(surface.on(normal).finer(run.u), run, descent)
+
+    def best(likelihood: Likelihood, starts: Sequence[Vector]) -> tuple[Surface, Run]:
+        there = surface.on(with_draws(setup, likelihood))
+        found = (settle(there.finer(u), Run(u, []), descent) for u in starts)
+        return min(found, key=lambda x: (bool(x[0].likelihood.doubt), x[1].loss))
+
+    own = plain.likelihood.as_accurate(setup) or surface.likelihood.without_draws
+    normal = own.substitute(setup)
+    if normal and not all(link.is_linear for link in setup.random):  # Each plan is dear.
+        starts = [best(normal, starts)[1].u]
+    surface, run = best(own, starts)
+    if normal and surface.likelihood.doubt:
+        surface, run = best(dataclasses.replace(normal, doubt=_NO_GRID), [run.u])
     return surface, run._replace(u=space.in_order(run.u))
 
 

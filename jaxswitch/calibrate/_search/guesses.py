@@ -75,7 +75,7 @@ def spreads(setup: Setup, likelihood: Likelihood) -> dict[str, float]:
     )
     scores = Differences(totals, np.eye(len(zero)), logarithmic).at(zero, totals(zero))[1]
     sizes = np.sqrt(np.mean(scores**2, axis=1))
-    sds = np.minimum(0.7 / np.where(sizes > 0, sizes, 1), np.where(logarithmic, 0.4, np.inf))
+    sds = np.where(logarithmic, 0.3, 0.7 / np.where(sizes > 0, sizes, 1))
     return {link.sd_name: sd for link, sd in zip(setup.random, sds, strict=True)}
 
 

@@ -22,7 +22,7 @@ from ..base import (
     Filtered,
     Rows,
     Tilt,
-    allowed_error,
+    allowed_in,
     first_regimes,
     size_of,
 )
@@ -80,7 +80,7 @@ class Blurred(Filter):
 
     @on_the_host
     def refined(self, setup: Setup, layout: Layout, evaluate: Evaluate) -> tuple[Filter, Errors]:
-        series, allowed = layout.series, allowed_error(len(layout.series))
+        series, allowed = layout.series, allowed_in(layout)
         values, later, cast = series.values, ~series.first, _cast(setup, series.design)
         design, equation = None if series.design is None else series.design[later], cast[0]
         stale = design is not None and not all(box.holds(setup, design) for box in self.boxes)

@@ -21,7 +21,7 @@ from ..base import (
     Gaps,
     Rows,
     Tilt,
-    allowed_error,
+    allowed_in,
     chain,
     first_regimes,
     hindsight,
@@ -77,7 +77,7 @@ class Unblurred(Filter):
 
         errors, limits = (
             np.zeros(len(series)),
-            (allowed_error(len(series)), float(self.limit or np.inf)),
+            (allowed_in(layout), float(self.limit or np.inf)),
         )
         found, errors[~series.first] = self.kernels.refined(
             setup, Crossings.of(series), weigh, *limits

@@ -11,7 +11,7 @@ from ...._core.tracing import is_eager
 from ..._parameters.setup import Setup
 from ..arrays import Numbers, namespace, ndtr
 from ..base import UNKNOWN, size_of
-from ..polynomials import skews
+from ..polynomials import nearest, skews
 from .boxes import MOST_BOXES, Box, Design, Planner
 from .kernels import Kernels, Weigh
 from .motion import Crossings, Times
@@ -142,8 +142,8 @@ class _Judge:
         (part, errors), box = self._checked(given), given.box
         if not len(box.axes):
             return part, errors, []
-        nearest = box.anchors(part.degree + 1).nearest(box.anchors(part.degree))
-        finer = _Part(box, part.values, part.degree + 1, [part.kernels[i] for i in nearest])
+        near = nearest(box.anchors(part.degree + 1).points, box.anchors(part.degree).points)
+        finer = _Part(box, part.values, part.degree + 1, [part.kernels[i] for i in near])
         allowed, sound = (
             (1.2 if lenient else 0.8) * self._share(box),
             np.abs(errors).max() < UNKNOWN,
