@@ -75,7 +75,7 @@ class Mixed(Likelihood):
         return dataclasses.replace(self, parts=tuple(x.within(work) for x in self.parts))
 
     def afresh(self) -> "Mixed":
-        return Mixed.over(self.without_draws, self.rule._replace(count=_FEWEST))
+        return Mixed.over(self.without_draws, self.rule._replace(points=_FEWEST))
 
     @on_the_host
     def refined(self, setup: Setup, evaluate: Evaluate | None = None) -> Likelihood:
@@ -83,7 +83,7 @@ class Mixed(Likelihood):
         found = (self.afresh() if outgrown else self)._with_parts_refined(setup)
         allowed, moves = allowed_error(len(self.series)) * (1.5 if found is self else 1), 0
         while not (found.doubt and found.on_grid):
-            rule, terms = found.rule._replace(count=found.rule.count + 2), found.terms(setup)
+            rule, terms = found.rule._replace(points=found.rule.points + 2), found.terms(setup)
             finer = dataclasses.replace(found, rule=rule, parts=())
             if found.own is None:  # Their neighbours' filters may well do.
                 parts = tuple(found.parts[i] for i in nearest(rule.anchors, found.rule.anchors))
@@ -94,21 +94,21 @@ class Mixed(Likelihood):
                     break
             if moves < _MOST_MOVES and (frame := found._better_frame(setup)) is not None:
                 found = dataclasses.replace(
-                    found, rule=rule._replace(count=_FEWEST + 2), parts=(), own=frame
+                    found, rule=rule._replace(points=_FEWEST + 2), parts=(), own=frame
                 )
                 found, moves = found._with_parts_refined(setup), moves + 1
                 continue
             finer = finer._with_parts_refined(setup)
             if size_of(errors := np.nan_to_num(finer.terms(setup) - terms, nan=1)) < allowed:
                 break
-            if rule.count > _MOST[rule.axes]:
+            if rule.points > _MOST[rule.axes]:
                 rows = self.series.named(np.argsort(-np.abs(errors))[:3])
                 return dataclasses.replace(found, doubt=_UNRESOLVED.format(rows=rows))
             found = finer
         return found
 
     def _better_frame(self, setup: Setup) -> Frame | None:
-        """Common anchors serve a grid best, unless the rows say much or the draws are logarithms."""
+        """Common anchors serve a grid best, unless rows say much or the draws are logarithms."""
         frame = Frame.around(self.individuals(setup))
         if self.own is not None:
             return None if frame.is_near(self.own) else frame
@@ -123,7 +123,7 @@ class Mixed(Likelihood):
             if part.transition != self.transition:
                 normal = Likelihood.normal(setup, self.series, part.transition, part.substeps)
                 normal = dataclasses.replace(normal, doubt=part.doubt)
-                return Mixed.over(normal, self.rule._replace(count=_FEWEST))._with_parts_refined(
+                return Mixed.over(normal, self.rule._replace(points=_FEWEST))._with_parts_refined(
                     setup
                 )
         doubt = next((part.doubt for part in parts if part.doubt), None)

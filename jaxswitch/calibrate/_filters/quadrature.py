@@ -72,7 +72,7 @@ class Frame(NamedTuple):
 
 class Rule(NamedTuple):
     axes: int
-    count: int  # Along each.
+    points: int  # Along each.
 
     @property
     def anchors(self) -> Float[np.ndarray, "anchors axes"]:
@@ -85,7 +85,7 @@ class Rule(NamedTuple):
     @property
     def size(self) -> int:
         """Of one case's largest array."""
-        return (_POINTS[self.axes] * self.count) ** self.axes
+        return (_POINTS[self.axes] * self.points) ** self.axes
 
     def at(self, values: Float[np.ndarray, "cases anchors ..."], x: Draws) -> np.ndarray:
         """Each case's function with these values, at its own points: a quadratic, and a mean of the
