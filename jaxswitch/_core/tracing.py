@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.core
 import jax.extend.core as jex
+import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import partial_eval
@@ -31,6 +32,11 @@ def is_eager() -> bool:
     Looking for tracers among the arguments is not enough: a drift can close over one.
     """
     return jex.get_opaque_trace_state() == _UNTRACED
+
+
+def namespace() -> Any:
+    """NumPy when called directly, and JAX when traced."""
+    return np if is_eager() else jnp
 
 
 def uses_x64() -> bool:

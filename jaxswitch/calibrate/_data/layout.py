@@ -65,6 +65,9 @@ class Series:
         """How many rows count, if each individual's first one may be conditioned on."""
         return len(self) - int(self.first.sum()) * conditional
 
+    def totals(self, x: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "individuals ..."]:
+        return np.add.reduceat(x, np.flatnonzero(self.first))
+
     def named(self, rows: Any) -> str:
         """The first few of these rows, as a reader can find them."""
         who = self.individual[rows[:3]]

@@ -19,14 +19,11 @@ from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
 from ..._core.tracing import held, is_eager
+from ..._core.tracing import namespace as namespace
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
 Numbers = Any  # An array of either library.
-
-
-def namespace() -> Any:
-    return np if is_eager() else jnp
 
 
 def on_the_host(function: F) -> F:

@@ -22,10 +22,8 @@ from .likelihood import Likelihood, Record, within_bounds
 from .polynomials import nearest, skews
 from .quadrature import Frame, Posterior, Rule
 
-_FEWEST, _MOST = (
-    3,
-    {1: 21, 2: 11, 3: 7},
-)  # Anchors along each axis, by the number of random parameters.
+# Anchors along each axis. The most is by the number of random parameters.
+_FEWEST, _MOST = 3, {1: 21, 2: 11, 3: 7}
 _MOST_MOVES = 3
 _SPARE = 1.5  # Standard deviations of a gap.
 _UNRESOLVED = (
@@ -257,8 +255,7 @@ class Mixed(Likelihood):
 
     def _totals(self, setup: Setup) -> Float[np.ndarray, "individuals anchors"]:
         terms = _side_by_side(self._each(Likelihood.terms, setup))
-        totals = np.add.reduceat(terms, np.flatnonzero(self.series.first))
-        return totals + self._frame.log_ratios(self.rule.anchors)
+        return self.series.totals(terms) + self._frame.log_ratios(self.rule.anchors)
 
     def _mean_law(self, laws: np.ndarray, posterior: Posterior) -> np.ndarray:
         return posterior.mean(softmax(self.rule.at(_log(laws), posterior.z), axis=-1))

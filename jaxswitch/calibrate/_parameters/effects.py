@@ -3,11 +3,10 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._core.tracing import is_eager
+from ..._core.tracing import namespace
 
 Moved = dict[int, Any]  # Arrays that replace some of a `Setup`'s, by their position in it.
 Design = Float[Any, "*rows columns"]
@@ -39,7 +38,7 @@ class Link(NamedTuple):
 
     def scaled(self, value: Any) -> Any:
         """On the scale that offsets are added on. It is not finite on or beyond a bound."""
-        xp = np if is_eager() else jnp
+        xp = namespace()
         if self.is_linear:
             return value
         up = xp.log(value - self.lower) if self.lower > -np.inf else None
@@ -48,7 +47,7 @@ class Link(NamedTuple):
 
     def moved(self, value: Any, offset: Any) -> Any:
         """`offset` may have leading axes."""
-        xp, (lower, upper) = np if is_eager() else jnp, (self.lower, self.upper)
+        xp, (lower, upper) = namespace(), (self.lower, self.upper)
         if self.is_linear:
             return value + offset
         factor = xp.exp(xp.clip(offset, -300, 300))
@@ -83,7 +82,7 @@ class Effects(eqx.Module):
 
     def offset(self, link: Link, design: Design | None, draws: Draws | None = None) -> Any:
         """It has the rows' axes and then the parameter's, or is None if nothing moves it."""
-        xp, parts = np if is_eager() else jnp, []
+        xp, parts = namespace(), []
         for name, column in link.slopes if design is not None else ():
             x = design[..., column] - xp.asarray(self.centres[name])  # pyright: ignore
             parts.append(xp.tensordot(x, xp.asarray(self.values[name]), 0))

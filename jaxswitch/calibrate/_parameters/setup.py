@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import as_numbers
 from ..._core.per_path import PerPath
-from ..._core.tracing import concrete, is_eager
+from ..._core.tracing import concrete, namespace
 from ..._core.trees import replaced
 from ..._model.bounds import bounds_of
 from ..._model.chain import as_start, stationary_law
@@ -64,7 +64,7 @@ class Setup(eqx.Module):
     def moved(self, design: Design | None, draws: Draws | None = None) -> Moved:
         if (effects := self.effects) is None:
             return {}
-        arrays, xp = jax.tree.leaves(self), np if is_eager() else jnp
+        arrays, xp = jax.tree.leaves(self), namespace()
         return {
             link.position: link.moved(xp.asarray(arrays[link.position]), offset)
             for link in effects.links

@@ -297,6 +297,6 @@ def _meat(series: Series, scores: Float[np.ndarray, "free rows"]) -> Square:
     starts = np.flatnonzero(series.first)
     sizes = np.diff(starts, append=len(series))
     if (sizes > 1).sum() >= _CLUSTERS and sizes.max() <= len(series) / 10:
-        scores = np.add.reduceat(scores, starts, axis=1)
+        scores = series.totals(scores.T).T
     count = int(scores.any(axis=0).sum())
     return scores @ scores.T * count / max(count - len(scores), 1)

@@ -67,7 +67,7 @@ def spreads(setup: Setup, likelihood: Likelihood) -> dict[str, float]:
 
     def totals(draws: Vector) -> np.ndarray:
         terms = likelihood.terms(setup.having(setup.moved(None, draws)))
-        return np.add.reduceat(terms, np.flatnonzero(likelihood.series.first))
+        return likelihood.series.totals(terms)
 
     zero, logarithmic = (
         np.zeros(len(setup.random)),

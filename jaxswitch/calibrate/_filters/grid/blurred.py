@@ -223,7 +223,7 @@ class Blurred(Filter):
             return carrier(Equation(setup), nodes, self.grain, xp.asarray(self.gaps), self.octaves)
 
         if not self.boxes:
-            plain = of(dataclasses.replace(setup, effects=None))
+            plain = of(setup.at(None))
             return lambda laws, t, h, _: plain(laws, t, h)
         carriers = [[*map(of, box.setups(setup, degree))] for box in self.boxes]
 
@@ -266,7 +266,7 @@ class Blurred(Filter):
 def _cast(setup: Setup, design: np.ndarray | None) -> list[Equation]:
     """The equations of a typical row, and of those in which a parameter is least or greatest."""
     if design is None:
-        return [Equation(dataclasses.replace(setup, effects=None))]
+        return [Equation(setup.at(None))]
     moved = np.hstack([x.reshape(len(design), -1) for x in setup.moved(design).values()])
     rows = np.unique([moved.argmin(axis=0), moved.argmax(axis=0)])
     return [Equation(setup.at(x)) for x in (np.median(design, axis=0), *design[rows])]
