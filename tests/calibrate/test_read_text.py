@@ -41,6 +41,7 @@ NOTES = {
     "R": '"note","t","y"\n"said \\"a, b\\"",0,5\n"5\\", wet",1,6\n"C:\\x",2,7\n',
     "R's header": '"size 5\\", wing" "t" "y"\n"a \\" b" 0 5\n"c" 1 6\n"d" 2 7\n',
     "R, with a closing backslash": '"note","t","y"\n"a \\"b\\"",0,5\n"C:\\",1,6\n"\\"D:\\",2,7\n',
+    "R, with both": '"t","y","note"\n0,5,"\n\\"\n1,6,"a \\",\\"\n2,7,"5\\"\\"\n',
     "R, over two lines": '"note","t","y"\n"5\\", wet\ncold",0,5\n"",1,6\n"",2,7\n',
     "an open quote in the last row": 'note\tt\ty\nwet\t0\t5\n\t1\t6\n"big\t2\t7\n',
     "an open quote after the data": 't,y,note,by\n0,5,,a\n1,6,,a\n2,7,"big,a\n',

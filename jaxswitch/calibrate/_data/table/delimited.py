@@ -17,10 +17,9 @@ from .header import (
     has_all,
     is_comment,
 )
-from .quotes import lines_of, split_rows, with_doubled_quotes
+from .quotes import SEPARATORS, lines_of, split_rows, with_doubled_quotes
 from .source import UNSUPPORTED, check_size, decode
 
-_SEPARATORS = ",;\t| "
 _NAME_THE_ENCODING = f"name its encoding, as in {option('encoding', 'cp1251')}."
 
 
@@ -48,7 +47,7 @@ def _layout(content: bytes, wanted: Sequence[Any]) -> tuple[str, Header]:
     """The separator under which the wanted names head a table, and that header."""
     declared = re.match(rb'"?sep=([,;\t| ])"?\n', content, re.IGNORECASE)
     options = []
-    for separator in declared[1].decode() if declared else _SEPARATORS:
+    for separator in declared[1].decode() if declared else SEPARATORS:
         top: list[Row] = []
         # A fault further down is reported when the table is read with the right separator.
         with suppress(ValueError):
@@ -75,7 +74,7 @@ def _layout(content: bytes, wanted: Sequence[Any]) -> tuple[str, Header]:
 
 
 def _has_separators(header: Header) -> bool:
-    return any(mark in name for name in header.names for mark in _SEPARATORS)
+    return any(mark in name for name in header.names for mark in SEPARATORS)
 
 
 def _has_row_names(content: bytes, header: Header) -> bool:

@@ -2,12 +2,15 @@
 
 import csv
 import io
+import itertools
+import math
 import re
 from collections.abc import Iterator, Sequence
 
 from .cells import MISSING, WORDS, Row, Text
 from .header import is_numeric
 
+SEPARATORS = ",;\t| "
 _QUOTED = re.compile(r'(?<![^,;\t| \n])"(?:[^"]++|"")*+"(?![^,;\t| \n])')
 _QUOTED_WORD = re.compile(f'"({"|".join(sorted(WORDS))})"', re.IGNORECASE)
 
@@ -15,22 +18,32 @@ _QUOTED_WORD = re.compile(f'"({"|".join(sorted(WORDS))})"', re.IGNORECASE)
 def with_doubled_quotes(text: str) -> str:
     r"""The text with "" for the \" of R's write.table, where that pairs up the quotes.
 
-    R does not escape a backslash, so the csv module's escapechar would misread "C:\data\".
+    R does not escape a backslash, so the csv module's escapechar would misread "C:\data\". Of all
+    the ways to read the quotes, this takes the one that leaves the fewest stray.
     """
-    if '\\"' not in text or not _unpaired(text):
+    if '\\"' not in text or not (stray := _QUOTED.sub("", text).count('"')):
         return text
+    readings = [(stray, ()), *(_reading(text, x) for x in SEPARATORS if x in text)]
+    escapes = min(readings, key=lambda found: found[0])[1]
+    cuts = [len(text)]
+    while escapes:
+        place, escapes = escapes
+        cuts.append(place)
+    return '"'.join(text[a + 1 : b] for a, b in itertools.pairwise([-1, *reversed(cuts)]))
 
-    def doubled(line: str) -> str:
-        forms = (line, line.replace('\\"', '""'), re.sub(r'\\"(?![,;\t|]|$)', '""', line))
-        return next((form for form in forms if not _unpaired(form)), line)
 
-    by_line = "\n".join(doubled(line) if '\\"' in line else line for line in text.split("\n"))
-    # The quotes around a note of several lines pair up only in the whole text.
-    return min(by_line, text.replace('\\"', '""'), key=_unpaired)
-
-
-def _unpaired(text: str) -> int:
-    return _QUOTED.sub("", text).count('"')
+def _reading(text: str, separator: str) -> tuple[float, tuple]:
+    """How many quotes are stray, and the backslashes that escape one, as a linked list."""
+    ends, never = ("", "\n", separator), (math.inf, ())
+    outside, inside = (0.0, ()), never  # The best so far that ends outside a cell, and in one.
+    for i in (match.start() for match in re.finditer('"', text)):
+        before, after = text[i - 1 : i], text[i + 1 : i + 2]
+        opened = outside if before in ends else never
+        escaped = (inside[0], (i - 1, inside[1])) if before == "\\" else never
+        closed, stray = inside if after in ends else never, (outside[0] + 1, outside[1])
+        outside = closed if closed[0] <= stray[0] else stray
+        inside = escaped if escaped[0] < opened[0] else opened
+    return outside
 
 
 def lines_of(content: bytes) -> Iterator[str]:
