@@ -8,6 +8,7 @@ import gc
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from typing import get_args
 
 import jax
@@ -68,8 +69,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
+    args.stdout, aside = sys.stdout, redirect_stdout(sys.stderr)  # A user's model may print.
     try:
-        with jax.enable_x64(not args.float32), warnings.catch_warnings():
+        with jax.enable_x64(not args.float32), warnings.catch_warnings(), aside:
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             _COMMANDS[args.command].run(args)
     except KeyboardInterrupt as error:

@@ -2,8 +2,6 @@
 
 import argparse
 import dataclasses
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -36,15 +34,14 @@ def run(args: argparse.Namespace) -> None:
     # The study rescales the mesh, so any h_max will do here. None suits the robust one best.
     task = model_options.read(args, None if args.k is None and args.mesh != "fixed" else 1.0)
     problem, options = (task.model, task.y0, task.t1), dict(task.options, key=task.key)
-    with redirect_stdout(sys.stderr):  # The model's own code may print.
-        if "mesh" not in options:  # The study then starts from the mesh that meets the tolerance.
-            steps = choose_mesh(*problem, **options).h_max * 0.5 ** np.arange(4)
-            options = {name: x for name, x in options.items() if name not in ("rtol", "atol")}
-        study = convergence_study(*problem, n_paths=args.paths, h_max=steps, **options)
+    if "mesh" not in options:  # The study then starts from the mesh that meets the tolerance.
+        steps = choose_mesh(*problem, **options).h_max * 0.5 ** np.arange(4)
+        options = {name: x for name, x in options.items() if name not in ("rtol", "atol")}
+    study = convergence_study(*problem, n_paths=args.paths, h_max=steps, **options)
     if args.json:
-        print_json(dataclasses.asdict(study))
+        print_json(dataclasses.asdict(study), args.stdout)
     else:
-        print(study)
+        print(study, file=args.stdout)
     if args.out is not None and np.isfinite(study.error).any():
         _draw(study, args.out, args.overwrite)
 

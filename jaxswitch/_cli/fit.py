@@ -1,7 +1,6 @@
 """Fit a model to a table of measurements."""
 
 import argparse
-import contextlib
 import dataclasses
 import re
 import shlex
@@ -123,8 +122,7 @@ def run(args: argparse.Namespace) -> None:
         )
     columns = dict.fromkeys(x for names in _effects(args).values() for x in names)
     data, fits = table_options.read(args, [*columns]), []
-    quiet = warnings.catch_warnings(action="ignore", category=calibrate.FitWarning)
-    with quiet, contextlib.redirect_stdout(sys.stderr):  # A user's model may print.
+    with warnings.catch_warnings(action="ignore", category=calibrate.FitWarning):
         for model in candidates:
             try:
                 fit = _fit(args, model, data, fixed, noise_sd)
@@ -138,13 +136,12 @@ def run(args: argparse.Namespace) -> None:
         best.save(args.out, overwrite=args.overwrite)
     if len(fits) > 1:
         table = calibrate.compare(fits).to_string(index=False, float_format="{:.2f}".format)
-        print(f"{table}\n\nThe lowest BIC:", file=sys.stderr if args.json else sys.stdout)
-    print(best.to_json() if args.json else best.summary())
+        print(f"{table}\n\nThe lowest BIC:", file=sys.stderr if args.json else args.stdout)
+    print(best.to_json() if args.json else best.summary(), file=args.stdout)
     for message in best.warnings if args.json else ():
         warnings.warn(message, stacklevel=1)
     if args.plot is not None:
-        with contextlib.redirect_stdout(sys.stderr):
-            _draw(best, args.plot, args.overwrite)
+        _draw(best, args.plot, args.overwrite)
 
 
 def _effects(args: argparse.Namespace) -> dict[str, list[str]]:

@@ -8,7 +8,6 @@ import re
 import runpy
 import sys
 import traceback
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -240,8 +239,7 @@ def _try_out(
 ) -> bytes:
     """The coefficients at the start. They catch mistakes, and changes in code that is imported."""
     try:
-        with redirect_stdout(sys.stderr):
-            problem = one_of(prepare(model, y0, t1, rows, **options))
+        problem = one_of(prepare(model, y0, t1, rows, **options))
     except Exception as error:
         raise (_failure("Evaluating the model", error) if _place(error) else error) from None
 
@@ -260,8 +258,7 @@ def _try_out(
 
 def _users_code(doing: str, function: Any) -> Any:
     try:
-        with redirect_stdout(sys.stderr):
-            return function()
+        return function()
     except Exception as error:
         raise _failure(doing, error) from error
 

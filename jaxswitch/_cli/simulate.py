@@ -1,8 +1,6 @@
 """Simulate a built-in model, or your own from a Python file."""
 
 import argparse
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -43,20 +41,21 @@ def run(args: argparse.Namespace) -> None:
     task.options.update(max_steps=args.max_steps, throw=not args.keep_failed)
     if args.save_at:
         task.options["save_at"] = model_options.numbers("--save-at", ",".join(args.save_at))
-    with redirect_stdout(sys.stderr):  # The model's own code may print.
-        if args.out is None:
-            solution = simulate(
-                task.model, task.y0, task.t1, key=task.key, n_paths=n_paths, **task.options
-            )
-        else:
-            solution = _to_file(args, task, n_paths)
+    if args.out is None:
+        solution = simulate(
+            task.model, task.y0, task.t1, key=task.key, n_paths=n_paths, **task.options
+        )
+    else:
+        solution = _to_file(args, task, n_paths)
     if not args.json:
-        return print(solution)
+        return print(solution, file=args.stdout)
     failed = int(np.count_nonzero(~np.asarray(solution.ok)))
     y = jax.tree.map(lambda x: np.asarray(x, float) * (np.nan if failed else 1), solution.y)
     mean = jax.tree.map(lambda x: x.mean(axis=0), y)
     stderr = jax.tree.map(lambda x: x.std(axis=0) / np.sqrt(n_paths - 1 or np.nan), y)
-    print_json({"n_paths": n_paths, "num_failed": failed, "mean": mean, "stderr": stderr})
+    print_json(
+        {"n_paths": n_paths, "num_failed": failed, "mean": mean, "stderr": stderr}, args.stdout
+    )
 
 
 def _to_file(args: argparse.Namespace, task: Task, n_paths: int) -> Solution:

@@ -82,10 +82,10 @@ def format_of(args: argparse.Namespace) -> dict[str, Any]:
 def read(args: argparse.Namespace, covariates: Sequence[str] = ()) -> "Observations":
     """Read the table, and say on stderr what was left out."""
     # The other commands have to work without the calibrate extra.
-    from ..calibrate._data.table import read_observations
+    from ..calibrate import read_table
 
     _check_columns(args)
-    data, table = read_observations(
+    data = read_table(
         args.file,
         value=args.value[0] if args.value and len(args.value) == 1 else args.value,
         time=args.time,
@@ -97,7 +97,7 @@ def read(args: argparse.Namespace, covariates: Sequence[str] = ()) -> "Observati
         not_missing=args.not_missing or (),
         **format_of(args),
     )
-    note_sheet(table.sheet)
+    note_sheet(data._sheet)
     note_left_out(data.left_out, len(data), "entries" if args.wide else "rows")
     if data.origin is not None:
         origin = str(data.origin.astype("datetime64[s]")).removesuffix("T00:00:00")

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import itertools
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -67,9 +68,10 @@ def run(args: argparse.Namespace) -> None:
     survival = [_survival(factor, paths) for factor, paths in found.survival.items()]
     if args.json:
         rows = [row._asdict() for rows in drifts for row in rows]
-        print_json(dict(settings=dataclasses.asdict(settings), results=rows, survival=survival))
+        result = dict(settings=dataclasses.asdict(settings), results=rows, survival=survival)
+        print_json(result, args.stdout)
     else:
-        _print_table(drifts, survival, settings)
+        print(*_table(drifts, survival, settings), sep="\n", file=args.stdout)
     print(f"Figures and simulated samples are in {printable(folder)}", file=sys.stderr)
 
 
@@ -83,20 +85,20 @@ def _survival(factor: float, paths: Solution) -> dict[str, float]:
     return {"drift_factor": factor, "reached": float(reached(paths).mean()), "median_day": median}
 
 
-def _print_table(drifts: list[list[Row]], survival: list[dict[str, float]], s: Settings) -> None:
+def _table(drifts: list[list[Row]], survival: list[dict[str, float]], s: Settings) -> Iterator[str]:
     width = max(len(row.description) for row in drifts[0])
-    print(f"{'Mean length (bp)':{width}} {'b':>4} {'simulated':>18} {'exact':>9} {'paper':>9}")
+    yield (f"{'Mean length (bp)':{width}} {'b':>4} {'simulated':>18} {'exact':>9} {'paper':>9}")
     for row in itertools.chain(*zip(*drifts, strict=True)):
         exact, paper = ("-" if x is None else f"{x:.2f}" for x in (row.exact, row.paper))
         simulated = f"{row.mean:.2f} ± {row.stderr:4.2f}"
-        print(
+        yield (
             f"{row.description:{width}} {row.drift_factor:4g} {simulated:>18} {exact:>9} {paper:>9}"
         )
-    print()
+    yield ""
     for curve in survival:
         median = f"; the median day is {curve['median_day']:.1f}" * (curve["median_day"] < np.inf)
-        print(
+        yield (
             f"With b = {curve['drift_factor']:g}, {curve['reached']:.1%} reach "
             f"{s.critical_length:g} bp by day {s.survival_days:g}{median}."
         )
-    print(f"\n{_NOTE}")
+    yield (f"\n{_NOTE}")

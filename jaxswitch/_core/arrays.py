@@ -123,6 +123,12 @@ def check_positive(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be one positive, finite number, but it is {value}.")
 
 
+def as_names(names: Any) -> list[str]:
+    """One name, several or None, as a list without repeats."""
+    names = [names] if isinstance(names, str) else () if names is None else names
+    return list(dict.fromkeys(map(str, names)))
+
+
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """`value` as a Python integer that fits the 32-bit counters. `1e6` counts as one."""
     known = concrete(value)

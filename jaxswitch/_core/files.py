@@ -98,6 +98,16 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
+def shown(text: object) -> str:
+    """`printable`, and short enough for a message."""
+    text = str(text)
+    return printable(text if len(text) <= 60 else text[:57] + "...")
+
+
+def quoted(text: object) -> str:
+    return f"'{shown(text)}'"
+
+
 def write_csv(path: str | os.PathLike, columns: dict[str, np.ndarray], overwrite: bool) -> None:
     """Write columns of numbers, each with the digits that give it back exactly."""
     with atomic_write(path, overwrite) as file:

@@ -19,7 +19,7 @@ from .._path.problem import Engine
 from .._random.draws import as_key
 from .._run.arguments import check_engine
 from ._data.layout import Series
-from ._data.observations import Observations
+from ._data.observations import Observations, check_observations
 from ._filters.likelihood import Transition
 from ._filters.limits import check_transition
 from ._filters.mixed import likelihood_of
@@ -127,8 +127,8 @@ def fit(
         raise ValueError(f"{name} does not apply to method={method!r}.")
     if mesh is not None and rtol is not None:
         raise ValueError("rtol chooses the mesh, so give either it or mesh, not both.")
-    given = len(data) if isinstance(data, Observations) else 0
-    data = data._whole() if simulating and given else data
+    given = len(check_observations(data))
+    data = data._whole() if simulating else data
     key = jax.random.key(0) if key is None else as_key(key)
 
     with jax.enable_x64(True), progress_bar(None, progress, " steps") as bar:

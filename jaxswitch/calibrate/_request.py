@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.arrays import as_names
 from .._model.sde import SwitchingSDE, check_model
 from ._data.layout import Series, as_series
 from ._data.observations import Observations
@@ -43,8 +44,8 @@ def pose(
     """What is free, the rows to use, their effects, and any common starting time."""
     check_model(model)
     free, shared, effects, random, constraints, noise_sd, initial, regime0, t0 = request
-    free = _names(free)
-    shared = shared if isinstance(shared, Mapping) else dict.fromkeys(_names(shared) or ())
+    free = None if free is None else as_names(free)
+    shared = shared if isinstance(shared, Mapping) else dict.fromkeys(as_names(shared))
     if free is None and (names := whole_numbers(model)):
         raise ValueError(
             f"{names[0]!r} holds integers, so it is unclear whether to fit it. Name what to fit in "
@@ -107,7 +108,3 @@ def _check_design(series: Series, t0: float | None, simulating: bool) -> float |
             f"The times run from {series.times.min():g} to {series.times.max():g}."
         )
     return None if t0 is None else float(t0)
-
-
-def _names(names: Sequence[str] | None) -> list[str] | None:
-    return None if names is None else [names] if isinstance(names, str) else list(names)

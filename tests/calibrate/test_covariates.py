@@ -293,3 +293,71 @@ def test_levels_that_differ_in_case_or_spaces_are_one_and_say_so():
             ON_A_GRID, data, effects={"drift": ["sex", "dose"]}, constraints=POSITIVE
         )
     assert fit.params == walk_fit().params
+
+
+@slow
+def test_a_vector_model_takes_covariates():
+    """Independent components are two regressions."""
+    data, ols = walks()
+    second = data.values.reshape(-1, 4)[::-1].ravel()
+    other = Observations(
+        data.times,
+        np.c_[data.values, 1 - 2 * second],
+        data.ids,
+        covariates=data.covariates,
+    )
+    model = jsw.SwitchingSDE(
+        lambda t, y, p: p["drift"],
+        lambda t, y, p: p["sigma"],
+        [[0.0]],
+        {"drift": np.zeros((1, 2)), "sigma": np.ones((1, 2))},
+        noise="diagonal",
+    )
+    fit = calibrate.fit(model, other, effects={"drift": ["sex", "dose"]}, constraints=POSITIVE)
+    found = [np.ravel(fit.params[x])[0] for x in ("drift", "drift:sex=M", "drift:dose")]
+    assert (np.abs(found - ols.params) < 0.01 * ols.bse).all()
+
+
+@slow
+def test_a_grid_takes_a_category_of_many_levels():
+    data, _ = walks(200)
+    group = (np.arange(200) % 32).astype(str).repeat(4)
+    data = Observations(
+        data.times, data.values, data.ids, covariates=data.covariates | {"nest": group}
+    )
+    options = dict(effects={"drift": ["nest", "dose"]}, constraints=POSITIVE)
+    fit, known = (
+        calibrate.fit(ON_A_GRID, data, transition=x, **options) for x in ("exact", "euler")
+    )
+    assert fit.n_params > 32 and not fit.warnings
+    assert fit.log_likelihood == pytest.approx(known.log_likelihood, abs=0.1)
+    with pytest.raises(ValueError, match="at most 64 free"):
+        calibrate.fit(ON_A_GRID, data, effects=dict.fromkeys(["drift", "sigma"], ["nest", "dose"]))
+
+
+@slow
+def test_snapshots_take_covariates():
+    rng, n = np.random.default_rng(0), 1500
+    age, male = rng.choice([0.0, 2, 4], n), rng.random(n) < 0.5
+    y = rng.normal(10, 1, n) + (0.5 + 0.8 * male) * age + 0.7 * age**0.5 * rng.normal(size=n)
+    data = Observations(age, y, np.arange(n), covariates={"sex": np.where(male, "M", "F")})
+    options = dict(method="simulation", effects={"drift": "sex"}, constraints=POSITIVE)
+    fit = calibrate.fit(brownian_motion(), data, **options)
+    assert_recovers(fit, drift=0.5, sigma=0.7, **{"drift:sex=M": 0.8})
+
+
+@slow
+def test_a_jumps_rate_takes_covariates():
+    rng, n = np.random.default_rng(0), 300
+    high = rng.random(n) < 0.5
+    counts = rng.poisson(0.3 * 3.0 ** high[:, None], (n, 3))
+    changes = rng.normal(counts, np.sqrt(0.3**2 + 0.5**2 * counts))
+    data = table(np.arange(4.0), np.c_[np.zeros(n), changes.cumsum(axis=1)], high=1.0 * high)
+    jump = jsw.Jump(lambda t, y, p, key: y + 1 + 0.5 * jax.random.normal(key), rate=0.5)
+    model = brownian_motion(0.0, 0.3, jumps=[jump])
+    fit = calibrate.fit(model, data, ["jumps"], effects={"jumps.0.rate": "high"})
+    rate, k = fit.params["jumps.0.rate"], np.arange(20)[:, None, None]
+    rates = rate * np.exp(fit.params["jumps.0.rate:high"] * high)[:, None]
+    densities = stats.poisson.pmf(k, rates) * stats.norm.pdf(changes, k, np.sqrt(0.09 + 0.25 * k))
+    assert fit.log_likelihood == pytest.approx(np.log(densities.sum(axis=0)).sum(), abs=0.1)
+    assert_recovers(fit, **{"jumps.0.rate": 0.3, "jumps.0.rate:high": np.log(3)})

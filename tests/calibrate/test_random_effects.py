@@ -2,6 +2,7 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from calibrate.simulated import as_cohort, assert_recovers, shared_file, telomere
@@ -188,3 +189,22 @@ def test_the_simulation_method_takes_a_random_parameter():
 def test_what_cannot_be_random_is_refused(random, message):
     with pytest.raises(ValueError, match=message):
         calibrate.fit(ON_A_GRID, walks(0.5, 0), random=random)
+
+
+@slow
+def test_three_random_parameters_have_the_likelihood_of_a_joint_normal_law():
+    rng, n, times = np.random.default_rng(0), 80, np.linspace(0, 6, 9)
+    shapes = np.diff([times, times**2 / 4, np.sin(times)]).T
+    changes = rng.normal([1, -1, 2], [0.5, 0.4, 0.8], (n, 3)) @ shapes.T
+    changes += 0.5 * 0.75**0.5 * rng.normal(size=changes.shape)
+    drift = lambda t, y, p: p["a"] + p["b"] * t / 2 + p["c"] * jnp.cos(t)  # noqa: E731
+    model = jsw.SwitchingSDE(
+        drift, lambda t, y, p: p["sigma"], [[0.0]], dict(a=0.0, b=0.0, c=0.0, sigma=1.0)
+    )
+    data = as_cohort(times, np.c_[np.zeros(n), changes.cumsum(axis=1)])
+    fit = calibrate.fit(model, data, transition="moments", random=[*"abc"], constraints=POSITIVE)
+    means, sds = (np.array([fit.params[x.format(k)] for k in "abc"]) for x in ("{}", "sd({})"))
+    cov = shapes * sds**2 @ shapes.T + 0.75 * fit.params["sigma"] ** 2 * np.eye(8)
+    known = stats.multivariate_normal(shapes @ means, cov).logpdf(changes).sum()
+    assert fit.log_likelihood == pytest.approx(known, abs=0.1) and not fit.warnings
+    assert_recovers(fit, a=1, b=-1, c=2, **{"sd(a)": 0.5, "sd(b)": 0.4, "sd(c)": 0.8})

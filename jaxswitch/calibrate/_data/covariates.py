@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
-from ..._core.files import printable
+from ..._core.files import printable, quoted
 from .observations import Observations
 
 MOST_LEVELS = 32
@@ -26,7 +26,7 @@ class Covariate(NamedTuple):
         column = _column(data, name)
         if _are_ids(data, column):
             raise ValueError(
-                f"The covariate {_shown(name)} is different for each individual, like an id. To "
+                f"The covariate {quoted(name)} is different for each individual, like an id. To "
                 "let individuals differ in a parameter, name the parameter in random=."
             )
         if column.dtype != object:
@@ -34,7 +34,7 @@ class Covariate(NamedTuple):
         levels = [names[0] for _, names in sorted(_spellings(column).items())]
         if len(levels) > MOST_LEVELS:
             raise ValueError(
-                f"The covariate {_shown(name)} has {len(levels):,} levels, and the limit is "
+                f"The covariate {quoted(name)} has {len(levels):,} levels, and the limit is "
                 f"{MOST_LEVELS}. If it holds numbers, pass it as numbers. If not, merge levels."
             )
         return cls(name, levels)
@@ -48,21 +48,21 @@ class Covariate(NamedTuple):
         column = _column(data, self.name)
         if (column.dtype == object) != (self.levels is not None):
             kind = "numbers" if self.levels is None else "text"
-            raise ValueError(f"The covariate {_shown(self.name)} was fitted as {kind}, and is not.")
+            raise ValueError(f"The covariate {quoted(self.name)} was fitted as {kind}, and is not.")
         if self.levels is None:
             return column[:, None]
         codes, texts = pd.factorize(column)
-        places = {_key(level): i for i, level in enumerate(self.levels)}
-        for text in (text for text in texts if _key(text) and _key(text) not in places):
-            raise ValueError(f"The fit has no level {_shown(text)} of {_shown(self.name)}.")
+        places = {_level(level): i for i, level in enumerate(self.levels)}
+        for text in (text for text in texts if _level(text) and _level(text) not in places):
+            raise ValueError(f"The fit has no level {quoted(text)} of {quoted(self.name)}.")
         rows = np.r_[np.eye(len(places))[:, 1:], np.full((1, len(places) - 1), np.nan)]
-        return rows[np.array([*(places.get(_key(text), -1) for text in texts), -1])[codes]]
+        return rows[np.array([*(places.get(_level(text), -1) for text in texts), -1])[codes]]
 
     def remarks(self, data: Observations) -> Iterator[str]:
         groups = _spellings(_column(data, self.name)).values() if self.levels else ()
-        if merged := [" and ".join(map(_shown, names)) for names in groups if len(names) > 1]:
+        if merged := [" and ".join(map(quoted, names)) for names in groups if len(names) > 1]:
             yield (
-                f"Levels of {_shown(self.name)} that differ only in case or spaces were taken as "
+                f"Levels of {quoted(self.name)} that differ only in case or spaces were taken as "
                 f"one: {'; '.join(merged[:5])}. If they are different groups, rename them."
             )
 
@@ -71,7 +71,7 @@ def check_complete(data: Observations, covariate: Covariate, block: Block, used:
     """`used` holds the observations whose covariates enter the likelihood."""
     if len(absent := np.unique(used[np.isnan(block[used]).any(axis=1)])):
         raise ValueError(
-            f"The covariate {_shown(covariate.name)} is missing in {len(absent):,} of the rows "
+            f"The covariate {quoted(covariate.name)} is missing in {len(absent):,} of the rows "
             f"that need it, first at {_where(data, absent[0])}. Fill it in, or leave those "
             "rows out. If NA is a level, read the table with not_missing='NA'."
         )
@@ -86,15 +86,15 @@ def check_informative(
         block = whole[used]
         if not block.size or not np.ptp(block, axis=0).any():
             raise ValueError(
-                f"The covariate {_shown(name)} has one value in all the rows that bear on "
-                f"{_shown(target)}, so it can have no effect. Leave it out."
+                f"The covariate {quoted(name)} has one value in all the rows that bear on "
+                f"{quoted(target)}, so it can have no effect. Leave it out."
             )
         counts = np.r_[len(block) - block.sum(), block.sum(axis=0)]
         for level, count in zip(covariate.levels or (), counts, strict=False):
             if count < 2:
                 raise ValueError(
-                    f"The level {_shown(level)} of {_shown(name)} is in {count:.0f} of the rows "
-                    f"that bear on {_shown(target)}, too few for an effect. Correct or merge it, "
+                    f"The level {quoted(level)} of {quoted(name)} is in {count:.0f} of the rows "
+                    f"that bear on {quoted(target)}, too few for an effect. Correct or merge it, "
                     "or leave its rows out."
                 )
         for column in (block - block.mean(axis=0)).T:
@@ -105,8 +105,8 @@ def check_informative(
                     x for x, w in zip(names, weights, strict=True) if abs(w) > 1e-3
                 )
                 raise ValueError(
-                    f"The covariate {_shown(name)} is collinear with "
-                    f"{', '.join(map(_shown, others))}, so their effects on {_shown(target)} "
+                    f"The covariate {quoted(name)} is collinear with "
+                    f"{', '.join(map(quoted, others))}, so their effects on {quoted(target)} "
                     "cannot be told apart. Leave one out."
                 )
             known, names = np.c_[known, column], [*names, name]
@@ -117,19 +117,18 @@ def check_agreement(data: Observations, covariate: Covariate, block: Block) -> N
     same = (np.diff(data.times) == 0) & (np.diff(data.individual) == 0)
     for row in np.flatnonzero(same & (np.abs(np.diff(block, axis=0)) > 0).any(axis=1))[:1]:
         raise ValueError(
-            f"The covariate {_shown(covariate.name)} has two values at {_where(data, row)}. Give "
+            f"The covariate {quoted(covariate.name)} has two values at {_where(data, row)}. Give "
             "the rows of one time the same value."
         )
 
 
 def _column(data: Observations, name: str) -> Shaped[np.ndarray, " observations"]:
-    alike = (
-        [name] if name in data.covariates else [x for x in data.covariates if _key(x) == _key(name)]
-    )
+    alike = [x for x in data.covariates if _level(x) == _level(name)]
+    alike = [name] if name in alike else alike
     if len(alike) != 1:
         raise ValueError(
-            f"The data have no covariate {_shown(name)}. They have "
-            f"{', '.join(map(_shown, data.covariates)) or 'none'}. Name it in covariates= of "
+            f"The data have no covariate {quoted(name)}. They have "
+            f"{', '.join(map(quoted, data.covariates)) or 'none'}. Name it in covariates= of "
             "read_table or Observations."
         )
     return data.covariates[alike[0]]
@@ -148,18 +147,15 @@ def _are_ids(data: Observations, column: Shaped[np.ndarray, " observations"]) ->
 def _spellings(column: Shaped[np.ndarray, " observations"]) -> dict[str, list[str]]:
     """For each level, the ways it is written, the commonest first."""
     found: dict[str, list[str]] = {}
-    counts = Counter(x for x in column if x is not None and _key(x))
+    counts = Counter(x for x in column if x is not None and _level(x))
     for text in sorted(counts, key=lambda x: (-counts[x], x != x.strip(), x)):
-        found.setdefault(_key(text), []).append(text)
+        found.setdefault(_level(text), []).append(text)
     return found
 
 
-def _key(text: str) -> str:
+def _level(text: str) -> str:
+    """Unlike a column's name, it keeps its underscores: "a_b" may be another group than "ab"."""
     return re.sub(r"\s", "", unicodedata.normalize("NFKC", text).casefold())
-
-
-def _shown(text: str) -> str:
-    return f"'{printable(text):.60}'"
 
 
 def _where(data: Observations, row: int) -> str:

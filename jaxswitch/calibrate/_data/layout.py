@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from ..._core.files import printable
 from ..._core.tracing import is_eager
 from ..._run.tables import short
-from .observations import Observations, counted
+from .observations import Observations, check_observations, counted
 
 # Lanes of this width stay in cache.
 _WIDEST = 1024
@@ -113,12 +113,7 @@ def robust_sd(values: Float[np.ndarray, "rows d"]) -> Float[np.ndarray, " d"]:
 
 def as_series(data: Observations, noisy: bool) -> Series:
     """Without measurement error a state has one value at a time, so repeats are averaged."""
-    if not isinstance(data, Observations):
-        raise TypeError(
-            f"data must be calibrate.Observations, not {type(data).__name__}. Build it with "
-            "Observations(times, values, ids) or read_table(...)."
-        )
-    times, values = data.times, data.values.reshape(len(data), -1)
+    times, values = check_observations(data).times, data.values.reshape(len(data), -1)
     first = np.diff(data.individual, prepend=-1) != 0
     # Times that differ only by rounding are one time.
     later = first | (np.diff(times, prepend=times[0]) > 8 * np.finfo(float).eps * np.abs(times))
@@ -147,7 +142,7 @@ class Layout(NamedTuple):
     series: Series
     pieces: Pieces
     slots: tuple[np.ndarray, np.ndarray]  # The step and the lane at which each row is observed.
-    weight: float = 1.0  # What the errors in its terms count for.
+    weight: Any = 1.0  # What the error in each row's term counts for.
 
     def by_row(self, x: Any) -> np.ndarray:
         return np.asarray(x)[self.slots[0], ..., self.slots[1]]

@@ -59,6 +59,7 @@ class Observations:
     left_out: dict[str, int]
     names: tuple[str, tuple[str, ...]]
     origin: np.datetime64 | None
+    _sheet: str | None = None  # Of the workbook, if the reader chose it.
 
     def __init__(
         self,
@@ -141,6 +142,15 @@ class Observations:
         if self.left_out:
             parts.append(f"{sum(self.left_out.values()):,} left out")
         return printable(f"Observations({', '.join(parts)})")
+
+
+def check_observations(data: Any) -> Observations:
+    if not isinstance(data, Observations):
+        raise TypeError(
+            f"data must be calibrate.Observations, not {type(data).__name__}. Build it with "
+            "Observations(times, values, ids) or read_table(...)."
+        )
+    return data
 
 
 def counted(number: int, noun: str) -> str:

@@ -4,9 +4,10 @@ A grid's work is a few large products whose sizes change as it is refined. NumPy
 as XLA, which would take seconds to compile each size.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
-from ..._core.tracing import held, is_eager
-from ..._core.tracing import namespace as namespace
+from ..._core.tracing import held, is_eager, namespace
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
@@ -39,6 +39,17 @@ def on_the_host(function: F) -> F:
 
 
 _pools = functools.cache(ThreadpoolController)
+
+
+def static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """An Equinox module wraps a method each time it is called, which a grid's many short calls
+    would feel."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 def hold(tree: T) -> T:

@@ -11,17 +11,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._core.tracing import is_eager
+from ..._core.tracing import is_eager, namespace
 from .._data.layout import Layout, Pieces, Series
 from .._parameters.compiling import compiled, given, jitted
 from .._parameters.setup import Setup
-from .arrays import Numbers, namespace
+from .arrays import Numbers
 from .moments import Mixture, add_up, negligible
 
 # Stands for log 0. It is finite, so that differences and derivatives are too.
 NEVER = -1e30
 # A term that may be this wrong is unknown, and the normal approximation is the better guess.
 UNKNOWN = 0.5
+STRICT = 4  # A plan that must serve other models too is this many times as accurate.
 
 Rows = Float[Numbers, "steps lanes"]
 Laws = Float[Numbers, "steps regimes lanes"]
@@ -112,10 +113,6 @@ def _smoothed(setup: Setup, pieces: Pieces, filter_: Filter) -> Array:
 def allowed_error(rows: int) -> float:
     """For the `size_of` the errors in an exact likelihood's terms."""
     return 0.04 * (max(rows, 250) / 1000) ** 0.5
-
-
-def allowed_in(layout: Layout) -> float:
-    return allowed_error(len(layout.series)) / layout.weight
 
 
 def size_of(errors: Numbers) -> Numbers:

@@ -13,7 +13,7 @@ from ..._model.bounds import bounds_of
 from .._data.layout import Layout, Pieces, Series, lay_out
 from .._parameters.compiling import compiled
 from .._parameters.setup import Setup
-from .base import UNKNOWN, Evaluate, Filter, Filtered, Rows, allowed_error, allowed_in, size_of
+from .base import UNKNOWN, Evaluate, Filter, Filtered, Rows, allowed_error, size_of
 from .closed import Closed
 from .forms import form_of
 from .grid.blurred import Blurred
@@ -23,7 +23,6 @@ from .limits import (
     Spill,
     check_supported,
     check_transition,
-    gain_from_skew,
     is_hidden,
     spill,
     why_not_normal,
@@ -32,8 +31,7 @@ from .moments import Substeps
 from .normal import MAX_SUBSTEPS, SUBSTEPS, Normal
 
 Transition = Literal["auto", "exact", "moments", "euler"]
-_NEAR_ENOUGH = 2.0  # The tolerance is 2.5 times the error that a grid aims for.
-_UNSKEWED = 0.05  # A gain in log-likelihood.
+NEAR_ENOUGH = 2.0  # The tolerance is 2.5 times the error that a grid aims for.
 UNDEFINED = (
     "The drift and the diffusion must be finite at the observed values, and the diffusion not 0. "
     "They must be finite where the drift carries the state between observations too: give the "
@@ -156,6 +154,10 @@ class Likelihood:
     def by(self, filter_: Filter) -> "Likelihood":
         return dataclasses.replace(self, filter=filter_)
 
+    def counting(self, weight: Any) -> "Likelihood":
+        """One whose errors count for so much in each row."""
+        return dataclasses.replace(self, layout=self.layout._replace(weight=weight))
+
     def afresh(self) -> "Likelihood":
         """Its grid will be planned anew when it is next `refined`."""
         return self.by(self.filter.unplanned())
@@ -166,22 +168,11 @@ class Likelihood:
             return None
         return Likelihood.normal(setup, self.series, "moments", SUBSTEPS)
 
-    def as_accurate(self, setup: Setup) -> "Likelihood | None":
-        """The normal approximation, if it is within this refined grid's tolerance. It is tried only
-        where it would save much, and is likely to be: for one regime that is hardly skewed."""
-        dear = setup.noise_sd is not None or not all(link.is_linear for link in setup.random)
-        if not dear or setup.n_regimes > 1 or gain_from_skew(setup, self.series) > _UNSKEWED:
-            return None
-        if self.doubt or (other := self.substitute(setup)) is None:
-            return None
-        misses = (other := other.refined(setup)).terms(setup) - self.terms(setup)
-        return other if size_of(misses) < _NEAR_ENOUGH * allowed_error(len(misses)) else None
-
     def refined(self, setup: Setup, evaluate: Evaluate | None = None) -> "Likelihood":
         """This one if it is fine enough for these parameters, or else the best there is."""
-        evaluate = evaluate or (lambda filter_: self.by(filter_).terms(setup))
+        evaluate = evaluate or (lambda filter_: self.by(filter_).terms(setup) * self.layout.weight)
         filter_, errors = self.filter.refined(setup, self.layout, evaluate)
-        if size_of(errors) < _NEAR_ENOUGH * allowed_in(self.layout):
+        if size_of(errors) < NEAR_ENOUGH * allowed_error(len(errors)):
             doubt = None if self.on_grid else self.doubt  # A substitute stays one.
             same = filter_ is self.filter and doubt == self.doubt
             return self if same else dataclasses.replace(self, filter=filter_, doubt=doubt)

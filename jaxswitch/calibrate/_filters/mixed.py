@@ -12,19 +12,21 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.special import chdtr, chdtri, ndtr, softmax
+from scipy.special import softmax
 
 from .._data.layout import Series
 from .._parameters.setup import Setup
 from .arrays import in_chunks, on_the_host
-from .base import Evaluate, allowed_error, size_of
-from .likelihood import Likelihood, Record, within_bounds
-from .polynomials import nearest, skews
+from .averages import averaged, finite_log, mean_law
+from .base import STRICT, Evaluate, allowed_error, size_of
+from .likelihood import NEAR_ENOUGH, Likelihood, Record, within_bounds
+from .polynomials import nearest
 from .quadrature import Frame, Posterior, Rule
 
 # Anchors along each axis. The most is by the number of random parameters.
 _FEWEST, _MOST = 3, {1: 21, 2: 11, 3: 7}
 _MOST_MOVES = 3
+_SHARP = 0.45  # A posterior's standard deviation, over the prior's.
 _SPARE = 1.5  # Standard deviations of a gap.
 _UNRESOLVED = (
     "The integral over the individuals' draws misses its tolerance, most at {rows}. The draws "
@@ -38,7 +40,7 @@ def likelihood_of(setup: Setup, series: Series, transition: str, substeps: int) 
 
 
 def with_draws(setup: Setup, plain: Likelihood) -> Likelihood:
-    return Mixed.over(plain, Rule(len(setup.random), _FEWEST)) if setup.random else plain
+    return Mixed.over(plain, len(setup.random)) if setup.random else plain
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,7 +53,9 @@ class Mixed(Likelihood):
     own: Frame | None = None  # None while the anchors are common.
 
     @classmethod
-    def over(cls, plain: Likelihood, rule: Rule) -> "Mixed":
+    def over(cls, plain: Likelihood, axes: int) -> "Mixed":
+        """A grid gets one more anchor, so that each individual can do without its least likely."""
+        rule = Rule(axes, _FEWEST + plain.on_grid)
         return cls(plain.layout, plain.transition, plain.filter, plain.doubt, rule=rule)
 
     @property
@@ -73,7 +77,7 @@ class Mixed(Likelihood):
         return dataclasses.replace(self, parts=tuple(x.within(work) for x in self.parts))
 
     def afresh(self) -> "Mixed":
-        return Mixed.over(self.without_draws, self.rule._replace(points=_FEWEST))
+        return Mixed.over(self.without_draws, self.rule.axes)
 
     @on_the_host
     def refined(self, setup: Setup, evaluate: Evaluate | None = None) -> Likelihood:
@@ -81,73 +85,84 @@ class Mixed(Likelihood):
         found = (self.afresh() if outgrown else self)._with_parts_refined(setup)
         allowed, moves = allowed_error(len(self.series)) * (1.5 if found is self else 1), 0
         while not (found.doubt and found.on_grid):
-            rule, terms = found.rule._replace(points=found.rule.points + 2), found.terms(setup)
-            finer = dataclasses.replace(found, rule=rule, parts=())
-            if found.own is None:  # Their neighbours' filters may well do.
-                parts = tuple(found.parts[i] for i in nearest(rule.anchors, found.rule.anchors))
-                if (
-                    size_of((finer := dataclasses.replace(finer, parts=parts)).terms(setup) - terms)
-                    < allowed
-                ):
-                    break
+            terms, finer = found.terms(setup), found._with_more_anchors()
+            if finer.parts and size_of(finer.terms(setup) - terms) < allowed:
+                break
             if moves < _MOST_MOVES and (frame := found._better_frame(setup)) is not None:
-                found = dataclasses.replace(
-                    found, rule=rule._replace(points=_FEWEST + 2), parts=(), own=frame
-                )
-                found, moves = found._with_parts_refined(setup), moves + 1
+                rule, moves = found.rule._replace(points=_FEWEST + 2), moves + 1
+                found = dataclasses.replace(found, rule=rule, parts=(), own=frame)
+                found = found._with_parts_refined(setup)
                 continue
             finer = finer._with_parts_refined(setup)
             if size_of(errors := np.nan_to_num(finer.terms(setup) - terms, nan=1)) < allowed:
                 break
-            if rule.points > _MOST[rule.axes]:
+            if finer.rule.points > _MOST[finer.rule.axes]:
                 rows = self.series.named(np.argsort(-np.abs(errors))[:3])
                 return dataclasses.replace(found, doubt=_UNRESOLVED.format(rows=rows))
             found = finer
         return found
 
+    @on_the_host
+    def agrees_with(self, other: "Mixed", setup: Setup) -> bool:
+        """Whether its filter's terms are this one's, at draws of ±1."""
+        rule = Rule(self.rule.axes, 2)
+        pair = [dataclasses.replace(x.afresh(), rule=rule) for x in (self, other)]
+        pair = [x._with_parts_refined(setup) for x in pair]
+        if pair[0].doubt:
+            return False
+        mine, theirs = (x._totals(setup) for x in pair)
+        misses = (rule.shares(mine) * (theirs - mine)).sum(axis=1)
+        return size_of(misses) < NEAR_ENOUGH * allowed_error(len(self.series))
+
+    def _with_more_anchors(self) -> "Mixed":
+        """Common anchors borrow their neighbours' filters, which may well do."""
+        rule = self.rule._replace(points=self.rule.points + 2)
+        near = () if self.own else nearest(rule.anchors, self.rule.anchors)
+        return dataclasses.replace(self, rule=rule, parts=tuple(self.parts[i] for i in near))
+
     def _better_frame(self, setup: Setup) -> Frame | None:
-        """Common anchors serve a grid best, unless rows say much or the draws are logarithms."""
+        """Common anchors serve a grid best, unless an individual's rows say much."""
         frame = Frame.around(self.individuals(setup))
         if self.own is not None:
             return None if frame.is_near(self.own) else frame
-        mild = all(link.is_linear for link in setup.random) and np.median(frame.scales) > 0.45
-        return None if self.on_grid and mild else frame
+        return None if self.on_grid and np.median(frame.scales) > _SHARP else frame
 
     def _with_parts_refined(self, setup: Setup) -> "Mixed":
         """If a grid fails at one anchor, what stands in for it does so at all."""
-        parts, setups = [], self._setups(setup)
-        for part, own in zip(self.parts or self._first_parts(setup), setups, strict=True):
-            parts.append(part := part.refined(own))
-            if part.transition != self.transition:
-                normal = Likelihood.normal(setup, self.series, part.transition, part.substeps)
-                normal = dataclasses.replace(normal, doubt=part.doubt)
-                return Mixed.over(normal, self.rule._replace(points=_FEWEST))._with_parts_refined(
-                    setup
-                )
+        given = self if self.parts else self._started(setup)
+        parts, weights = [], given._weights(setup)
+        for part, own, weight in zip(given.parts, self._setups(setup), weights, strict=True):
+            found = (counted := part.counting(weight)).refined(own)
+            if found.transition != self.transition:
+                normal = Likelihood.normal(setup, self.series, found.transition, found.substeps)
+                normal = dataclasses.replace(normal, doubt=found.doubt)
+                return Mixed.over(normal, self.rule.axes)._with_parts_refined(setup)
+            parts.append(part if found is counted else found)
         doubt = next((part.doubt for part in parts if part.doubt), None)
         if [*map(id, parts)] == [*map(id, self.parts)] and doubt == self.doubt:
             return self
-        planned = self.planned if self.parts else _sds(setup)
-        return dataclasses.replace(self, parts=tuple(parts), planned=planned, doubt=doubt)
+        return dataclasses.replace(given, parts=tuple(parts), doubt=doubt)
 
-    def _first_parts(self, setup: Setup) -> list[Likelihood]:
+    def _started(self, setup: Setup) -> "Mixed":
         series, points = self.series, self.rule.anchors
         if self.own is None:  # Planning takes far longer than solving, so they share a plan.
-            return [self.without_draws.by(self.filter.roomy(_SPARE)).refined(setup)] * len(points)
-        known = np.zeros((len(series), 0)) if series.design is None else series.design
-        designs = (
-            np.c_[known, z[series.individual]] for z in np.swapaxes(self.own.draws(points), 0, 1)
-        )
-        each, drawn = (
-            (dataclasses.replace(series, design=x) for x in designs),
-            self._setups(setup)[0],
-        )
-        parts = (Likelihood.of(drawn, x, self.transition, self.substeps) for x in each)
-        doubt, weights = None if self.on_grid else self.doubt, self.rule.weights.clip(0.05)
-        return [
-            dataclasses.replace(x, layout=x.layout._replace(weight=weight), doubt=doubt)
-            for x, weight in zip(parts, weights**0.75, strict=True)
-        ]
+            shared = self.without_draws.by(self.filter.roomy(_SPARE)).counting(STRICT)
+            parts = [shared.refined(setup)] * len(points)
+        else:
+            known = np.zeros((len(series), 0)) if series.design is None else series.design
+            drawn, doubt, parts = self._setups(setup)[0], None if self.on_grid else self.doubt, []
+            for z in np.swapaxes(self.own.draws(points), 0, 1):
+                rows = dataclasses.replace(series, design=np.c_[known, z[series.individual]])
+                part = Likelihood.of(drawn, rows, self.transition, self.substeps)
+                parts.append(dataclasses.replace(part, doubt=doubt))
+        return dataclasses.replace(self, parts=tuple(parts), planned=_sds(setup))
+
+    def _weights(self, setup: Setup) -> Float[np.ndarray, "anchors #rows"]:
+        """What the errors at each anchor count for. Likely anchors get more of the tolerance."""
+        prior = self.rule.weights[:, None]
+        own = self.own or not self.on_grid or any(part.doubt for part in self.parts)
+        shares = prior if own else self.rule.shares(self._totals(setup))[self.series.individual].T
+        return np.minimum(np.maximum(shares, prior / 10) / prior**0.5 * (prior**0.5).sum() / 2, 1)
 
     @on_the_host
     def terms(self, setup: Setup) -> Float[np.ndarray, " rows"]:
@@ -168,48 +183,22 @@ class Mixed(Likelihood):
     @on_the_host
     def record(self, setup: Setup) -> Record:
         series, records = self.series, self._each(Likelihood.record, setup)
-        terms, regime, mean, variance, error, below = map(
-            _side_by_side, [*zip(*records, strict=True)][:6]
+        each = jax.tree.map(
+            lambda *x: _side_by_side(x), *(x._replace(state=None, spill=None) for x in records)
         )
-        sums = terms.cumsum(axis=0)
-        sums -= (sums - terms)[series.first][series.individual]
+        sums = each.terms.cumsum(axis=0)
+        sums -= (sums - each.terms)[series.first][series.individual]
         sums += self._frame.log_ratios(self.rule.anchors)[series.individual]
-        scales = self._frame.scales[series.individual]
         misses = _side_by_side([record.misses(series) for record in records])
-
-        def averaged(rows: tuple) -> tuple:
-            sums, scales, terms, regime, mean, variance, error, below, misses, values = rows
-            before, after = (self.rule.posterior(x, scales) for x in (sums - terms, sums))
-            term = self.rule.log_total(sums, scales) - self.rule.log_total(sums - terms, scales)
-            at = lambda x: self.rule.at(x, before.z)  # noqa: E731
-            mean, (variance, error) = (
-                at(mean),
-                (np.exp(at(_log(x))) * (x[:, :1] > 0) for x in (variance, error)),
-            )
-            centre, scatter = before.moments(mean)
-            if values.shape[1] == 1:  # Only a normal score's small departure is interpolated.
-                scores = np.nan_to_num((values[:, None] - mean) / np.sqrt(variance + error))
-                score, spread = before.moments(scores + at(skews(below, misses, 1)))
-                below = ndtr(score / np.sqrt(1 + spread))
-            else:
-                seen = (~np.isnan(values)).sum(axis=1)[:, None, None]
-                squares = np.where(
-                    below < 1 - 1e-12, chdtri(seen, 1 - below), (misses**2).sum(-1, keepdims=True)
-                )
-                below = before.mean(chdtr(seen, at(squares).clip(0)))
-            variance = before.mean(variance) + scatter * (variance[:, 0] > 0)
-            return term, self._mean_law(regime, after), centre, variance, before.mean(error), below
-
-        found = self._chunked(
-            averaged,
-            (sums, scales, terms, regime, mean, variance, error, below, misses, series.values),
-        )
-        return records[len(records) // 2]._replace(**dict(zip(Record._fields, found, strict=False)))
+        rows = each, sums, self._frame.scales[series.individual], misses, series.values
+        found = self._chunked(lambda x: averaged(self.rule, *x), rows)
+        middle = records[len(records) // 2]
+        return found._replace(state=middle.state, spill=middle.spill)
 
     @on_the_host
     def smoothed(self, setup: Setup) -> Float[np.ndarray, "rows regimes"]:
         laws, totals = _side_by_side(self._each(Likelihood.smoothed, setup)), self._totals(setup)
-        mean = lambda x: self._mean_law(x[0], self.rule.posterior(*x[1:]))  # noqa: E731
+        mean = lambda x: mean_law(self.rule, x[0], self.rule.posterior(*x[1:]))  # noqa: E731
         return self._chunked(
             mean, (laws, *(x[self.series.individual] for x in (totals, self._frame.scales)))
         )
@@ -228,7 +217,7 @@ class Mixed(Likelihood):
         def at(values: Sequence[np.ndarray]) -> np.ndarray:
             return rule.at(np.stack(values)[None], z[None])[0]
 
-        laws = softmax(at([_log(x.regime[row]) for x in records]), axis=1)
+        laws = softmax(at([finite_log(x.regime[row]) for x in records]), axis=1)
         regimes = (rng.uniform(size=(count, 1)) > laws.cumsum(axis=1)[:, :-1]).sum(axis=1)
         y = np.tile(series.values[row], (count, 1))
         if record.state is not None:
@@ -257,9 +246,6 @@ class Mixed(Likelihood):
         terms = _side_by_side(self._each(Likelihood.terms, setup))
         return self.series.totals(terms) + self._frame.log_ratios(self.rule.anchors)
 
-    def _mean_law(self, laws: np.ndarray, posterior: Posterior) -> np.ndarray:
-        return posterior.mean(softmax(self.rule.at(_log(laws), posterior.z), axis=-1))
-
     def _chunked(self, function: Callable, cases: Any) -> Any:
         return in_chunks(function, cases, 2**20 // self.rule.size + 1)
 
@@ -271,7 +257,3 @@ def _sds(setup: Setup) -> Float[np.ndarray, " random"]:
 
 def _side_by_side(arrays: Sequence[np.ndarray]) -> Float[np.ndarray, "rows anchors ..."]:
     return np.stack(arrays, axis=1)
-
-
-def _log(x: np.ndarray) -> np.ndarray:
-    return np.log(np.maximum(x, 1e-300))

@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 from scipy.linalg import qr
 from scipy.special import ndtri
 
-from .arrays import Numbers, namespace
+from ..._core.tracing import namespace
+from .arrays import Numbers
 
 
 class Anchors(NamedTuple):

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import softmax
+from scipy.special import log_softmax, softmax
 
 Values = Float[np.ndarray, "cases anchors"]
 Draws = Float[np.ndarray, "cases points random"]
 Scales = Float[np.ndarray, " cases"]  # No posterior is much wider than 1 over its case's.
 _NARROWEST = 0.3  # An early row is predicted from draws that are still far apart.
+_RIDGE = 1e-6
 _POINTS = {1: 21, 2: 9, 3: 5}  # Of a posterior, along each of so many axes.
 
 
@@ -96,6 +97,10 @@ class Rule(NamedTuple):
         found = _monomials(x) @ coefficients + self._nearness(x) @ rest
         return found.reshape(*x.shape[:2], *values.shape[2:])
 
+    def shares(self, values: Values) -> Values:
+        """Of each anchor in each case's integral."""
+        return softmax(np.nan_to_num(values, nan=-1e30) + _product(*self)[1], axis=1)
+
     def log_total(self, values: Values, scales: Scales) -> Float[np.ndarray, " cases"]:
         """`values` are the logarithm of the integrand over the standard normal density."""
         _, _, total, fitted = self._normal(values, scales)
@@ -114,7 +119,7 @@ class Rule(NamedTuple):
     def _normal(self, values: Values, scales: Scales) -> tuple[np.ndarray, ...]:
         """The quadratic's posterior mean and a root of its covariance, the logarithm of its
         integral, and its values at the anchors."""
-        coefficients = np.nan_to_num(values, posinf=0, neginf=0) @ _least_squares(*self).T
+        coefficients = self._quadratic(np.nan_to_num(values, posinf=0, neginf=0))
         slope, eye = coefficients[:, 1 : 1 + self.axes], np.eye(self.axes)
         bends = coefficients[:, 1 + self.axes :].reshape(-1, *eye.shape)
         sizes, axes = np.linalg.eigh(eye - bends - np.swapaxes(bends, 1, 2))
@@ -124,6 +129,16 @@ class Rule(NamedTuple):
         fitted = slope @ self.anchors.T - (turned**2 * (sizes[:, None] - 1)).sum(axis=-1) / 2
         total = (pull**2 - np.log(sizes)).sum(axis=1) / 2
         return np.einsum("cak,ck->ca", root, pull), root, total, fitted
+
+    def _quadratic(self, values: Values) -> Float[np.ndarray, "cases monomials"]:
+        """Anchors count by their posterior weight, since a grid does not know the far tails."""
+        basis, log_weights = _monomials(self.anchors), _product(*self)[1]
+        rough = values @ _least_squares(*self).T
+        weights = (1 - log_softmax(values + log_weights, axis=1) / 8) ** -12
+        squares = np.tensordot(weights, basis[:, :, None] * basis[:, None], 1)
+        misses = (weights * (values - rough @ basis.T)) @ basis
+        ridge = _RIDGE * np.eye(basis.shape[1])
+        return rough + np.linalg.solve(squares + ridge, misses[..., None])[..., 0]
 
     def _nearness(self, x: Draws) -> Float[np.ndarray, "cases points anchors"]:
         weights = 1 / (((x[:, :, None] - self.anchors) ** 2).sum(axis=-1) ** 2 + 1e-12)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..._core.arrays import as_names
 from .._data import covariates
 from .._data.covariates import Covariate
 from .._data.layout import Series
@@ -37,8 +38,8 @@ class Terms(NamedTuple):
     ) -> "Terms":
         if not isinstance(effects := {} if effects is None else effects, Mapping):
             raise TypeError('effects must map parameters to covariates, as in {"c": ["sex"]}.')
-        effects = {name: _names(columns) for name, columns in effects.items() if len(columns)}
-        if len(random := _names(random)) > MOST_RANDOM:
+        effects = {name: as_names(columns) for name, columns in effects.items() if len(columns)}
+        if len(random := as_names(random)) > MOST_RANDOM:
             raise ValueError(f"random= takes at most {MOST_RANDOM} parameters, not {len(random)}.")
         if random and len(data.labels) < _FEWEST_INDIVIDUALS:
             raise ValueError(
@@ -169,11 +170,6 @@ class Terms(NamedTuple):
                 found[links[-1].sd_name] = jnp.ones(())
         found = {name: jnp.asarray((values or found)[name], float) for name in found}
         return dataclasses.replace(setup, effects=Effects(found, centres, tuple(links)))
-
-
-def _names(names: Any) -> list[str]:
-    names = [names] if isinstance(names, str) else () if names is None else names
-    return list(dict.fromkeys(map(str, names)))
 
 
 def _target(setup: Setup, name: str) -> Leaf:

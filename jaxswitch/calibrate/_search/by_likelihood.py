@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -21,6 +22,7 @@ from .uncertainty import Optimum, Square
 # Individuals that make it safe to let each one's scores be correlated.
 _CLUSTERS = 30
 _APART = 4  # The ratio of two regimes' noises that a descent on a grid may start from.
+_FEW_SWITCHES = 0.5  # Out of a regime, while an individual is followed.
 _NO_GRID = (
     "No grid that can be afforded resolves the law for all of the individuals' draws, so the "
     "likelihood is the normal approximation of transition='moments'."
@@ -72,27 +74,32 @@ def climb(
 def _with_draws(
     surface: Surface, plain: Surface, run: Run, others: Sequence[Vector], descent: Descent
 ) -> tuple[Surface, Run]:
-    """From the maximum without random effects. Regimes may stand in for those, so `others` are
-    tried too."""
+    """From the maximum without random effects. Regimes that last may stand in for those, so then
+    `others` are tried too."""
     if len(space := surface.space) > MAX_DIRECT:
         raise ValueError(f"random= takes at most {MAX_DIRECT} free parameters, not {len(space)}.")
     sds = guesses.spreads(setup := space.setup(run.u), plain.likelihood)
     drawn = np.isin(np.arange(len(space)), np.concatenate([*map(space.coordinates, sds)]))
-    starts = [np.where(drawn, space.encode(sds), u) for u in (run.u, *others)]
+    series, rates = plain.likelihood.series, setup.model.generator
+    span = series.gaps.sum() / series.first.sum()
+    lasting = callable(rates) or -np.diagonal(rates).max() * span < _FEW_SWITCHES
+    starts = [np.where(drawn, space.encode(sds), u) for u in (run.u, *(others if lasting else ()))]
 
     def best(likelihood: Likelihood, starts: Sequence[Vector]) -> tuple[Surface, Run]:
         there = surface.on(with_draws(setup, likelihood))
         found = (settle(there.finer(u), Run(u, []), descent) for u in starts)
         return min(found, key=lambda x: (bool(x[0].likelihood.doubt), x[1].loss))
 
-    own = plain.likelihood.as_accurate(setup) or surface.likelihood.without_draws
-    normal = own.substitute(setup)
-    if normal and not all(link.is_linear for link in setup.random):  # Each plan is dear.
-        starts = [best(normal, starts)[1].u]
-    surface, run = best(own, starts)
-    if normal and surface.likelihood.doubt:
-        surface, run = best(dataclasses.replace(normal, doubt=_NO_GRID), [run.u])
-    return surface, run._replace(u=space.in_order(run.u))
+    mixed: Any = surface.likelihood
+    normal, found = mixed.without_draws.substitute(setup), None
+    if normal and (setup.noise_sd is not None or not all(x.is_linear for x in setup.random)):
+        found = best(normal, starts)  # Here a grid is dear, and often it changes nothing.
+        starts = [found[1].u]
+    if not found or not mixed.agrees_with(found[0].likelihood, space.setup(found[1].u)):
+        found = best(mixed.without_draws, starts)
+        if normal and found[0].likelihood.doubt:
+            found = best(dataclasses.replace(normal, doubt=_NO_GRID), [found[1].u])
+    return found[0], found[1]._replace(u=space.in_order(found[1].u))
 
 
 def _unguided(

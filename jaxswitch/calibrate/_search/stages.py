@@ -123,6 +123,8 @@ def _off_bounds(surface: Surface, run: Run, within: Basis | None) -> Run:
     for direction in within.T[bounded & idle]:
         direction = np.where(two_sided & (run.u > 0), -direction, direction)
         best, u = run, run.u
+        if surface.loss(u + 80 * direction) == run.loss:  # It has no say at all.
+            continue
         for _ in range(32):
             u = u + 2.5 * direction
             if (loss := surface.loss(u)) > best.loss + 1e-3:

@@ -209,7 +209,14 @@ def _sound(loss: float, gradient: Vector) -> float:
 
 
 def _is_direct(space: Space, likelihood: Likelihood) -> bool:
-    return likelihood.is_direct and len(space) <= MAX_DIRECT
+    """With covariates, a grid is many programs, which would take many minutes to compile."""
+    varied = likelihood.on_grid and bool(space.decoder.template.varied)
+    if varied and len(space) > MAX_DENSE:
+        raise ValueError(
+            f"With effects, the exact likelihood takes at most {MAX_DENSE} free parameters, not "
+            f"{len(space)}. Free fewer, or pass transition='moments'."
+        )
+    return likelihood.is_direct and (varied or len(space) <= MAX_DIRECT)
 
 
 def _guide(space: Space, likelihood: Likelihood) -> Likelihood:

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from operator import itemgetter
 from typing import Any
 
-from .cells import MISSING, Column, Row, quoted, warn
+from ...._core.files import quoted
+from .cells import MISSING, Column, Row, warn
 from .header import Header, filled, is_comment, is_numeric, key
 from .source import check_size
 

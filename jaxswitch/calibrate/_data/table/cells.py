@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
-from ...._core.files import printable
+from ...._core.files import quoted, shown
 
 MISSING = frozenset(
     ["", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "\\n"]
@@ -64,15 +64,6 @@ class Table:
     guessed_encoding: bool = False
     names: Sequence[str] = ()  # Of all the columns, wanted or not.
     sheet: str | None = None  # The one that was read, if there are several.
-
-
-def shown(text: object) -> str:
-    text = str(text)
-    return printable(text if len(text) <= 60 else text[:57] + "...")
-
-
-def quoted(text: object) -> str:
-    return f"'{shown(text)}'"
 
 
 def listed(names: Sequence[object]) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
-from .cells import Column, option, quoted, warn
+from ...._core.files import quoted
+from .cells import Column, option, warn
 from .numbers import IF_MISSING
 
 ORDERS = ("dmy", "mdy", "ymd")

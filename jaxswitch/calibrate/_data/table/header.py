@@ -8,7 +8,8 @@ from collections.abc import Iterable, Sequence
 from itertools import islice, pairwise, zip_longest
 from typing import Any, NamedTuple
 
-from .cells import SHEET_ERROR, Row, listed, quoted
+from ...._core.files import quoted
+from .cells import SHEET_ERROR, Row, listed
 
 SEARCHED_ROWS = 1000
 _NUMERIC = re.compile(r"\s*[-+−]?[.,]?\d[\d\s.,:/eET+-]*")

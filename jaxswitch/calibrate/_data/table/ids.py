@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
-from .cells import Column, quoted, warn, warn_of_code_page
+from ...._core.files import quoted
+from .cells import Column, warn, warn_of_code_page
 
 # 007 and 7 may be two birds, so only plainly written integers become numbers.
 _INTEGER = re.compile(r"(?:0|-?[1-9][0-9]{0,17})(?:\.0)?").fullmatch

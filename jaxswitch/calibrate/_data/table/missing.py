@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .cells import MISSING, Column, Text, option, quoted, shown, warn
+from ...._core.files import quoted, shown
+from .cells import MISSING, Column, Text, option, warn
 from .header import key
 from .words import Names, names_in
 

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ...._core.files import quoted, shown
 from ..observations import Observations
-from .cells import Column, Table, option, quoted, shown, warn
+from .cells import Column, Table, option, warn
 from .covariates import parse_covariate
 from .dates import ORDERS
 from .delimited import read_delimited
@@ -82,40 +83,6 @@ def read_table(
         ValueError: The table is ambiguous or too large, or has a bad cell or no such column.
         OSError: The file cannot be opened.
     """
-    return read_observations(
-        path,
-        value=value,
-        time=time,
-        id=id,
-        covariates=covariates,
-        wide=wide,
-        partial=partial,
-        date_order=date_order,
-        decimal=decimal,
-        missing=missing,
-        not_missing=not_missing,
-        encoding=encoding,
-        sheet=sheet,
-    )[0]
-
-
-def read_observations(
-    path: Any,
-    *,
-    value: Any,
-    time: str | None,
-    id: str | None,
-    covariates: Any,
-    wide: Mapping[str, Any] | None,
-    partial: bool,
-    date_order: str | None,
-    decimal: str | None,
-    missing: Any,
-    not_missing: Any,
-    encoding: str | None,
-    sheet: str | None,
-) -> tuple[Observations, Table]:
-    """As `read_table`, and the table too, for the command line's notes."""
     if date_order not in (None, *ORDERS):
         raise ValueError(f"{quoted(date_order)} is no order: use {option('date_order', *ORDERS)}.")
     if decimal not in (None, ".", ","):
@@ -165,12 +132,13 @@ def read_observations(
         else:
             times = parse_times(without_notes(columns[at_time], y), table, decimal, date_order)
         names = ("time" if at_time is None else headings[at_time], headings[:count])
-        y = y[:, 0] if np.ndim(value) == 0 else y
+        y = y[:, 0] if np.ndim(np.asarray(value, object)) == 0 else y
         data = Observations(times, y, ids, covariates=extra, partial=partial, names=names)
         if at_time is not None and at_time in places:
             data.covariates[str(wanted.covariates[places.index(at_time)])] = data.times.copy()
     data.left_out.update(table.left_out)
-    return data, table
+    data._sheet = table.sheet
+    return data
 
 
 def read_columns(

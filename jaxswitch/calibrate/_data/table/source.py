@@ -8,8 +8,8 @@ import re
 import zlib
 from typing import Any
 
-from ...._core.files import printable
-from .cells import option, quoted
+from ...._core.files import printable, quoted
+from .cells import option
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 10_000_000

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
+from ...._core.files import quoted
 from ..observations import Observations
-from .cells import quoted, warn
+from .cells import warn
 
 _EXAMPLE = 'wide={"TL_d5": 5, "TL_d30": 30}'
 

@@ -3,7 +3,8 @@
 import re
 from typing import Any, NamedTuple
 
-from .cells import MISSING, WORDS, Column, Text, option, quoted, warn
+from ...._core.files import quoted
+from .cells import MISSING, WORDS, Column, Text, option, warn
 from .numbers import is_number
 
 # How programs print a missing value when they turn a column into text.

@@ -6,8 +6,9 @@ from typing import Any
 
 from openpyxl.utils import range_boundaries
 
+from ...._core.files import quoted, shown
 from .body import collect
-from .cells import Row, Table, listed, option, quoted, shown
+from .cells import Row, Table, listed, option
 from .formulas import Formulas
 from .header import Header, Wanted, find_header, has_all
 from .xlsx import awaits_calculation, damage_reported, opened, rows_of, xml_of

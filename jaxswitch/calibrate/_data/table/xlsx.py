@@ -11,7 +11,8 @@ from typing import Any
 import openpyxl
 from openpyxl.utils.escape import unescape
 
-from .cells import Row, shown
+from ...._core.files import shown
+from .cells import Row
 from .source import UNSUPPORTED, check_size
 
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ...._core.tracing import namespace
 from ..._data.layout import Layout, Pieces, Series, lay_out
 from ..._parameters.setup import Setup
-from ..arrays import Numbers, hold, namespace, on_the_host, scan, where_rows
+from ..arrays import Numbers, hold, on_the_host, scan, where_rows
 from ..base import (
     UNKNOWN,
     Errors,
@@ -22,7 +23,7 @@ from ..base import (
     Filtered,
     Rows,
     Tilt,
-    allowed_in,
+    allowed_error,
     first_regimes,
     size_of,
 )
@@ -80,7 +81,7 @@ class Blurred(Filter):
 
     @on_the_host
     def refined(self, setup: Setup, layout: Layout, evaluate: Evaluate) -> tuple[Filter, Errors]:
-        series, allowed = layout.series, allowed_in(layout)
+        series, allowed = layout.series, allowed_error(len(layout.series))
         values, later, cast = series.values, ~series.first, _cast(setup, series.design)
         design, equation = None if series.design is None else series.design[later], cast[0]
         stale = design is not None and not all(box.holds(setup, design) for box in self.boxes)
@@ -277,24 +278,15 @@ def _observed(setup: Setup, pieces: Pieces) -> list[Float[Numbers, "#steps #lane
     xp, own = namespace(), setup
     if pieces.design is not None:
         own = setup.having(setup.moved(xp.swapaxes(xp.asarray(pieces.design), 1, 2)))
-    assert own.initial is not None and own.noise_sd is not None
-    noise, mean, sd = (
-        xp.reshape(xp.asarray(x), (*(np.shape(x)[:2] if np.ndim(x) > 1 else (1, 1)), 1))
-        for x in (own.noise_sd, *own.initial[:2])
-    )
-    return [
-        xp.swapaxes(first_regimes(setup, pieces), 1, 2),
-        noise,
-        mean,
-        xp.hypot(sd, 1e-5 * noise),
-    ]
+    laid_out = (x.reshape(*(x.shape[:2] if x.ndim > 1 else (1, 1)), 1) for x in _observation(own))
+    return [xp.swapaxes(first_regimes(setup, pieces), 1, 2), *laid_out]
 
 
 def _observation(setup: Setup) -> tuple[Numbers, Numbers, Numbers]:
-    """The error, and the first state's mean and standard deviation."""
+    """The error, and the first state's mean and standard deviation, without the state's axis."""
     assert setup.initial is not None and setup.noise_sd is not None
-    xp = namespace()
-    noise, mean, sd = (xp.asarray(x).sum() for x in (setup.noise_sd, *setup.initial[:2]))
+    xp, entry = namespace(), (..., *[0] * len(setup.shape))
+    noise, mean, sd = (xp.asarray(x)[entry] for x in (setup.noise_sd, *setup.initial[:2]))
     return noise, mean, xp.hypot(sd, 1e-5 * noise)
 
 

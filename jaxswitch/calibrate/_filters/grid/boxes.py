@@ -5,21 +5,25 @@ A box's axes are the covariates, or the parameters that they move if those are f
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from ...._core.tracing import namespace
 from ..._parameters.effects import Link
 from ..._parameters.setup import Setup
-from ..arrays import Numbers, namespace
+from ..arrays import Numbers
 from ..polynomials import Anchors, anchors
 from .equation import Equation
 from .motion import Crossings
 
 Design = Float[Numbers, "rows columns"]
 Points = Float[Numbers, "rows axes"]
+Speed = Callable[[float], float]  # How fast a gap's law changes along an axis, over a given step.
 MOST_AXES, MOST_BOXES = 5, 64
 _MOST_GROUPS, _SAMPLE = 16, 512
 # In units of what one gap can tell: a box's widest side, and the room that it leaves for a descent.
@@ -30,7 +34,6 @@ _LOST = 3.0  # This many half sides from the centre, an interpolation means noth
 @dataclasses.dataclass(frozen=True, eq=False)
 class _ByCovariates:
     columns: list[int]
-    room = 0.0
 
     def points(self, setup: Setup, design: Design) -> Points:
         return design[:, np.array(self.columns, int)]
@@ -40,13 +43,22 @@ class _ByCovariates:
         design[self.columns] = point
         return setup.at(design)
 
+    def decisive(self, setup: Setup, points: np.ndarray) -> list:
+        """The arrays that decide the models at these points."""
+        return jax.tree.leaves([self.setup(setup, x).model for x in points])
+
+    def extent(
+        self, axis: int, half: float, speed: Callable[[float], float]
+    ) -> tuple[float, float]:
+        """A box's half side, for members within `half`, and the speed along it."""
+        return half, speed(1e-4 * half) if half else 0.0
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _ByParameters:
     """Its anchors stay where they are when those parameters or their effects change."""
 
     origins: dict[Link, np.ndarray]
-    room = _ROOM
 
     def entries(self, link: Link) -> np.ndarray:
         return np.flatnonzero(np.isfinite(link.scaled(self.origins[link])))
@@ -70,6 +82,20 @@ class _ByParameters:
             moved[link.position] = link.moved(origin, offset.reshape(origin.shape))
         return dataclasses.replace(setup.having(moved), effects=None)
 
+    def decisive(self, setup: Setup, points: np.ndarray) -> list:
+        moved = {link.position for link in self.origins}
+        return [x for i, x in enumerate(jax.tree.leaves(setup.model)) if i not in moved]
+
+    def extent(
+        self, axis: int, half: float, speed: Callable[[float], float]
+    ) -> tuple[float, float]:
+        """It leaves room for a descent."""
+        every = [(x, float(y.flat[i])) for x, y in self.origins.items() for i in self.entries(x)]
+        link, value = every[axis]
+        size = abs(value) if link.is_linear and value else 1.0
+        room = _ROOM / found if (found := speed(1e-4 * (half or size))) > 0 else size
+        return max(1.1 * half, room if link.is_linear else min(room / 2, 0.5)), found
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Box:
@@ -88,9 +114,11 @@ class Box:
     def anchors(self, degree: int) -> Anchors:
         return anchors(len(self.axes), degree)
 
+    def points(self, degree: int) -> np.ndarray:
+        return self.anchors(degree).points @ np.diag(self.half)[self.axes] + self.centre
+
     def setups(self, setup: Setup, degree: int) -> list[Setup]:
-        points = self.anchors(degree).points @ np.diag(self.half)[self.axes] + self.centre
-        return [self.chart.setup(setup, point) for point in points]
+        return [self.chart.setup(setup, point) for point in self.points(degree)]
 
     def places(self, setup: Setup, design: Design) -> Points:
         """Within the box they lie within ±1."""
@@ -152,35 +180,17 @@ class Planner:
     def _box(self, chart: Any, members: np.ndarray) -> Box:
         points = chart.points(self.setup, self.design[members])
         centre, half = (points.max(axis=0) + points.min(axis=0)) / 2, np.ptp(points, axis=0) / 2
-        rows, speeds = self.rows.among(members[:: -(-len(members) // _SAMPLE)]), np.zeros(len(half))
-        for axis in np.flatnonzero(half + chart.room).tolist():
-            step = 1e-4 * (half[axis] or _size(chart, axis))
-            one, other = (
-                chart.setup(self.setup, centre + x * np.eye(len(half))[axis]) for x in (0, step)
-            )
-            speeds[axis] = _distance(one, other, rows, self.blur) / step
-        room = np.array([_room(chart, axis, speed) for axis, speed in enumerate(speeds)])
-        wide = np.maximum(1.1 * half, room) if chart.room else half
-        return Box(
-            chart, self.setup, members, centre, wide, 2 * half * speeds, float(wide @ speeds)
-        )
+        rows = self.rows.among(members[:: -(-len(members) // _SAMPLE)])
 
+        def speed(axis: int, step: float) -> float:
+            ends = centre, centre + step * np.eye(len(half))[axis]
+            one, other = (chart.setup(self.setup, x) for x in ends)
+            return _distance(one, other, rows, self.blur) / step
 
-def _link_of(chart: _ByParameters, axis: int) -> tuple[Link, float]:
-    every = ((x, float(y.flat[i])) for x, y in chart.origins.items() for i in chart.entries(x))
-    return [*every][axis]
-
-
-def _size(chart: _ByParameters, axis: int) -> float:
-    link, value = _link_of(chart, axis)
-    return abs(value) if link.is_linear and value else 1.0
-
-
-def _room(chart: Any, axis: int, speed: float) -> float:
-    if not chart.room:
-        return 0.0
-    room = chart.room / speed if speed > 0 else _size(chart, axis)
-    return room if _link_of(chart, axis)[0].is_linear else min(room / 2, 0.5)
+        each = [chart.extent(i, x, functools.partial(speed, i)) for i, x in enumerate(half)]
+        wide, speeds = np.reshape(each, (-1, 2)).T
+        sides, reach = 2 * half * speeds, float(wide @ speeds)
+        return Box(chart, self.setup, members, centre, wide, sides, reach)
 
 
 def _distance(one: Setup, other: Setup, rows: Crossings, blur: Any) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from ..._parameters.setup import Setup
 from ..base import size_of
 from .equation import Equation, limits
-from .motion import MOST_STAGES, Crossings, Grain, unseen_in_time
+from .motion import MOST_STAGES, Crossings, Grain, Times, unseen_in_time
 from .patches import FAR, MOST_ORDER, Cell, Frame, Kernel, Patch
 from .windows import surprise
 
@@ -27,6 +27,8 @@ PATIENCE = 4  # Refinements within which an unknown term should become known.
 _MOST_POINTS, _MOST_DEGREE = 40, 8
 _FIXED_SIZES = {1: 48, 2: 104}  # By the number of regimes.
 _AXES = "starts", "gaps"
+_NEGLIGIBLE = 3e-3
+_NEAR_VARIANCE = 0.4  # In its logarithm.
 
 
 def fixed_cells(setup: Setup, every: Crossings, timed: bool, size: int | None) -> list[Cell]:
@@ -53,19 +55,69 @@ def _groups(setup: Setup, every: Crossings, timed: bool) -> list[np.ndarray] | N
     return [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
 
 
-class Trial:
-    """A cell at given parameters."""
+def _frame(equation: Equation, cell: Cell) -> Frame:
+    """Most refinements leave the windows as they are."""
+    key = cell.members.tobytes(), cell.orders is None, cell.grain.effort, cell.grain.spare
+    if key not in equation.frames:
+        equation.frames[key] = Frame.of(equation, cell)
+    return equation.frames[key]
 
-    def __init__(self, equation: Equation, cell: Cell, patch: Patch | None = None) -> None:
-        self.equation, self.cell, self._patch = equation, cell, patch
+
+class Plan:
+    """A cell's patch, and the finer ones that check it, for given parameters."""
+
+    def __init__(self, equation: Equation, cell: Cell) -> None:
+        self.equation, self.cell = equation, cell
+        self._latest: Plan | None = None
 
     @functools.cached_property
     def frame(self) -> Frame:
-        return Frame.of(self.equation, self.cell)
+        return _frame(self.equation, self.cell)
 
     @functools.cached_property
     def patch(self) -> Patch:
-        return self._patch or self.frame.patch(self.equation, self.cell)
+        return self.frame.patch(self.equation, self.cell)
+
+    @functools.cached_property
+    def finer(self) -> dict[str, Patch]:
+        """By what is made finer."""
+        equation, cell = self.equation, self.cell
+        finest, found = _finer(cell, {"grid"}), {}
+        found["grid"] = _frame(equation, finest).patch(equation, finest)
+        axes = [name for axis, name in enumerate(_AXES) if cell.interpolates(axis)]
+        for cause in [*["stages"] * bool(cell.grain.stages), *axes]:
+            found[cause] = self.frame.patch(equation, _finer(cell, {cause}), self.patch)
+        return found
+
+    def checks_for(self, other: Equation) -> "Plan":
+        """The plan whose `finer` patches check this one at other parameters."""
+        if other is self.equation or self.suits(other):
+            return self
+        if not (self._latest and self._latest.suits(other)):
+            self._latest = Plan(other, self.cell)
+        return self._latest
+
+    def suits(self, other: Equation) -> bool:
+        """Whether its laws are so near to those planned for that they lie in the same windows."""
+        if other.kinds or self.cell.grain.stages:
+            return False
+        (x, _, t, h), ends = self.patch.anchors, self.patch.anchor_windows.ends().T
+        points = x + (ends - x) * np.linspace(0, 0.8, 4)[:, None, None]
+        old, new = (each.at(t, points) for each in (self.equation, other))
+        shifts = np.abs(new.drift - old.drift) * h[:, None] ** 0.5 / old.sd
+        growths = np.abs(np.log(new.variance / old.variance)) / _NEAR_VARIANCE
+        return bool((shifts / (1 + self.cell.grain.spare) + growths).max() < 1)
+
+
+class Trial:
+    """A cell at given parameters, on an `earlier` plan or on its own."""
+
+    def __init__(self, equation: Equation, cell: Cell, earlier: Plan | None = None) -> None:
+        self.equation, self.cell, self.plan = equation, cell, earlier or Plan(equation, cell)
+
+    @property
+    def patch(self) -> Patch:
+        return self.plan.patch
 
     @functools.cached_property
     def log_kernel(self) -> Kernel:
@@ -82,30 +134,23 @@ class Trial:
 
     def errors(self, weights: Kernel) -> dict[str, np.ndarray]:
         """Of the rows' terms, by their cause. `weights` is what each pair of regimes counts for."""
-        found = {}
+        found, most = {}, np.minimum(4 * weights.sum(axis=(1, 2)), 1)
         for cause, (other, unseen) in self._others.items():
             error = (weights * np.expm1(np.minimum(other - self.log_kernel, 50))).sum(axis=(1, 2))
             error += np.copysign(unseen, error)
-            found[cause] = np.where(np.isfinite(error), error.clip(-1, 1), 1)
-        found["grid"][~self.patch.reading.any(axis=1)] = 1
-        return found
+            found[cause] = np.where(np.isfinite(error), error.clip(-most, most), 1)
+        return found | {"grid": np.where(self.patch.reading.any(axis=1), found["grid"], most)}
 
     @functools.cached_property
     def _others(self) -> dict[str, tuple[Kernel, np.ndarray | float]]:
-        equation, cell, found = self.equation, self.cell, {}
-        for cause in ["grid", *["stages"] * bool(cell.grain.stages), *self._axes]:
-            finer, unseen = _finer(cell, {cause}), 0.0
-            frame = Frame.of(equation, finer) if cause == "grid" else self.frame
-            if cause == "starts":
-                unseen = frame.unseen(equation, cell) / 4
-            elif cause == "stages":
-                unseen = unseen_in_time(equation, cell.grain, cell.rows) / 4
-            found[cause] = frame.patch(equation, finer).log_kernel(equation), unseen
-        return found
-
-    @property
-    def _axes(self) -> list[str]:
-        return [name for axis, name in enumerate(_AXES) if self.cell.interpolates(axis)]
+        equation, cell, unseen = self.equation, self.cell, {}
+        checks = self.plan.checks_for(equation)
+        if cell.interpolates(0):
+            unseen["starts"] = checks.frame.unseen(equation, cell) / 4
+        if cell.grain.stages:
+            unseen["stages"] = unseen_in_time(equation, cell.grain, cell.rows) / 4
+        finer = checks.finer.items()
+        return {cause: (x.log_kernel(equation), unseen.get(cause, 0.0)) for cause, x in finer}
 
 
 class _GivenUp(Trial):
@@ -122,11 +167,15 @@ def _finer(cell: Cell, causes: set[str]) -> Cell:
     return dataclasses.replace(cell, orders=orders, grain=grain)
 
 
-def first_cells(equation: Equation, every: Crossings, like: Grain) -> Iterator[Trial]:
+def first_cells(
+    equation: Equation, every: Crossings, like: Grain, counts: Times
+) -> Iterator[Trial]:
+    """A far value is solved alone, unless it `counts` for next to nothing."""
     grain = dataclasses.replace(like, effort=0, stages=2 * bool(like.stages))
     groups, far = _groups(equation.setup, every, bool(grain.stages)), np.ones(len(every.x), bool)
     if groups is not None:
         far = np.abs(surprise(equation, every).z) > FAR - min(grain.spare / 3, 0.5)
+        far &= counts > _NEGLIGIBLE
         for members in groups:
             yield from _started(equation, every, members[~far[members]], (1, 1), grain)
     yield from _started(equation, every, np.flatnonzero(far), None, grain)
@@ -140,7 +189,7 @@ def _started(
         return
     grain = dataclasses.replace(like, effort=0)
     cell = Cell.of(every, members, orders, grain)
-    needed = np.broadcast_to(Frame.of(equation, cell).nodes, members.shape)
+    needed = np.broadcast_to(_frame(equation, cell).nodes, members.shape)
     if (
         orders is None and not equation.kinds
     ):  # A tilt hides the narrow regimes, so these may need far fewer.
@@ -210,9 +259,9 @@ def improved(
     if "grid" in causes and cell.grain.effort >= 3 and len(members) > 4 * cell.anchors:
         full += sorted(filter(cell.interpolates, (0, 1)), key=lambda axis: -cell.orders[axis])  # pyright: ignore
     if full and (cell.orders[full[0]] > 1):
-        assert trial.frame.axes is not None
+        assert trial.plan.frame.axes is not None
         axis = full[0]
-        lower = trial.frame.axes[axis].place(cell.rows[3 * axis]) < 0.5
+        lower = trial.plan.frame.axes[axis].place(cell.rows[3 * axis]) < 0.5
         orders = tuple(min(n, 5) for n in cell.orders)
         halves = members[lower], members[~lower]
         return [x for half in halves for x in _started(equation, every, half, orders, cell.grain)]

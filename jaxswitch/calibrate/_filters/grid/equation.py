@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._core.tracing import is_eager
+from ...._core.tracing import is_eager, namespace
 from ...._model.bounds import bounds_of
 from ...._model.chain import with_diagonal
 from ...._model.coefficients import in_regime, variances
 from ...._model.sde import rates_at
 from ..._parameters.compiling import given
 from ..._parameters.setup import Setup
-from ..arrays import Numbers, namespace
+from ..arrays import Numbers
 from .draws import Draw
 from .kinds import Kind, intensities, kinds_of
 
@@ -57,6 +57,7 @@ class Equation:
         self.setup, self.count = setup, setup.n_regimes
         self.levels, self.absorbs = limits(setup)
         self.kinds, self.is_calm = kinds_of(setup), False
+        self.frames: dict = {}  # The windows that were worked out for it.
         self.is_random = functools.cache(lambda kind: kind.draws(setup) > 0)
         self._ready = functools.cache(
             lambda table: given(table, setup) if is_eager() else functools.partial(table, setup)

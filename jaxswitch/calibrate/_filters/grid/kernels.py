@@ -1,33 +1,42 @@
 """The laws across the gaps under one model, and how their cells are refined."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Int
 
+from ...._core.tracing import namespace
 from ..._parameters.setup import Setup
-from ..arrays import namespace
 from ..base import UNKNOWN, size_of
-from .cells import Trial, first_cells, improved, most_work, shares_of_error, stalls
+from .cells import Plan, Trial, first_cells, improved, most_work, shares_of_error, stalls
 from .equation import Equation
 from .motion import Crossings, Times
 from .patches import Cell, Kernel, Patch, Prediction
 
 _ROUNDS = 40
+_MENDED = 30  # A plan that misses by less than this factor is improved, and not begun again.
 # From the logarithms of a kernel to what each pair of regimes counts for.
 Weigh = Callable[[Kernel], Kernel]
 
 
-class Kernels(eqx.Module):
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["cells", "patches", "order"],
+    meta_fields=[],
+    drop_fields=["plans"],
+)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kernels:
     """Until they are refined, they have only the cells that a transformation uses."""
 
     cells: list[Cell]
     patches: list[Patch] | None = None
     order: Int[Any, " gaps"] | None = None  # Of each gap among the patches' rows.
+    plans: list[Plan] | None = None
 
     def log_kernel(self, setup: Setup) -> Kernel:
         equation = Equation(setup)
@@ -44,7 +53,7 @@ class Kernels(eqx.Module):
         return sum(cell.work(regimes) for cell in self.cells)
 
     def unplanned(self) -> "Kernels":
-        return dataclasses.replace(self, patches=None)
+        return dataclasses.replace(self, patches=None, plans=None)
 
     def roomy(self, spare: float) -> "Kernels":
         cell = self.cells[0]
@@ -60,17 +69,20 @@ class Kernels(eqx.Module):
         def judged(trials: list[Trial]) -> tuple["Kernels", list[dict[str, np.ndarray]]]:
             members = np.concatenate([trial.cell.members for trial in trials])
             cells, patches = [x.cell for x in trials], [x.patch for x in trials]
-            found = Kernels(cells, patches, np.argsort(members))
+            found = Kernels(cells, patches, np.argsort(members), [x.plan for x in trials])
             weights = weigh(np.nan_to_num(found.joined([trial.log_kernel for trial in trials])))
             causes = [trial.errors(weights[trial.cell.members]) for trial in trials]
             errors[:] = found.joined([sum(x.values()) for x in causes])
             return found, causes
 
-        if self.patches is not None:
-            judged([Trial(equation, *pair) for pair in zip(self.cells, self.patches, strict=True)])
+        if trials := [Trial(equation, plan.cell, plan) for plan in self.plans or ()]:
+            judged(trials)
             if size_of(errors) < 1.5 * allowed:  # Some slack, or a descent would plan for ever.
                 return self, errors
-        trials = [*first_cells(equation, every, self.cells[0].grain)]
+        near = size_of(errors) < _MENDED * allowed and all(x.plan.suits(equation) for x in trials)
+        if not (trials and near):
+            counts = weigh(np.zeros((len(errors), *[equation.count] * 2))).sum(axis=(1, 2))
+            trials = [*first_cells(equation, every, self.cells[0].grain, counts)]
         most, spent, unknown = most_work(every, bool(self.cells[0].grain.stages)), 0.0, []
         most = min(most, limit)
         if sum(x.work for x in trials) > most:

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...._core.seams import has_seams
-from ...._core.tracing import concrete, reads
+from ...._core.tracing import concrete, namespace, reads
 from ...._core.trees import take_apart
 from ...._model.bounds import bounds_of
 from ...._model.jumps import landed
 from ...._model.sde import all_params, jump_rates, rates_at, regime_params
 from ..._parameters.setup import Setup
-from ..arrays import Numbers, namespace
+from ..arrays import Numbers
 from .draws import Draw, at_draw, count_draws
 
 _CURE = "method='simulation' takes any jump."

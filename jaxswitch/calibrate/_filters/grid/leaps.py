@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import Numbers, expm1_over, namespace, own
+from ...._core.tracing import namespace
+from ..arrays import Numbers, expm1_over, own
 from .draws import ENDS, Draw, trapezoid
 from .equation import Equation
 from .kinds import Kind

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...._core.tracing import namespace
 from ..._data.layout import Series
 from ..._parameters.setup import Setup
-from ..arrays import Numbers, in_chunks, namespace, own, scan, solve, where_rows
+from ..arrays import Numbers, in_chunks, own, scan, solve, where_rows
 from .equation import Equation
 from .kinds import kinds_of
 from .leaps import change

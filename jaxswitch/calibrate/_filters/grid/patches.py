@@ -11,12 +11,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import Numbers, hold, in_chunks, namespace
+from ...._core.tracing import namespace
+from ..arrays import Numbers, hold, in_chunks, pytree, static
 from .equation import Equation
 from .leaps import leaving, smoothing
 from .motion import Crossings, Grain, Times, at_once, carried, on_bounds
@@ -42,7 +42,8 @@ class Prediction(NamedTuple):
     below: Float[Numbers, "rows 2 starts"]
 
 
-class Patch(eqx.Module):
+@pytree
+class Patch:
     """Some gaps, and the anchors that serve them."""
 
     rows: Crossings
@@ -51,7 +52,7 @@ class Patch(eqx.Module):
     anchor_windows: Window
     shares: Float[Numbers, "rows anchors"] | None  # None if each row is its own anchor.
     reading: Float[Numbers, "rows points"]  # Turns masses into the value's density, or its chance.
-    grain: Grain = eqx.field(static=True)
+    grain: Grain = static()
     calm: "Patch | None" = None  # For the paths that make no jump at a rate.
 
     def log_kernel(self, equation: Equation) -> Kernel:
@@ -136,18 +137,23 @@ def _at(equation: Equation, windows: Window, y: Times, size: int) -> Float[Numbe
 def _reading(equation: Equation, windows: Window, y: Times, size: int) -> Numbers:
     masses = _at(equation, windows, y, size)
     density = masses[:, :-2] / (rule(size).weights * windows.stretch(y)[:, None])
-    return namespace().concatenate([density, masses[:, -2:]], axis=1)
+    reading = namespace().concatenate([density, masses[:, -2:]], axis=1)
+    if not equation.kinds or equation.is_calm:
+        return reading
+    faded = sum(leaving(equation, windows, y)) > 0  # Where jumps fade out, a value is outside.
+    return reading * (~faded | (y[:, None] == equation.levels).any(axis=1))[:, None]
 
 
-class Cell(eqx.Module):
+@pytree
+class Cell:
     """What a patch is made from, whatever the parameters."""
 
     members: Any  # The places of its rows among all the gaps.
     rows: Crossings
     distinct: tuple[Any, Any]  # The starts and the gaps, or the first few of them.
     # The anchors along each. With None, each row is solved alone.
-    orders: tuple[int, int] | None = eqx.field(static=True)
-    grain: Grain = eqx.field(static=True)
+    orders: tuple[int, int] | None = static()
+    grain: Grain = static()
 
     @classmethod
     def of(cls, every: Crossings, members: np.ndarray, orders: Any, grain: Grain) -> "Cell":
@@ -233,19 +239,19 @@ class Frame(NamedTuple):
         high = xp.where(self.touches[1], upper, xp.minimum(rows.x + xp.exp(up), upper))
         return Window.of(low, high, bend)
 
-    def patch(self, equation: Equation, cell: Cell) -> Patch:
+    def patch(self, equation: Equation, cell: Cell, like: Patch | None = None) -> Patch:
+        """One that it is `like` has this frame and this size."""
         rows, anchors, shares = cell.rows, cell.rows, None
         if cell.orders is not None:
             (x, by_x), (h, by_h) = self._along(cell, 0, rows.x), self._along(cell, 1, rows.h)
             anchors, shares = _product(x, h, rows.t[0]), _outer(by_x, by_h)
-        windows, anchor_windows = self.windows(equation, rows), self.windows(equation, anchors)
-        anchor_windows = walled(equation, anchor_windows, anchors.t + anchors.h / 2)
-        reading = _reading(equation, windows, rows.y, cell.grain.size)
-        if equation.kinds and not equation.is_calm:  # Where jumps fade out, a value is outside.
-            faded = sum(leaving(equation, windows, rows.y)) > 0
-            reading *= (~faded | (rows.y[:, None] == equation.levels).any(axis=1))[:, None]
-        calm = self.calm and equation.calm and self.calm.patch(equation.calm, cell)
-        return Patch(rows, windows, anchors, anchor_windows, shares, reading, cell.grain, calm)
+        ends = walled(equation, self.windows(equation, anchors), anchors.t + anchors.h / 2)
+        windows = like.windows if like else self.windows(equation, rows)
+        reading = like.reading if like else _reading(equation, windows, rows.y, cell.grain.size)
+        calm = None
+        if self.calm and equation.calm:
+            calm = self.calm.patch(equation.calm, cell, like and like.calm)
+        return Patch(rows, windows, anchors, ends, shares, reading, cell.grain, calm)
 
     def unseen(self, equation: Equation, cell: Cell) -> Times:
         """About how much of the coefficients the anchors miss, such as a bump between them."""

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
+from ...._core.tracing import namespace
 from ..._data.layout import Layout, Pieces
 from ..._parameters.setup import Setup
-from ..arrays import Numbers, hold, namespace, on_the_host
+from ..arrays import Numbers, hold, on_the_host
 from ..base import (
     Errors,
     Evaluate,
@@ -21,7 +22,7 @@ from ..base import (
     Gaps,
     Rows,
     Tilt,
-    allowed_in,
+    allowed_error,
     chain,
     first_regimes,
     hindsight,
@@ -73,12 +74,10 @@ class Unblurred(Filter):
 
         def weigh(kernel: Kernel) -> Kernel:
             weights = hindsight(self._laid_out(kernel), first, layout.pieces)[0]
-            return layout.by_row(weights)[~series.first]
+            return (layout.by_row(weights).T * layout.weight).T[~series.first]
 
-        errors, limits = (
-            np.zeros(len(series)),
-            (allowed_in(layout), float(self.limit or np.inf)),
-        )
+        errors = np.zeros(len(series))
+        limits = allowed_error(len(series)), float(self.limit or np.inf)
         found, errors[~series.first] = self.kernels.refined(
             setup, Crossings.of(series), weigh, *limits
         )

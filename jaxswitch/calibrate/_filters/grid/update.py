@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.polynomial.legendre import leggauss
 
-from ..arrays import Numbers, hold, namespace, ndtr, own
+from ...._core.tracing import namespace
+from ..arrays import Numbers, hold, ndtr, own
 from ..base import Filtered, safe_log
 from ..moments import Mixture
 from .nodes import Nodes

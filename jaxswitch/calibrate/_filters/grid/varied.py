@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from scipy.special import softmax
 
-from ...._core.tracing import is_eager
+from ...._core.tracing import is_eager, namespace
 from ..._parameters.setup import Setup
-from ..arrays import Numbers, namespace, ndtr
-from ..base import UNKNOWN, size_of
+from ..arrays import Numbers, ndtr
+from ..base import STRICT, UNKNOWN, size_of
 from ..polynomials import nearest, skews
 from .boxes import MOST_BOXES, Box, Design, Planner
 from .kernels import Kernels, Weigh
@@ -35,12 +35,15 @@ class _Part:
         return namespace().einsum("ra,ar...->r...", shares, table)
 
     def log_kernel(self, setup: Setup, design: Design) -> Kernel:
-        setups = self.box.setups(setup, self.degree)
-        solved = (x.log_kernel(y) for x, y in zip(self.kernels, setups, strict=True))
+        def solved() -> Numbers:
+            pairs = zip(self.kernels, self.box.setups(setup, self.degree), strict=True)
+            return namespace().stack([x.log_kernel(y) for x, y in pairs])
+
         if not is_eager():
-            return self.mixed(setup, design, namespace().stack([*solved]))
-        key = b"".join(np.asarray(x).tobytes() for y in setups for x in jax.tree.leaves(y.model))
-        table = self.tables.pop(key) if key in self.tables else np.stack([*solved])
+            return self.mixed(setup, design, solved())
+        decisive = self.box.chart.decisive(setup, self.box.points(self.degree))
+        key = b"".join(np.asarray(x).tobytes() for x in decisive)
+        table = self.tables.pop(key) if key in self.tables else solved()
         self.tables[key] = table
         if len(self.tables) > _KEPT:
             del self.tables[next(iter(self.tables))]
@@ -133,7 +136,8 @@ class _Judge:
     def started(self, box: Box) -> _Part:
         """Planning takes far longer than solving, so all the anchors start from one plan."""
         centre = box.chart.setup(self.planner.setup, box.centre)
-        kernels, errors = self._refined(box, self.varied.plain.roomy(min(box.reach, 2.5)), centre)
+        roomy = self.varied.plain.roomy(min(box.reach, 2.5))
+        kernels, errors = self._refined(box, roomy, centre, STRICT if len(box.axes) else 1)
         values, count = self.planner.rows.y[box.members], len(box.anchors(2).points)
         return _Part(box, values, 2, [kernels] * count, size_of(errors) < self._share(box))
 

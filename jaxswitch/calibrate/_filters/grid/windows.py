@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..arrays import Numbers, expm1_over, namespace, own, scan
+from ...._core.tracing import namespace
+from ..arrays import Numbers, expm1_over, own, scan
 from .equation import Equation, Local
 from .leaps import leap
 from .motion import Crossings, Times
