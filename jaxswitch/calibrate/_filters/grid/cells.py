@@ -28,7 +28,7 @@ _MOST_POINTS, _MOST_DEGREE = 40, 8
 _FIXED_SIZES = {1: 48, 2: 104}  # By the number of regimes.
 _AXES = "starts", "gaps"
 _NEGLIGIBLE = 3e-3
-_NEAR_VARIANCE = 0.4  # In its logarithm.
+_NEAR_VARIANCE = 0.4  # The growth in its logarithm.
 
 
 def fixed_cells(setup: Setup, every: Crossings, timed: bool, size: int | None) -> list[Cell]:
@@ -105,7 +105,7 @@ class Plan:
         points = x + (ends - x) * np.linspace(0, 0.8, 4)[:, None, None]
         old, new = (each.at(t, points) for each in (self.equation, other))
         shifts = np.abs(new.drift - old.drift) * h[:, None] ** 0.5 / old.sd
-        growths = np.abs(np.log(new.variance / old.variance)) / _NEAR_VARIANCE
+        growths = np.log(new.variance / old.variance).clip(0) / _NEAR_VARIANCE
         return bool((shifts / (1 + self.cell.grain.spare) + growths).max() < 1)
 
 
