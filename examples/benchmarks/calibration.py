@@ -60,7 +60,8 @@ sex, brood, mass = rng.choice(["F", "M"], n), rng.integers(1, 7, n), rng.normal(
 c = 3 + 2 * (sex == "M") + brood / 2 + mass + 4 * rng.normal(size=n)
 data = birds(jsw.models.telomere(jsw.PerPath(c), 5e-8), n, [0.0, 25, 50, 75])
 columns = dict(sex=sex.repeat(4), brood=brood.repeat(4), mass=mass.repeat(4))
-data = calibrate.Observations(data.times, data.values, data.ids, covariates=columns)
+ys = data.values + 100 * rng.normal(size=4 * n) * ("noise_sd" in options)
+data = calibrate.Observations(data.times, ys, data.ids, covariates=columns)
 model = jsw.models.telomere(1.0, 1e-6)
 print(*(timing.once(lambda: calibrate.fit(model, data, **options))[0] for _ in range(2)))
 print(int(next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)) / 1024)
@@ -135,14 +136,22 @@ def with_effects() -> None:
     print("\nOne regime and four visits: a first fit, a second, and the peak memory")
     cases = {"plain": {}, "three covariates": {"effects": {"c": ["sex", "brood", "mass"]}}}
     cases |= {"a random c": {"random": ["c"]}}
-    found = {(x, n): numbers(COHORT.format(n, cases[x])) for x in cases for n in (2000, 20_000)}
-    for (name, n), (first, second, memory) in found.items():
-        print(f"  {name:<17} {n:>7,} birds {first:6.2f} s {second:6.2f} s {memory:7,.0f} MB")
+    settings = {"2,000 birds": (2000, {}), "20,000": (20_000, {})}
+    settings["2,000, with error"] = 2000, {"noise_sd": "fit"}
+    found = {
+        (x, y): numbers(COHORT.format(n, cases[x] | more))
+        for x in cases
+        for y, (n, more) in settings.items()
+    }
+    for (name, setting), (first, second, memory) in found.items():
+        print(f"  {name:<17} {setting:<18} {first:6.2f} s {second:6.2f} s {memory:7,.0f} MB")
     for name, target in (("three covariates", "at most 2"), ("a random c", "at most 6")):
-        first, second, _ = found[name, 2000] / found["plain", 2000]
-        result(f"With {name}, a first fit", first, target)
-        result(f"With {name}, a second", second, target)
-        result("Ten times the birds", found[name, 20_000][1] / found[name, 2000][1], "at most 10")
+        for setting in ("2,000 birds", "2,000, with error"):
+            first, second, _ = found[name, setting] / found["plain", setting]
+            result(f"With {name}, {setting}: a first fit", first, target)
+            result(f"With {name}, {setting}: a second", second, target)
+        growth = found[name, "20,000"] / found[name, "2,000 birds"]
+        result("Ten times the birds", growth[1], "at most 10")
 
 
 if __name__ == "__main__":

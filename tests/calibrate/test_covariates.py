@@ -361,3 +361,32 @@ def test_a_jumps_rate_takes_covariates():
     densities = stats.poisson.pmf(k, rates) * stats.norm.pdf(changes, k, np.sqrt(0.09 + 0.25 * k))
     assert fit.log_likelihood == pytest.approx(np.log(densities.sum(axis=0)).sum(), abs=0.1)
     assert_recovers(fit, **{"jumps.0.rate": 0.3, "jumps.0.rate:high": np.log(3)})
+
+
+@pytest.mark.parametrize("column", ["far", "level"])
+def test_an_effect_that_one_individual_decides_keeps_its_error_and_is_named(column):
+    data, alone = walks()[0], np.arange(150).repeat(4) == 7
+    columns = {"far": data.covariates["dose"] + 999 * alone, "level": np.where(alone, "b", "a")}
+    data = Observations(data.times, data.values, data.ids, covariates=columns)
+    with pytest.warns(calibrate.FitWarning, match="one individual, id 7"):
+        fit = calibrate.fit(
+            ON_A_GRID,
+            data,
+            None,
+            "likelihood",
+            "euler",
+            effects={"drift": column},
+            constraints=POSITIVE,
+        )
+    known = fit.params["sigma"] / 4**0.5 / (999 if column == "far" else 1)  # It is seen for 4.
+    name = "drift:far" if column == "far" else "drift:level=b"
+    assert fit.stderr[name] == pytest.approx(known, rel=0.02)
+
+
+def test_the_fitted_rows_with_other_covariates_are_pointed_out(tmp_path):
+    walk_fit().save(tmp_path / "fit.json")
+    data = walks()[0]
+    columns = data.covariates | {"dose": 1.1 * data.covariates["dose"]}
+    data = Observations(data.times, data.values, data.ids, covariates=columns)
+    with pytest.warns(calibrate.FitWarning, match="other covariates"):
+        calibrate.Fit.load(tmp_path / "fit.json", ON_A_GRID, data).residuals()

@@ -208,3 +208,24 @@ def test_three_random_parameters_have_the_likelihood_of_a_joint_normal_law():
     known = stats.multivariate_normal(shapes @ means, cov).logpdf(changes).sum()
     assert fit.log_likelihood == pytest.approx(known, abs=0.1) and not fit.warnings
     assert_recovers(fit, a=1, b=-1, c=2, **{"sd(a)": 0.5, "sd(b)": 0.4, "sd(c)": 0.8})
+
+
+@slow
+def test_under_a_random_noise_a_first_gaps_residual_is_that_of_the_mixture():
+    data = walks(0, 0.8)
+    fit = calibrate.fit(brownian_motion(), data, random="sigma", constraints=POSITIVE)
+    z, p = np.linspace(-6, 6, 121)[:, None], fit.params
+    scores = (data.values[1::4] - p["drift"]) / (p["sigma"] * np.exp(p["sd(sigma)"] * z))
+    known = special.ndtri((0.1 * stats.norm.pdf(z) * special.ndtr(scores)).sum(axis=0))
+    np.testing.assert_allclose(fit.residuals()[1::4], known, atol=0.05)
+
+
+@slow
+def test_birds_that_differ_far_more_than_their_noise():
+    rng, days = np.random.default_rng(0), np.array([0.0, 25, 50, 75])
+    model = jsw.models.telomere(jsw.PerPath(rng.normal(6.5, 2, 200)), 9e-10)
+    first = jsw.PerPath(rng.uniform(4000, 8000, 200))
+    ys = jsw.simulate(model, first, 75.0, key=KEY, n_paths=200, save_at=days).ys
+    fit = calibrate.fit(telomere(1.0, 1e-6), as_cohort(days, np.asarray(ys)), random="c")
+    assert_recovers(fit, c=6.5, a=9e-10, **{"sd(c)": 2})
+    assert not fit.warnings

@@ -13,7 +13,7 @@ from jaxtyping import Float, Shaped
 from ..._core.files import printable, quoted
 from .observations import Observations
 
-MOST_LEVELS = 32
+MOST_LEVELS, _MANY = 32, 10
 Block = Float[np.ndarray, "observations columns"]
 
 
@@ -65,6 +65,14 @@ class Covariate(NamedTuple):
                 f"Levels of {quoted(self.name)} that differ only in case or spaces were taken as "
                 f"one: {'; '.join(merged[:5])}. If they are different groups, rename them."
             )
+        block, starts = self.block(data), np.flatnonzero(np.diff(data.individual, prepend=-1))
+        squares = np.add.reduceat(np.nan_to_num(block - np.nanmean(block, axis=0)) ** 2, starts)
+        for label, shares in zip(self.labels, squares.T, strict=True):
+            if len(starts) >= _MANY and shares.max() > 0.7 * shares.sum():
+                yield (
+                    f"The effect of {quoted(label)} rests mostly on one individual, id "
+                    f"{printable(data.labels[shares.argmax()])}. Check its value."
+                )
 
 
 def check_complete(data: Observations, covariate: Covariate, block: Block, used: Any) -> None:

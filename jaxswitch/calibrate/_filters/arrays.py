@@ -117,7 +117,10 @@ def binned(places: Numbers, weights: Numbers, count: int) -> Numbers:
 
 def solve(a: Numbers, b: Numbers) -> Numbers:
     if is_eager():
-        return np.linalg.solve(a, b)
+        try:
+            return np.linalg.solve(a, b)
+        except np.linalg.LinAlgError:  # At wild parameters.
+            return np.full_like(b, np.nan)
     return jnp.matmul(jnp.vectorize(_inverse, signature="(n,n)->(n,n)")(a), b)
 
 

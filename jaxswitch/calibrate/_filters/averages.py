@@ -22,15 +22,18 @@ def averaged(
         np.exp(rule.at(finite_log(x), before.z)) * (x[:, :1] > 0)
         for x in (each.variance, each.error)
     )
+    centre, scatter = before.moments(mean)
     if values.shape[1] == 1:  # Only a normal score's small departure is interpolated.
-        scores = np.nan_to_num((values[:, None] - mean) / np.sqrt(variance + error))
-        score, spread = before.moments(scores + rule.at(skews(each.below, misses, 1), before.z))
-        below = ndtr(score / np.sqrt(1 + spread))
+        # Means that lie far apart make a step, which no rule integrates. They count as normal.
+        apart = (scatter > before.mean(variance + error))[:, None]
+        own, whole = variance + error, variance + error + apart * scatter[:, None]
+        miss = values[:, None] - np.where(apart, centre[:, None], mean)
+        skew = rule.at(skews(each.below, misses, 1), before.z) * own**0.5
+        below = before.mean(ndtr(np.nan_to_num((miss + skew) / whole**0.5)))
     else:
         seen, plain = (~np.isnan(values)).sum(axis=1)[:, None, None], (misses**2).sum(axis=-1)
         squares = np.where(each.below < 1 - 1e-12, chdtri(seen, 1 - each.below), plain[..., None])
         below = before.mean(chdtr(seen, rule.at(squares, before.z).clip(0)))
-    centre, scatter = before.moments(mean)
     variance = before.mean(variance) + scatter * (variance[:, 0] > 0)
     regime = mean_law(rule, each.regime, after)
     return Record(term, regime, centre, variance, before.mean(error), below, None, None)

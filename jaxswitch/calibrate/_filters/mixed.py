@@ -26,7 +26,6 @@ from .quadrature import Frame, Posterior, Rule
 # Anchors along each axis. The most is by the number of random parameters.
 _FEWEST, _MOST = 3, {1: 21, 2: 11, 3: 7}
 _MOST_MOVES = 3
-_SHARP = 0.45  # A posterior's standard deviation, over the prior's.
 _SPARE = 1.5  # Standard deviations of a gap.
 _UNRESOLVED = (
     "The integral over the individuals' draws misses its tolerance, most at {rows}. The draws "
@@ -77,13 +76,22 @@ class Mixed(Likelihood):
         return dataclasses.replace(self, parts=tuple(x.within(work) for x in self.parts))
 
     def afresh(self) -> "Mixed":
-        return Mixed.over(self.without_draws, self.rule.axes)
+        return self.like(self) if self.on_grid else Mixed.over(self.without_draws, self.rule.axes)
+
+    def like(self, other: "Mixed") -> "Mixed":
+        """Unrefined. It takes the other's anchors if common ones would be lost in the tails."""
+        found = Mixed.over(self.without_draws, self.rule.axes)
+        if other.own is None or not other.own.is_sharp:
+            return found
+        return dataclasses.replace(found, rule=found.rule._replace(points=_FEWEST), own=other.own)
 
     @on_the_host
     def refined(self, setup: Setup, evaluate: Evaluate | None = None) -> Likelihood:
         outgrown = (_sds(setup) > 1.25 * self.planned).any()
         found = (self.afresh() if outgrown else self)._with_parts_refined(setup)
         allowed, moves = allowed_error(len(self.series)) * (1.5 if found is self else 1), 0
+        if found is self and self.own and self.on_grid and self._better_frame(setup) is None:
+            return self  # The rule was checked nearby, and each further anchor is many grids.
         while not (found.doubt and found.on_grid):
             terms, finer = found.terms(setup), found._with_more_anchors()
             if finer.parts and size_of(finer.terms(setup) - terms) < allowed:
@@ -104,9 +112,11 @@ class Mixed(Likelihood):
 
     @on_the_host
     def agrees_with(self, other: "Mixed", setup: Setup) -> bool:
-        """Whether its filter's terms are this one's, at draws of ±1."""
-        rule = Rule(self.rule.axes, 2)
-        pair = [dataclasses.replace(x.afresh(), rule=rule) for x in (self, other)]
+        """Whether its filter's terms are this one's, at draws of ±1; or at each individual's own,
+        if its rows rule those out."""
+        start = self.like(other)
+        rule = Rule(self.rule.axes, 1 if start.own else 2)
+        pair = [dataclasses.replace(x, rule=rule, parts=(), own=start.own) for x in (start, other)]
         pair = [x._with_parts_refined(setup) for x in pair]
         if pair[0].doubt:
             return False
@@ -125,7 +135,7 @@ class Mixed(Likelihood):
         frame = Frame.around(self.individuals(setup))
         if self.own is not None:
             return None if frame.is_near(self.own) else frame
-        return None if self.on_grid and np.median(frame.scales) > _SHARP else frame
+        return None if self.on_grid and not frame.is_sharp else frame
 
     def _with_parts_refined(self, setup: Setup) -> "Mixed":
         """If a grid fails at one anchor, what stands in for it does so at all."""

@@ -18,6 +18,7 @@ Values = Float[np.ndarray, "cases anchors"]
 Draws = Float[np.ndarray, "cases points random"]
 Scales = Float[np.ndarray, " cases"]  # No posterior is much wider than 1 over its case's.
 _NARROWEST = 0.3  # An early row is predicted from draws that are still far apart.
+_SHARP = 0.45  # A posterior's standard deviation, over the prior's.
 _RIDGE = 1e-6
 _POINTS = {1: 21, 2: 9, 3: 5}  # Of a posterior, along each of so many axes.
 
@@ -57,6 +58,10 @@ class Frame(NamedTuple):
     @property
     def scales(self) -> Float[np.ndarray, " cases"]:
         return np.linalg.eigvalsh(self.root)[:, 0]
+
+    @property
+    def is_sharp(self) -> bool:
+        return bool(np.median(self.scales) < _SHARP)
 
     def draws(self, x: Float[np.ndarray, "*cases points random"]) -> Draws:
         return self.centre[:, None] + x @ self.root

@@ -167,6 +167,11 @@ class Space:
         groups = ["generator", *(leaf.group for leaf in self.leaves if leaf.is_of_rates)]
         return np.unique(np.concatenate([*map(self.coordinates, groups)]))
 
+    def regression(self) -> list[int]:
+        """The coordinates of the covariates' effects, and of what they move."""
+        leaves = (y for x in self.leaves if x.parent for y in (x, x.parent) if y in self.leaves)
+        return sorted({i for x in leaves for i in self.places[x.position].ravel().tolist()} - {-1})
+
     def uncentred(self) -> tuple["Space", np.ndarray]:
         """The space whose parameters are those of covariates of 0, and the map into it."""
         setup, matrix = self.decoder.template, np.eye(len(self))

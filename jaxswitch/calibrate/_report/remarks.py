@@ -98,7 +98,9 @@ def _lasting_differences(
 ) -> Iterator[str]:
     if callable(generator := setup.model.generator) or not np.any(generator):
         return
-    switches = series.gaps[1:] @ record.regime[:-1] @ -np.diag(generator)
+    own = setup.having(setup.moved(series.design)).model.generator
+    leaving = -np.diagonal(own, axis1=-2, axis2=-1) * np.roll(record.regime, 1, axis=0)
+    switches = series.gaps @ leaving.sum(axis=1)
     individuals, is_used = series.first.sum(), np.sort(record.regime.mean(axis=0))[-2] > 0.05
     if individuals >= POPULATION and is_used and switches < 0.05 * individuals:
         apart = (

@@ -46,6 +46,10 @@ _HIGHER = (
     "A profile found a higher likelihood than the fit's, so the fit is not at the maximum and the "
     "intervals are too wide. Fit again with more starts."
 )
+_OTHER_COVARIATES = (
+    "These are the rows that were fitted, but with other covariates. If their units or origins "
+    "have changed, the fit's effects do not apply to them."
+)
 
 
 class FitWarning(UserWarning):
@@ -142,7 +146,7 @@ class Fit(Findings):
         ).prod(axis=1)
         with np.errstate(all="ignore"):
             far = np.sqrt(-2 * record.terms - np.log((2 * np.pi) ** seen.sum(axis=1) * variance))
-        far = np.sign(scores) * np.fmax(far, np.abs(scores))
+            far = np.sign(scores) * np.fmax(far, np.abs(scores))
         scores = np.where(
             (share > 1 - _TAIL) | (share < _TAIL) & (series.values.shape[1] == 1), far, scores
         )
@@ -303,6 +307,9 @@ class Fit(Findings):
     def _filtered(self) -> tuple[Setup, Likelihood, Record]:
         if self.data is None:
             raise ValueError("A saved fit holds no data. Load it with Fit.load(path, data=...).")
+        same_rows = self._options.get("digest") == digest_of(self.data)
+        if same_rows and self._options["covariates"] != self._terms.digests(self.data):
+            warnings.warn(_OTHER_COVARIATES, FitWarning, stacklevel=4)
         noisy = bool(self.noise_sd.any())
         series = as_series(self.data, noisy)
         if series.shape != self.noise_sd.shape:

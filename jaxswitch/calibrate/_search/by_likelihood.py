@@ -23,6 +23,7 @@ from .uncertainty import Optimum, Square
 _CLUSTERS = 30
 _APART = 4  # The ratio of two regimes' noises that a descent on a grid may start from.
 _FEW_SWITCHES = 0.5  # Out of a regime, while an individual is followed.
+_ALIKE = 1.5  # With more likeness, some draws put an individual's rows far into the tails.
 _NO_GRID = (
     "No grid that can be afforded resolves the law for all of the individuals' draws, so the "
     "likelihood is the normal approximation of transition='moments'."
@@ -78,7 +79,7 @@ def _with_draws(
     `others` are tried too."""
     if len(space := surface.space) > MAX_DIRECT:
         raise ValueError(f"random= takes at most {MAX_DIRECT} free parameters, not {len(space)}.")
-    sds = guesses.spreads(setup := space.setup(run.u), plain.likelihood)
+    sds, likeness = guesses.spreads(setup := space.setup(run.u), plain.likelihood)
     drawn = np.isin(np.arange(len(space)), np.concatenate([*map(space.coordinates, sds)]))
     series, rates = plain.likelihood.series, setup.model.generator
     span = series.gaps.sum() / series.first.sum()
@@ -86,19 +87,23 @@ def _with_draws(
     starts = [np.where(drawn, space.encode(sds), u) for u in (run.u, *(others if lasting else ()))]
 
     def best(likelihood: Likelihood, starts: Sequence[Vector]) -> tuple[Surface, Run]:
-        there = surface.on(with_draws(setup, likelihood))
+        there = surface.on(likelihood)
         found = (settle(there.finer(u), Run(u, []), descent) for u in starts)
         return min(found, key=lambda x: (bool(x[0].likelihood.doubt), x[1].loss))
 
     mixed: Any = surface.likelihood
     normal, found = mixed.without_draws.substitute(setup), None
-    if normal and (setup.noise_sd is not None or not all(x.is_linear for x in setup.random)):
-        found = best(normal, starts)  # Here a grid is dear, and often it changes nothing.
+    mild = likeness < _ALIKE and all(link.is_linear for link in setup.random)
+    if normal and (setup.noise_sd is not None or not mild):
+        found = best(
+            with_draws(setup, normal), starts
+        )  # Here a grid is dear, and often it changes nothing.
         starts = [found[1].u]
     if not found or not mixed.agrees_with(found[0].likelihood, space.setup(found[1].u)):
-        found = best(mixed.without_draws, starts)
+        found = best(mixed.like(found[0].likelihood) if found else mixed, starts)
         if normal and found[0].likelihood.doubt:
-            found = best(dataclasses.replace(normal, doubt=_NO_GRID), [found[1].u])
+            normal = dataclasses.replace(normal, doubt=_NO_GRID)
+            found = best(with_draws(setup, normal), [found[1].u])
     return found[0], found[1]._replace(u=space.in_order(found[1].u))
 
 
@@ -243,6 +248,7 @@ def assess(surface: Surface, run: Run, descent: Descent) -> Optimum:
         hessian,
         scores @ scores.T,
         _meat(series, scores),
+        floored=space.regression(),
     )
     count = series.n_terms(space.decoder.template.noise_sd is None) * series.values.shape[1]
     if count <= len(space):

@@ -59,24 +59,24 @@ def _gaps(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return series.before[rows], (series.values - series.before)[rows], series.gaps[rows, None]
 
 
-def spreads(setup: Setup, likelihood: Likelihood) -> dict[str, float]:
-    """Standard deviations of random effects that one individual could nearly detect."""
+def spreads(setup: Setup, likelihood: Likelihood) -> tuple[dict[str, float], float]:
+    """Standard deviations of random effects that one individual could nearly detect; and how alike
+    its rows are, as the variance of their scores' sum over what independent ones would have."""
     assert setup.effects is not None
     units = {link.sd_name: np.ones(()) for link in setup.random}
     setup = eqx.tree_at(lambda x: x.effects.values, setup, setup.effects.values | units)
 
-    def totals(draws: Vector) -> np.ndarray:
-        terms = likelihood.terms(setup.having(setup.moved(None, draws)))
-        return likelihood.series.totals(terms)
+    def terms(draws: Vector) -> np.ndarray:
+        return likelihood.terms(setup.having(setup.moved(None, draws)))
 
-    zero, logarithmic = (
-        np.zeros(len(setup.random)),
-        np.array([not x.is_linear for x in setup.random]),
-    )
-    scores = Differences(totals, np.eye(len(zero)), logarithmic).at(zero, totals(zero))[1]
-    sizes = np.sqrt(np.mean(scores**2, axis=1))
+    zero = np.zeros(len(setup.random))
+    logarithmic = np.array([not link.is_linear for link in setup.random])
+    scores = Differences(terms, np.eye(len(zero)), logarithmic).at(zero, terms(zero))[1].T
+    squares = likelihood.series.totals(scores) ** 2
+    sizes = np.sqrt(squares.mean(axis=0))
     sds = np.where(logarithmic, 0.3, 0.7 / np.where(sizes > 0, sizes, 1))
-    return {link.sd_name: sd for link, sd in zip(setup.random, sds, strict=True)}
+    likeness = squares.sum(axis=0) / np.maximum((scores**2).sum(axis=0), 1e-300)
+    return {x.sd_name: sd for x, sd in zip(setup.random, sds, strict=True)}, likeness.max()
 
 
 def scattered(

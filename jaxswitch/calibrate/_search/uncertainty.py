@@ -1,12 +1,13 @@
 """Standard errors by the sandwich formula, and which parameters the data do not determine."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._parameters.space import Space, Vector
+from .descent import whiten
 
 Square = Float[np.ndarray, "free free"]
 # Beyond this standard error in its logarithm, a 95% interval spans a factor of 2,500.
@@ -44,10 +45,12 @@ def assess(
     information: Square,
     meat: Square,
     tolerance: float = 1e-3,
+    floored: Sequence[int] = (),
 ) -> Optimum:
     """Judge the point `u`. `information` is singular exactly where the model is redundant.
 
-    It has converged if a Newton step would gain less than `tolerance`.
+    It has converged if a Newton step would gain less than `tolerance`. The errors of `floored`
+    coordinates are no less than the Hessian's.
     """
     broken = ~np.isfinite(np.diag(hessian) + np.diag(information))
     hessian, information, meat = (
@@ -73,7 +76,7 @@ def assess(
     inverse = np.zeros_like(hessian)
     inverse[np.ix_(used, used)] = (axes[:, curved] / curvatures[curved]) @ axes[:, curved].T
     inverse[np.ix_(used, used)] /= np.outer(sizes, sizes)
-    covariance = inverse @ meat @ inverse
+    covariance = _at_least(inverse @ meat @ inverse, inverse, np.intersect1d(floored, used))
 
     undetermined = inert & ~on_bound
     undetermined[used] = np.linalg.norm(np.hstack([null, axes[:, ~curved]]), axis=1) > 0.02
@@ -104,6 +107,16 @@ def assess(
     return Optimum(
         u, losses, covariance, undetermined, on_bound, converged, warnings, (scales, flat)
     )
+
+
+def _at_least(covariance: Square, floor: Square, among: np.ndarray) -> Square:
+    """An individual that decides an effect is fitted exactly, so its scores show no scatter."""
+    if not len(among := among.astype(int)):
+        return covariance
+    basis = whiten(floor[np.ix_(among, among)], 1e-12)
+    ratios, axes = np.linalg.eigh(basis.T @ covariance[np.ix_(among, among)] @ basis)
+    moves = floor[:, among] @ basis @ axes
+    return covariance + moves * (1 - ratios).clip(0) @ moves.T
 
 
 def mapped(optimum: Optimum, matrix: Square) -> Optimum:

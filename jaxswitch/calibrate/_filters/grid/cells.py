@@ -28,7 +28,9 @@ _MOST_POINTS, _MOST_DEGREE = 40, 8
 _FIXED_SIZES = {1: 48, 2: 104}  # By the number of regimes.
 _AXES = "starts", "gaps"
 _NEGLIGIBLE = 3e-3
-_NEAR_VARIANCE = 0.4  # The growth in its logarithm.
+# A plan's checks see what leaves its windows while the mean moves by fewer standard deviations than
+# this, and the variance's logarithm grows by less.
+_NEAR_MEAN, _NEAR_VARIANCE = 2.0, 0.4
 
 
 def fixed_cells(setup: Setup, every: Crossings, timed: bool, size: int | None) -> list[Cell]:
@@ -106,7 +108,7 @@ class Plan:
         old, new = (each.at(t, points) for each in (self.equation, other))
         shifts = np.abs(new.drift - old.drift) * h[:, None] ** 0.5 / old.sd
         growths = np.log(new.variance / old.variance).clip(0) / _NEAR_VARIANCE
-        return bool((shifts / (1 + self.cell.grain.spare) + growths).max() < 1)
+        return bool((shifts / (_NEAR_MEAN + self.cell.grain.spare) + growths).max() < 1)
 
 
 class Trial:
