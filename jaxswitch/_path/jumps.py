@@ -70,7 +70,10 @@ class Scheduled(Jumps):
     clock: Clock
 
     def start(self, state: State) -> State:
-        first = jnp.searchsorted(self._times, self.problem.t0 - self.problem.slack)
+        t0, slack, resumes = self.problem.t0, self.problem.slack, self.problem.resumes
+        first = jnp.searchsorted(self._times, t0 - slack)
+        if resumes is not None:
+            first = jnp.where(resumes, jnp.searchsorted(self._times, t0 + slack, "right"), first)
         state = state.ended(jnp.isnan(self._times[-1]), Status.INVALID_TIMES)
         return self._noted(state, _Diary(jnp.zeros(1, jnp.int32), first.astype(jnp.int32), state.t))
 

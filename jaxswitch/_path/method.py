@@ -56,6 +56,8 @@ class Method:
 
     def advance(self, step: Step, dw: Increment, rarely: Rarely) -> Stride:
         """Take the step, let the pieces react to it, and switch if it ends on a switch."""
+        for piece in self.pieces:
+            step, dw = piece.redraw(step, dw)
         before, push = step.before, None if step.push is None else change(step.push)
         dw = dw if push is None else pushed(dw, push)
         y, count = self._integrate(step, dw, rarely)

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._core.arrays import safe_sqrt
 from .._core.types import Index, Scalar, Seed, Time
@@ -38,8 +39,8 @@ class Fresh:
     terms: Scalar
     stretched: bool  # Whether even an empty step has a derivative in its length.
 
-    def draw(self, address: tuple[Index, Index]) -> Increment:
-        return increments.unit(self.seed, address, self.shape, self.levy_area, self.terms)
+    def draw(self, address: tuple[Index, Index], given: Array | None = None) -> Increment:
+        return increments.unit(self.seed, address, self.shape, self.levy_area, self.terms, given)
 
     def over(self, drawn: Increment | None, t: Time, t_next: Time) -> Increment:
         assert drawn is not None

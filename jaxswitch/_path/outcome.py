@@ -49,6 +49,7 @@ class Outcome(NamedTuple):
     tangled: Any = None  # Whether it met one within a step of another that shares its noise.
     barred: Any = None  # Whether a scored path met a varying rate, or a jump's, that was 0.
     fork: Any = None  # Where it was offered a detour.
+    log_weight: Scalar | None = None  # Of a path that was guided to a target.
 
     def but(self, **changes: Any) -> "Outcome":
         """This outcome with some fields of its result changed."""

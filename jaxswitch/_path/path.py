@@ -19,6 +19,7 @@ from .barriers import Barriers, can_end
 from .breaks import Breaks, Landings
 from .clocks import Clock, clock_of, first_regime
 from .detours import Detour
+from .guide import Guide
 from .jumps import scheduled_of
 from .leaps import Leaps
 from .method import Method
@@ -130,6 +131,7 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap, saver: Piece | None =
     span = span_of(problem.t0, problem.t1, mesh)
     pieces = [*_pieces(problem, mesh, span, clock, seed, shape), *stretch]
     pieces += _steering(problem, pieces, clock, shape) if problem.steered else []
+    pieces += [] if problem.target is None else [Guide(problem, clock, source)]  # pyright: ignore
     pieces += savers_of(problem, shape) if saver is None else [saver]
     method = Method(
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, pieces

@@ -7,6 +7,7 @@ from jaxtyping import Array, PyTree
 from .._core.types import Flag, Time
 from .._meshes import Trial
 from .._model.coefficients import Coefficients
+from .._random.increments import Increment
 from .outcome import Outcome
 from .state import State, Step, Stride
 from .walk import Rarely
@@ -42,6 +43,10 @@ class Piece:
     def revise(self, step: Step) -> Step:
         """Cut short the step that was chosen, or change its derivatives."""
         return step
+
+    def redraw(self, step: Step, dw: Increment) -> tuple[Step, Increment]:
+        """Change the law of the step's noise."""
+        return step, dw
 
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
         """React to a step."""

@@ -3,11 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._core.per_path import bare
 from .._core.snapshots import snapshots_in
@@ -24,6 +25,13 @@ Engine = Literal["auto", "native", "xla"]
 MAX_STEPS = 2**31 - 1
 # The switches or jumps after which a path is judged by their pace, if it could not be beforehand.
 PATIENCE = 2**17
+
+
+class Target(NamedTuple):
+    """A measurement at `t1`, with a normal error."""
+
+    value: Float[Array, " d"]
+    precision: Float[Array, " d"]  # One over the error's size, or 0 for what was not measured.
 
 
 class Problem(eqx.Module):
@@ -59,13 +67,17 @@ class Problem(eqx.Module):
     knots: Any = None  # The `times` within a stretched path, sorted.
     detour: Any = None  # Whether to take a start, a switch or a jump whose chance is 0, if offered.
     landings: Any = None  # Sorted times that must be mesh points.
+    target: Any = None  # A `Target` that the noise is guided to.
+    resumes: Any = None  # Whether it goes on from another path, which has made any jump at t0.
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
 
     def plain(self) -> "Problem":
         """This problem for a run on the side, which has no derivatives and reports nothing."""
-        return held(self).but(scored=False, steered=False, stretched=False, knots=None, throw=False)
+        return held(self).but(
+            scored=False, steered=False, stretched=False, knots=None, throw=False, target=None
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

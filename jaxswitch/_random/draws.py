@@ -45,6 +45,8 @@ class Stream(enum.IntEnum):
     JUMP_TIME = enum.auto()
     JUMP_SIZE = enum.auto()
     JUMP_RATE = enum.auto()
+    FILTER = enum.auto()
+    RESAMPLING = enum.auto()
 
 
 def threefry(seed: Seed, first: Bits, second: Bits) -> tuple[Bits, Bits]:

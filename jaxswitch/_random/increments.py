@@ -85,13 +85,16 @@ def unit(
     shape: tuple[int, ...],
     levy_area: LevyArea,
     terms: ArrayLike = 0,
+    given: Float[Array, "*m"] | None = None,
 ) -> Increment:
-    """A fresh float32 increment over unit time. `stretch` gives it its length."""
+    """A fresh float32 increment over unit time, or the rest of one whose `w` is `given`. `stretch`
+    gives it its length."""
     h = jnp.float32(1)
     if levy_area == "space-time":
         z, swing = draws.normal(seed, Stream.NOISE, *address, (2, *shape))
+        z = z if given is None else given
         return Increment(h, z, integral=z / 2 + swing / math.sqrt(12))
-    z = draws.normal(seed, Stream.NOISE, *address, shape)
+    z = draws.normal(seed, Stream.NOISE, *address, shape) if given is None else given
     return Increment(h, z, area=_unit_area(seed, address, z, terms) if levy_area else None)
 
 
@@ -111,11 +114,14 @@ def _unit_area(
     def normal(k: ArrayLike, which: int, *shape: int) -> Array:
         return draws.normal(local, Stream.AREA, k, which, shape)
 
-    def add_term(k: Array, series: Array) -> Array:
-        return series + jnp.outer(normal(k, 0, m), normal(k, 1, m) - math.sqrt(2) * z) / k
+    def add_term(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        term = normal(k, 0, m) / k
+        return sums[0] + jnp.outer(term, normal(k, 1, m)), sums[1] + term
 
     beyond = jnp.asarray(terms).astype(jnp.int32) + 1
-    series = lax.fori_loop(jnp.int32(1), beyond, add_term, jnp.zeros((m, m), z.dtype))
+    zeros = jnp.zeros((m, m), jnp.float32), jnp.zeros(m, jnp.float32)
+    series, along = lax.fori_loop(jnp.int32(1), beyond, add_term, zeros)
+    series -= math.sqrt(2) * jnp.outer(along, z)  # Outside the loop, it can be differentiated.
     tail = jnp.outer(z, normal(0, 0, m)) + jnp.tril(normal(0, 1, m, m), -1)
     series += jnp.sqrt(2 * _trigamma(beyond.astype(z.dtype))) * tail
     return (series - series.T) / (2 * math.pi)

@@ -4,7 +4,7 @@ import itertools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -77,21 +77,28 @@ def report(counts: Tally, throw: bool, checked: bool = False) -> None:
 
 
 def _speak(counts: Any, throw: bool, checked: bool = False) -> None:
-    paths, failed = count_paths(counts), int(count_failed(counts))
-    if throw and failed:
-        reasons = [
-            f"{counts[s]:,} {s.message} ({s.name})." for s in list(Status)[_FAILURES] if counts[s]
-        ]
+    if throw and count_failed(counts):
         raise RuntimeError(
-            f"{failed:,} of {paths:,} paths failed: {' '.join(reasons)} "
-            "Pass throw=False to have them flagged in `status` instead, as a sampler or an "
-            "optimiser needs, since some of its proposals will stray."
+            f"{failures_in(counts)} Pass throw=False to have them flagged in `status` instead, as "
+            "a sampler or an optimiser needs, since some of its proposals will stray."
         )
+    for message in doubts_in(counts, checked):
+        warn(message)
+
+
+def failures_in(counts: Any) -> str:
+    failed = (status for status in list(Status)[_FAILURES] if counts[status])
+    reasons = " ".join(f"{counts[x]:,} {x.message} ({x.name})." for x in failed)
+    return f"{int(count_failed(counts)):,} of {count_paths(counts):,} paths failed: {reasons}"
+
+
+def doubts_in(counts: Any, checked: bool = False) -> Iterator[str]:
+    paths = count_paths(counts)
     # A few such paths are a stabilised scheme or the backstop doing its job.
     allowed = {"altered": 0.01 * paths, "stiff": paths if checked else 0.01 * paths}
     for name, message, count in zip(Doubts._fields, _WARNINGS, counts[len(Status) :], strict=True):
         if count > allowed.get(name, 0):
-            warn(f"{count:,} of {paths:,} paths {message}")
+            yield f"{count:,} of {paths:,} paths {message}"
 
 
 @reporter

@@ -28,7 +28,7 @@ def run_path(problem: Problem, key: PRNGKeyArray) -> Outcome:
     job = jobs.job_for(inputs)
     shapes = job.traced().out_info
     outputs, tree = jax.tree.flatten(shapes)
-    moving = shapes.result.y, shapes.result.ys, shapes.log_likelihood
+    moving = shapes.result.y, shapes.result.ys, shapes.log_likelihood, shapes.log_weight
     if problem.stretched:
         moving += shapes.result.t, shapes.result.ts, shapes.result.absorbed_at
     live = tuple(any(x is y for y in moving) for x in outputs)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ..._core.files import printable
@@ -29,6 +30,9 @@ class Series:
     source: Int[np.ndarray, " observations"]  # The row that holds each observation.
     labels: Any = None  # Of the individuals, if they have any.
     design: Float[np.ndarray, "rows columns"] | None = None  # The covariates of each row's term.
+    own: Float[np.ndarray, "rows columns"] | None = None  # Those in the row itself.
+    # For the observations that lack a value: the individual's next row, and their own time.
+    skipped: tuple[Int[np.ndarray, " skipped"], Float[np.ndarray, " skipped"]] | None = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -123,6 +127,17 @@ def as_series(data: Observations, noisy: bool) -> Series:
     means = np.add.reduceat(np.nan_to_num(values), starts) / np.where(counts > 0, counts, np.nan)
     labels = None if data.ids is None else data.labels
     return Series(times[new], means, first[new], data.values.shape[1:], np.cumsum(new) - 1, labels)
+
+
+def with_skipped(series: Series, data: Observations) -> Series:
+    ids, times = data._skipped
+    who = pd.Index(data.labels).get_indexer(ids)
+    keys = np.r_[series.times, times], np.r_[series.individual, who]
+    order = np.lexsort(keys)
+    ahead = np.cumsum(order < len(series))[np.argsort(order)[len(series) :]]
+    kept = np.append(series.individual, -2)[ahead] == who
+    kept &= series.first[ahead % len(series)] | (times > series.times[ahead - 1])
+    return dataclasses.replace(series, skipped=(ahead[kept], times[kept]))
 
 
 class Pieces(eqx.Module):

@@ -59,6 +59,7 @@ class Observations:
     left_out: dict[str, int]
     names: tuple[str, tuple[str, ...]]
     origin: np.datetime64 | None
+    _skipped: tuple[np.ndarray, np.ndarray]  # The ids and times of the rows that lack a value.
     _sheet: str | None = None  # Of the workbook, if the reader chose it.
 
     def __init__(
@@ -103,6 +104,13 @@ class Observations:
         self.individual = codes[ranks]
         self.labels = np.asarray(labels)
         self.ids = None if ids is None else self.labels[self.individual]
+        skipped = absent & ~np.isnan(t) & ~pd.isna(who)
+        when = (
+            t[skipped]
+            if self.origin is None
+            else (t[skipped] - self.origin) / np.timedelta64(1, "D")
+        )
+        self._skipped = who[skipped], when
         time_name, value_names = names or (_name(times, "time"), _value_names(values, y))
         self.names = (time_name, tuple(value_names))
 

@@ -33,6 +33,16 @@ def check_transition(transition: Any) -> None:
         )
 
 
+def refuse_unused(method: str, **options: Any) -> None:
+    for name in (name for name, value in options.items() if value is not None):
+        cure = (
+            ""
+            if method == "particle" or name in ("substeps", "n_paths", "rtol")
+            else " It is for method='particle'."
+        )
+        raise ValueError(f"{name} does not apply to method={method!r}.{cure}")
+
+
 def check_supported(setup: Setup, series: Series, transition: str) -> None:
     if transition == "exact" and series.values.shape[1] > 1:
         raise ValueError("transition='exact' needs a scalar state. Use 'auto' or 'moments'.")

@@ -1,27 +1,34 @@
 """`log_likelihood`."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._core.arrays import as_count
 from ..._core.contexts import entry_point
 from ..._core.tracing import is_eager
-from ..._model.sde import SwitchingSDE
+from ..._meshes import Mesh
+from ..._model.sde import SwitchingSDE, check_model
+from ..._path.problem import Engine
+from ..._random.draws import as_key
+from ..._schemes import Scheme
 from ..._run.report import warn, warner
-from .._data.layout import Pieces, as_series
+from .._data.layout import Pieces, as_series, with_skipped
 from .._data.observations import Observations
 from .._parameters.compiling import jitted
 from .._parameters.setup import Setup, as_initial, initial_from, is_noisy, make_setup
 from .base import UNKNOWN, Filter, allowed_error, size_of
 from .likelihood import UNDEFINED, Likelihood, Transition
-from .limits import REACHED, spill
+from .limits import REACHED, refuse_unused, spill
 from .normal import SUBSTEPS, Normal
+from .particle.estimate import Estimate
+from .particle.viewing import Viewing
 
 # How far a grid that is not refined may miss its aim unremarked.
 _LENIENCE = 2.0
@@ -51,6 +58,15 @@ def log_likelihood(
     regime0: Any = "stationary",
     substeps: int | None = None,
     nodes: int | None = None,
+    method: Literal["likelihood", "particle"] = "likelihood",
+    observe: Callable | None = None,
+    t0: float | None = None,
+    reset: Sequence[int | str] = (),
+    n_particles: int | None = None,
+    key: PRNGKeyArray | None = None,
+    mesh: Mesh | None = None,
+    scheme: Scheme | None = None,
+    engine: Engine = "auto",
 ) -> Float[Array, ""]:
     """The log-likelihood of `data` with the regimes hidden. It can be differentiated and compiled.
 
@@ -61,7 +77,8 @@ def log_likelihood(
             With 0, each individual's first value is conditioned on and adds no term, and repeated
             measurements at one time are averaged.
         initial: With measurement error, `(mean, sd)` of the population's true first state. The
-            default matches the first values' mean and variance.
+            default matches the first values' mean and variance. The particle filter also takes a
+            function `(key, params) -> y`, which sets the state's structure.
         transition: `"exact"` is the model's own law across a gap, for a scalar state. `"moments"`
             takes it to be normal for each pair of regimes. `"euler"` is Hamilton's filter: one
             regime and one Euler step a gap. `"auto"` is exact for a scalar, and else `"moments"`.
@@ -70,6 +87,16 @@ def log_likelihood(
             a call outside `jit`, `grad` and `vmap` doubles until the result settles.
         nodes: The size of the grid of `"exact"`. By default a direct call refines it to meet the
             tolerance, and under `jit`, `grad` or `vmap` it has a size that suits most models.
+        method: `"particle"` estimates the likelihood of any model that can be simulated, without
+            bias. The rest of the options are for it alone.
+        observe: `(t, y, value, p) ->` the log density of a row's value, in place of `noise_sd`.
+        t0: The time of the first state. By default it is that of each individual's first row.
+        reset: The components that return to 0 after each row, by index or by name.
+        n_particles: For each individual. The default is 1,000.
+        key: A JAX key. It is required, since a sampler must pass a new one at each call.
+        mesh: As in `jsw.solve`. The default is adaptive, with at least 10 steps in a typical gap.
+        scheme: As in `jsw.solve`.
+        engine: As in `jsw.solve`.
 
     Example:
         ```python
@@ -80,6 +107,20 @@ def log_likelihood(
         ```
     """
     noisy, eager, dtype = is_noisy(noise_sd), is_eager(), jnp.result_type(float)
+    viewing = Viewing(observe, initial, t0, reset, n_particles, mesh, scheme, engine)
+    if method not in ("likelihood", "particle"):
+        raise ValueError(f"method must be 'likelihood' or 'particle', not {method!r}.")
+    if method == "particle":
+        refuse_unused(
+            method,
+            substeps=substeps,
+            nodes=nodes,
+            transition=None if transition == "auto" else transition,
+        )
+        with jax.enable_x64(eager or dtype == np.float64):
+            total = _estimated(model, data, noise_sd if noisy else None, regime0, viewing, key)
+        return jnp.asarray(float(total) if eager else total, dtype)
+    refuse_unused(method, t0=t0, mesh=mesh, key=key, **viewing.own_options)
     series = as_series(data, noisy)
     unknown = noisy or np.isnan(series.values[series.first]).any()
     if initial is not None and not (noisy or series.has_holes):
@@ -108,6 +149,28 @@ def log_likelihood(
         if np.isnan(total):
             warn(f"The likelihood is not defined. {UNDEFINED}")
     return jnp.asarray(float(total), dtype)
+
+
+def _estimated(
+    model: SwitchingSDE, data: Observations, noise_sd: Any, regime0: Any, viewing: Viewing, key: Any
+) -> Array:
+    if key is None:
+        raise ValueError(
+            "method='particle' is random, so it needs key=jax.random.key(0) or another."
+        )
+    check_model(model)
+    series = with_skipped(as_series(data, noisy=True), data)
+    structure, law = viewing.start(model, series, noise_sd is not None)
+    if viewing.initial is None:
+        law = initial_from(series.values[series.first], series, noise_sd)
+    estimate = Estimate(series, viewing, structure)
+    found = estimate.run(make_setup(model, series, noise_sd, law, regime0, structure), as_key(key))
+    if is_eager():
+        for message in estimate.remarks(found):
+            warn(message)
+    else:
+        estimate.warn_later(found)
+    return found.terms.sum()
 
 
 def _unrefined(setup: Setup, likelihood: Likelihood) -> Array:

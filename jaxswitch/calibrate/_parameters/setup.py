@@ -12,12 +12,14 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import as_numbers
 from ..._core.per_path import PerPath
+from ..._core.structure import Structure
 from ..._core.tracing import concrete, namespace
 from ..._core.trees import replaced
 from ..._model.bounds import bounds_of
 from ..._model.chain import as_start, stationary_law
 from ..._model.coefficients import noise_shape
 from ..._model.current import meaning_of
+from ..._model.flat import flattened
 from ..._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes
 from .._data.layout import Series
 from .effects import Design, Draws, Effects, Link, Moved
@@ -129,9 +131,15 @@ def is_noisy(noise_sd: Any) -> bool:
 
 
 def make_setup(
-    model: SwitchingSDE, series: Series, noise_sd: Any, initial: Initial | None, regime0: Any
+    model: SwitchingSDE,
+    series: Series,
+    noise_sd: Any,
+    initial: Initial | None,
+    regime0: Any,
+    structure: Structure | None = None,
 ) -> Setup:
-    """`noise_sd` is None for exact measurements."""
+    """`noise_sd` is None for exact measurements. Only particles have a state of another
+    `structure` than a row's."""
     check_model(model)
     given, model = model, in_precision(model, float)
     jumps = [
@@ -139,17 +147,18 @@ def make_setup(
         for old, new in zip(given.jumps, model.jumps, strict=True)
     ]
     model = replaced(model, breaks=given.breaks, jumps=jumps)
-    y = jnp.zeros(series.shape)
-    count = count_regimes(model, y)
+    y = jnp.zeros(series.shape if structure is None else structure.shape)
+    flat = model if structure is None else flattened(model, structure)
+    count = count_regimes(flat, y)
     check_regimes(model, count)
-    noise_shape(model, y)
+    noise_shape(flat, y)
     start = as_start(0 if count == 1 else regime0, count, model.generator)
     if start is not None:
         start = jnp.asarray(start if start.ndim else jnp.arange(count) == start, float)
-    if initial is None and np.isnan(series.values[series.first]).any():
+    if structure is None and initial is None and np.isnan(series.values[series.first]).any():
         raise ValueError("Some first rows lack a component, so the fit needs initial=(mean, sd).")
-    bounds = bounds_of(model, series.shape, np.float64)
-    if bounds is not None and noise_sd is None:
+    bounds = bounds_of(flat, y.shape, np.float64)
+    if bounds is not None and noise_sd is None and structure is None:
         values = series.values.reshape(-1, *series.shape)
         for value in values[bounds.outside(values)][:1]:
             raise ValueError(
@@ -157,7 +166,7 @@ def make_setup(
                 f"upper = {model.upper}. Check the data, or allow for error: noise_sd='fit'."
             )
     noise = None if noise_sd is None else per_component("noise_sd", noise_sd, series.shape)
-    return Setup(model, noise, initial, start, series.shape, count, meaning_of(model, y))
+    return Setup(model, noise, initial, start, y.shape, count, meaning_of(flat, y))
 
 
 def _on_the_rows(series: Series, times: Any) -> Any:

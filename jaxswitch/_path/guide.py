@@ -1,0 +1,127 @@
+"""Noise that leads a path towards a measurement at `t1`, and the weight that makes up for it.
+
+Each increment is drawn as if the rest of the path were normal, with the present coefficients of the
+regimes that it will pass through. The weight is the increment's true density over that one. So a
+weighted mean is exact however poor the guess, which decides only how much the weights vary.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.arrays import irregular, summed
+from .._core.conditioning import conditioned
+from .._core.tracing import held
+from .._core.types import Index, Scalar, Time
+from .._model import chain
+from .._model.coefficients import Coefficients, columns, in_regime
+from .._random.increments import Increment
+from .clocks import Clock, Sampled
+from .noise import Fresh
+from .outcome import Outcome
+from .piece import Piece
+from .problem import Problem
+from .state import State, Step
+
+Stays = Float[Array, " regimes"]
+_MOST_FORESEEN = 4096  # Switches.
+_WARY = 0.75  # How much a change in the drift on the way counts against the guess.
+
+
+class _Own(NamedTuple):
+    log_weight: Scalar
+    stays: Stays | None  # The time that is left in each regime, if the chain can be foreseen.
+
+
+@dataclasses.dataclass(frozen=True)
+class Guide(Piece):
+    problem: Problem
+    clock: Clock
+    noise: Fresh
+
+    def start(self, state: State) -> State:
+        foreseen = isinstance(self.clock, Sampled) and self.problem.n_regimes > 1
+        stays = _stays(self.clock, state) if foreseen else None  # pyright: ignore[reportArgumentType]
+        return self.keep(state, _Own(jnp.zeros_like(state.t), stays))
+
+    def live(self, marks: State) -> State:
+        return self.keep(marks, self.own(marks)._replace(log_weight=True))
+
+    def finish(self, state: State, outcome: Outcome) -> Outcome:
+        return outcome._replace(log_weight=self.own(state).log_weight)
+
+    def redraw(self, step: Step, dw: Increment) -> tuple[Step, Increment]:
+        state, (log_weight, stays), shape = step.before, self.own(step.before), dw.w.shape
+        t, y, left = state.t, state.y, jnp.maximum(self.problem.t1 - step.t, 0)
+        later = [(step.sde, left)]
+        if stays is not None:
+            stays = jnp.maximum(stays - dw.h * (np.arange(len(stays)) == state.regime), 0)
+            later = [(self._in_regime(step.sde, i), stay) for i, stay in enumerate(stays)]
+        move = dw.h * step.sde.drift(t, y) + sum(stay * sde.drift(t, y) for sde, stay in later)
+        pushes = [(_columns(sde, state, shape), stay) for sde, stay in later]
+        spread = sum(stay * x[:, None] * x for each, stay in pushes for x in each)
+        swing = sum(jnp.sqrt(stay) * _mixed(each) for each, stay in pushes).reshape(y.shape)
+        spread += jnp.diag(self._doubt(*held((step.sde.drift(t, y), move, swing)), step) * left**2)
+
+        value, precision = self.problem.target
+        root = jnp.sqrt(jnp.where(dw.h > 0, dw.h, 1))
+        gains = jnp.where(dw.h > 0, root, 0) * _columns(step.sde, state, shape).T
+        draw, ratio = conditioned(
+            jnp.ravel(dw.w / root),
+            precision[:, None] * gains,
+            precision * (value - jnp.ravel(y + move)),
+            precision[:, None] * precision * spread,
+            self._can_be_surprised and left > 0,
+        )
+        drawn = self.noise.draw(state.address, draw.reshape(shape))
+        state = self.keep(state, _Own(log_weight + ratio, stays))
+        return step._replace(before=state), self.noise.over(drawn, t, step.t)
+
+    @property
+    def _can_be_surprised(self) -> bool:
+        model = self.problem.model
+        return bool(model.jumps) or model.on_switch is not None or callable(model.generator)
+
+    def _in_regime(self, now: Coefficients, regime: int) -> Coefficients:
+        other = in_regime(self.problem.model, jnp.int32(regime))
+        return dataclasses.replace(now, _regime=other._regime, _params=other._params)
+
+    def _doubt(self, drift: Array, move: Array, swing: Array, step: Step) -> Float[Array, " d"]:
+        """The square of how far the drift may change on the way. It fades the guide until the end
+        is near enough to foresee."""
+        t, y = step.before.t, held(step.before.y)
+        ends = step.sde.drift(self.problem.t1, y + move), step.sde.drift(t, y + swing)
+        doubt = jnp.ravel(sum((_WARY * (held(end) - drift)) ** 2 for end in ends))
+        return jnp.where(doubt < 1e20, doubt, 1e20)
+
+
+def _columns(sde: Coefficients, state: State, shape: tuple[int, ...]) -> Float[Array, "m d"]:
+    return columns(sde.diffusion(state.t, state.y), shape).reshape(-1, state.y.size)
+
+
+def _mixed(columns: Float[Array, "m d"]) -> Float[Array, " d"]:
+    """A sum in which they are unlikely to cancel."""
+    weights = irregular(len(columns), 0, columns.dtype)
+    return sum(w * x for w, x in zip(weights / np.abs(weights).max(), columns, strict=True))  # pyright: ignore
+
+
+def _stays(clock: Sampled, state: State) -> Stays:
+    """The chain's draws have addresses, so they can be read before they are due."""
+    rates, t1 = held((clock.rates, clock.problem.t1))
+
+    def visit(now: tuple[Time, Index, Index, Stays]) -> tuple:
+        t, regime, n, stays = now
+        row, hazard = (
+            rates.at[regime].get(mode="clip"),
+            chain.holding_hazard(clock.seed, n, t.dtype),
+        )
+        end = jnp.minimum(chain.time_of_switch(t, hazard, summed(row)), t1)
+        stays += (end - t) * (np.arange(len(rates)) == regime)
+        return end, chain.next_regime(clock.seed, n, row), n + 1, stays
+
+    start = held(state.t), state.regime, state.num_switches, jnp.zeros(len(rates), state.t.dtype)
+    return lax.while_loop(lambda x: (x[0] < t1) & (x[2] < _MOST_FORESEEN), visit, start)[-1]

@@ -1,0 +1,1 @@
+"""The particle filter, which moves its particles with the simulator's own loop."""

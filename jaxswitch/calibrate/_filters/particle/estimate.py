@@ -1,0 +1,165 @@
+"""A data set with a particle filter, and the reasons to doubt what a pass gives."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...._core.conditioning import MOST_CONDITIONED
+from ...._core.structure import Structure
+from ...._core.tracing import concrete
+from ...._meshes import RobustMesh
+from ...._model.chain import check_span
+from ...._model.coefficients import noise_shape
+from ...._path.status import Status
+from ...._run.arguments import prepare
+from ...._run.report import count_failed, doubts_in, failures_in, warner
+from ..._data.layout import Series
+from ..._parameters.compiling import jitted
+from ..._parameters.setup import Setup
+from .cloud import Cloud, Kept, Mishaps
+from .schedule import Schedule
+from .viewing import Viewing
+
+# The default mesh: so many steps in a typical gap, or more if a step would change the model more.
+_STEPS, _CHANGE = 10, 0.04
+# A derivative's memory fades by this much a row, unless no individual has more rows than this.
+_ALPHA, _SHORT = 0.97, 30
+_COLLAPSED = 2.0  # An effective sample size.
+_CURE = (
+    "Raise n_particles=, start from likelier parameters, or allow for more error in the "
+    "measurement or more noise in the model. Check those rows for mistakes."
+)
+_IMPOSSIBLE = "No particle can explain {rows}, so the log-likelihood is −inf. " + _CURE
+_FEW = (
+    "The particles collapse onto one or two at {rows}, so the log-likelihood is noisy and mostly too low. "
+    + _CURE
+)
+_UNDEFINED = (
+    "observe returned NaN or +inf for some particles, which were given no weight. Keep its "
+    "arguments in their domain, as with a floor under a mean or a standard deviation."
+)
+_FAILED = "Some particles failed and were given no weight, which lowers the likelihood."
+_NAMED = " A call outside jit, vmap and grad says more."
+_warn = warner(
+    "particles",
+    [
+        _IMPOSSIBLE.format(rows="some row") + _NAMED,
+        _FEW.format(rows="some row") + _NAMED,
+        _UNDEFINED,
+        _FAILED + _NAMED,
+        "The mesh or the scheme does not suit some particles' paths." + _NAMED,
+    ],
+)
+
+
+class Pass(NamedTuple):
+    terms: Float[Array, " rows"]
+    ess: Float[Array, " rows"]
+    mishaps: Mishaps
+    kept: Kept | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    series: Series
+    viewing: Viewing
+    structure: Structure
+
+    @functools.cached_property
+    def schedule(self) -> Schedule:
+        t0, times = self.viewing.t0, self.series.times
+        if t0 is not None and (concrete(t0) is None or not -np.inf < t0 <= times.min()):
+            raise ValueError(
+                f"t0 must be a plain number, no later than the first row at {times.min():g}."
+            )
+        t0, pauses = None if t0 is None else float(t0), bool(self.counters.any())
+        return Schedule.of(self.series, t0, pauses, self.viewing.count)
+
+    @property
+    def counters(self) -> np.ndarray:
+        return self.viewing.counters(self.structure)
+
+    @property
+    def mesh(self) -> Any:
+        if self.viewing.mesh is not None:
+            return self.viewing.mesh
+        gaps = self.schedule.stops.time - self.schedule.stops.start
+        typical = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
+        return RobustMesh(typical / _STEPS, change=_CHANGE)
+
+    def run(
+        self, setup: Setup, key: PRNGKeyArray, forecast: Any = None, fineness: Any = None
+    ) -> Pass:
+        """`fineness` scales the mesh."""
+        cloud = self._cloud(setup, fineness)
+        return _run(cloud, self.schedule, key, forecast)
+
+    def remarks(self, found: Pass) -> Iterator[str]:
+        """Of a pass that is not traced."""
+        ess, counts = np.asarray(found.ess), np.asarray(found.mishaps.paths)
+        if count_failed(counts):
+            yield f"{_FAILED} {failures_in(counts)}"
+        yield from doubts_in(counts)
+        if found.mishaps.undefined:
+            yield _UNDEFINED
+        if (ess == 0).any():
+            yield _IMPOSSIBLE.format(rows=self.series.named(np.flatnonzero(ess == 0)))
+        if count := np.count_nonzero((ess > 0) & (ess < self._least)):
+            rows = np.argsort(np.where(ess > 0, found.terms, np.inf) + 1e30 * (ess >= self._least))
+            yield _FEW.format(rows=self.series.named(rows[:count]))
+
+    def warn_later(self, found: Pass) -> None:
+        ess, (counts, undefined) = found.ess, found.mishaps
+        doubtful = (counts[len(Status) :] > 0.01 * counts[: len(Status)].sum()).any()
+        few = ((ess > 0) & (ess < self._least)).any()
+        _warn(jnp.stack([(ess == 0).any(), few, undefined > 0, count_failed(counts) > 0, doubtful]))
+
+    @property
+    def _least(self) -> float:
+        return min(_COLLAPSED, self.viewing.count / 4)
+
+    def _cloud(self, setup: Setup, fineness: Any) -> Cloud:
+        viewing, series, stops = self.viewing, self.series, self.schedule.stops
+        structure, mesh = self.structure, self.mesh
+        # The start is only an example, which need not lie within the bounds.
+        example = lambda key: structure.unpack(jnp.zeros(structure.shape))  # noqa: E731
+        options = dict(mesh=mesh, scheme=viewing.scheme, engine=viewing.engine)
+        problem = prepare(
+            setup.model, example, stops.time.max(), None, t0=stops.start.min(), **options
+        )
+        check_span(stops.start, stops.time, problem.dtype)
+        mesh = problem.mesh if fineness is None else problem.mesh._scaled(fineness)
+        problem = problem.but(y0=None, mesh=mesh, scored=True, steered=True)
+        sizes = (
+            structure.shape,
+            noise_shape(problem.model, jnp.zeros(structure.shape, problem.dtype)),
+        )
+        guided = viewing.observe is None and max(map(math.prod, sizes)) <= MOST_CONDITIONED
+        if setup.noise_sd is not None and (sds := concrete(setup.noise_sd)) is not None:
+            for i in np.flatnonzero((sds.ravel() == 0) & ~np.isnan(series.values).all(axis=0))[:1]:
+                raise ValueError(
+                    f"No particle can hit a value exactly, so noise_sd[{i}] must be above 0."
+                )
+        alpha = 1.0 if np.bincount(series.individual).max() <= _SHORT else _ALPHA
+        return Cloud(
+            setup,
+            problem,
+            *viewing.functions(setup.model, structure, series, problem.dtype),
+            self.counters if self.counters.any() else None,
+            np.asarray(alpha, problem.dtype),
+            viewing.count,
+            guided,
+            series.shape,
+        )
+
+
+@jitted
+def _run(cloud: Cloud, schedule: Schedule, key: PRNGKeyArray, forecast: Any) -> Pass:
+    rows, kept, mishaps = cloud.run(schedule.stops, key, forecast)
+    return Pass(*map(schedule.by_row, rows), mishaps, kept)

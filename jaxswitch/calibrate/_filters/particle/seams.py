@@ -1,0 +1,78 @@
+"""Steps in `observe` and `initial`, which a particle's own derivative misses."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ...._core.seams import has_seams
+from ...._core.snapshots import Snapshot
+from ...._core.tracing import held
+from ...._core.watching import any_moves, watched
+from ...._model.sde import all_params, regime_params
+from ...._run.model_seams import Point, Use, breaks
+from ...._run.report import warner
+
+C = TypeVar("C", bound=Any)
+_FEW = 64
+_warn = warner(
+    "steps",
+    [
+        "observe has a step in the state or in a parameter, and the derivative leaves out what "
+        "that adds. Smooth it: for a rounded or censored value, take the chance that an error "
+        "would give it.",
+        "initial has a step in a parameter, as a draw of whole numbers does, and the derivative "
+        "leaves out what that adds. Smooth it, or hold that parameter fixed.",
+    ],
+)
+
+
+def minding_the_row(cloud: C, particles: Any, stop: Any) -> C:
+    """The same cloud, whose derivative warns if the first lane's particles straddle a step."""
+
+    def check(order: int, values: tuple, moves: tuple) -> None:
+        cloud, y, regime, t, value = held(values)
+        model, value = cloud.setup.model, value.reshape(cloud.value_shape)
+        flags = [False, moves[1], False, *_moving_params(model, moves[0], [False])]
+        inputs = lambda x: (x.t, x.y, value, regime_params(model, x.regime))  # noqa: E731
+        use = Use(cloud.observe, inputs, (moves[0].observe.consts, flags), None, None)
+        if order == 1 and _has_seams(use):
+            found = breaks(1, use, _points(t, y, regime), cloud.setup.n_regimes)
+            # Whole numbers move only by jumps, whose chances the derivative has.
+            _warn(jnp.stack([found & (y != y.round()).any(), False]))
+
+    few = (x[0, :_FEW] for x in (particles.y, particles.regime))
+    return _watching(cloud, check, *few, stop.time[0], stop.value[0])
+
+
+def minding_the_start(cloud: C, t: Any) -> C:
+    def check(order: int, values: tuple, moves: tuple) -> None:
+        cloud, t = held(values)
+        model, y = cloud.setup.model, jnp.zeros((_FEW, *cloud.problem.shape), t.dtype)
+        flags = [False, False, *_moving_params(model, moves[0], []), False]
+        inputs = lambda x: (x.t, x.y, all_params(model), x.key)  # noqa: E731
+        use = Use(cloud.initial, inputs, (moves[0].initial.consts, flags), None, None)
+        if order == 1 and _has_seams(use):
+            _warn(jnp.stack([False, breaks(1, use, _points(t, y, jnp.zeros(_FEW, jnp.int32)), 1)]))
+
+    return _watching(cloud, check, t)
+
+
+def _watching(cloud: C, check: Any, *others: Any) -> C:
+    return watched((cloud, *others), check)[0]
+
+
+def _moving_params(model: Any, moves: Any, none: list) -> list[bool]:
+    pairs = zip(*(jax.tree.leaves(x.params) for x in (model, moves.setup.model)), strict=True)
+    return none if model.params is None else [any_moves(b) for a, b in pairs if eqx.is_array(a)]
+
+
+def _has_seams(use: Use) -> bool:
+    function: Snapshot = use.function
+    return has_seams(function.program.jaxpr, jax.tree.leaves(use.moves), kinks=False)
+
+
+def _points(t: Any, y: Any, regime: Any) -> Point:
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), len(y))
+    return Point(jnp.full(len(y), t), y, regime, keys, jnp.zeros_like(regime))
