@@ -24,7 +24,9 @@ START, STEP, DEATH = 1891.0, 1 / 240, 0.02
 SHARES = np.array([0.621, 0.378, 0.000843, 0.000972, 1.16e-7, 0.0])
 
 
-def cholera(times: np.ndarray, covariates: np.ndarray, params: dict) -> tuple[jsw.SwitchingSDE, dict]:
+def cholera(
+    times: np.ndarray, covariates: np.ndarray, params: dict
+) -> tuple[jsw.SwitchingSDE, dict]:
     """The model, and the filter's options. The `covariates` at these `times` are the trend, the
     population's growth and its size, and six seasonal splines."""
     steps = np.arange(START, times[-1], STEP)
@@ -58,7 +60,9 @@ def cholera(times: np.ndarray, covariates: np.ndarray, params: dict) -> tuple[js
         return norm.logpdf(deaths, y[5], p["tau"] * y[5] + 1e-18)
 
     params = {name: jsw.Shared(x) for name, x in params.items()}
-    model = jsw.SwitchingSDE(drift, diffusion, [[0.0]], params, noise="scalar", lower=0.0, boundary="clip")
+    model = jsw.SwitchingSDE(drift, diffusion, [[0.0]], params, noise="scalar")
     first = table[0, 2] * SHARES / SHARES.sum()
-    options = dict(method="particle", observe=observe, initial=lambda key, p: first, t0=START, reset=[5])
+    options = dict(
+        method="particle", observe=observe, initial=lambda key, p: first, t0=START, reset=[5]
+    )
     return model, options | dict(mesh=jsw.FixedMesh(STEP), scheme=jsw.EulerMaruyama())

@@ -15,6 +15,7 @@ from .trees import Arrays, Mask, take_apart
 from .types import Flag
 
 T = TypeVar("T")
+_LARGE = 1024
 Check = Callable[[int, Any, PyTree], Flag | None]
 
 
@@ -42,7 +43,9 @@ def _jvp(arrays: Arrays, tangents: Arrays, *, check: Callable, order: int) -> tu
         pairs = zip(tangents, moves, strict=True)
         tangents = [x * poison.astype(x.dtype) if moving else x for x, moving in pairs]
     if order == 1:
-        arrays = _watch.bind(*arrays, check=check, order=2)
+        # A large table that passed through would look new at each turn of a scan, and be stored.
+        each = zip(arrays, _watch.bind(*arrays, check=check, order=2), moves, strict=True)
+        arrays = [new if moving or old.size < _LARGE else old for old, new, moving in each]
     return arrays, tangents
 
 

@@ -19,6 +19,7 @@ from .._path.outcome import Outcome
 from .._path.path import begin as begin_path
 from .._path.problem import Problem
 from .._path.walk import Begin
+from .._random.draws import Bits, fold_in
 from . import pieces
 from .native import eager as native
 from .native import jobs
@@ -36,6 +37,8 @@ _MAX_STEP_COST, _MAX_SIZE = 20_000, 25_000
 # Forward mode beats XLA's reverse mode up to this many tangents times the state's size, if one
 # step reads no more than this many of the numbers.
 _MAX_TANGENTS, _MAX_READ = 128, 20
+# A brief path has a reverse mode of its own. Each one writes a gradient, of up to this many numbers.
+_MAX_BACKWARDS = 256
 # A traced batch keeps this much of its outcomes at a time, if it need not keep them all.
 _CHUNK_BYTES = 2**24
 
@@ -98,8 +101,8 @@ class Traced:
     ) -> None:
         def prepare() -> _Prepared:
             _, varies, inputs = jobs.flatten(problem, key)
-            job = jobs.job_for(inputs)
-            return _Prepared(job, job.source((*varies[:-1], many), many))
+            job = jobs.job_for(inputs, numbered=many)
+            return _Prepared(job, job.source((True,) * many + varies, many))
 
         self._native = _natively(problem, devices, prepare, local=False)
         self._lanes = chunks.widest_chunk(problem, addressable(devices)[0], reverse=True)
@@ -114,18 +117,19 @@ class Traced:
     def one(self, problem: Problem, key: PRNGKeyArray) -> Outcome:
         return self._either(native_traced.run_path, adjoint.run_path, problem, key)
 
-    def many(self, shared: Problem, own: Problem, keys: PRNGKeyArray) -> Outcome:
-        """A path for each key, and for each row of `own`."""
+    def many(self, shared: Problem, own: Problem, key: PRNGKeyArray, numbers: Bits) -> Outcome:
+        """A path for each number, and for each row of `own`."""
 
-        def natively(shared: Problem, own: Problem, keys: PRNGKeyArray) -> Outcome:
-            path = lambda own, key: native_traced.run_path(join(shared, own), key)  # noqa: E731
-            return jax.vmap(path)(own, keys)
+        def natively(shared: Problem, own: Problem, numbers: Bits, key: PRNGKeyArray) -> Outcome:
+            path = lambda own, i: native_traced.run_path(join(shared, own), key, i)  # noqa: E731
+            return jax.vmap(path)(own, numbers)
 
-        def by_xla(shared: Problem, own: Problem, keys: PRNGKeyArray) -> Outcome:
+        def by_xla(shared: Problem, own: Problem, numbers: Bits, key: PRNGKeyArray) -> Outcome:
             path = lambda rows: adjoint.run_path(join(shared, rows[0]), rows[1])  # noqa: E731
+            keys = jax.vmap(fold_in, (None, 0))(key, numbers)
             return chunks.map_in_chunks(path, (own, keys), self._lanes)
 
-        return self._either(natively, by_xla, shared, own, keys)
+        return self._either(natively, by_xla, shared, own, numbers, key)
 
     def _either(
         self, natively: Callable, by_xla: Callable, problem: Problem, *rest: Any
@@ -147,6 +151,7 @@ class Traced:
             moving = [not isinstance(x, SymbolicZero) for x in tangents]
             entries, read = sum(pick(sizes, moving)), sum(pick(reads, moving))
             pays = entries * math.prod(problem.shape) <= _MAX_TANGENTS and read <= _MAX_READ
+            pays |= problem.brief and entries <= _MAX_BACKWARDS
             chosen = natively if self._takes_derivative(entries, pays, problem) else by_xla
             some = lambda *some: run(chosen, put(arrays, moving, some))  # noqa: E731
             return jax.jvp(some, pick(arrays, moving), pick(tangents, moving))

@@ -64,6 +64,7 @@ class Problem(eqx.Module):
     # Make the path differentiable across barriers, and in its times. Both need it `scored`.
     steered: bool = eqx.field(static=True, default=False)
     stretched: bool = eqx.field(static=True, default=False)
+    brief: bool = eqx.field(static=True, default=False)  # It takes few steps, and saves none.
     knots: Any = None  # The `times` within a stretched path, sorted.
     detour: Any = None  # Whether to take a start, a switch or a jump whose chance is 0, if offered.
     landings: Any = None  # Sorted times that must be mesh points.

@@ -18,7 +18,6 @@ from .._engines.xla import chunks
 from .._engines.xla.devices import AXIS, Devices, on_devices
 from .._path.outcome import Outcome, Result
 from .._path.problem import Problem
-from .._random import draws
 from .derivatives import guarded, restricted
 from .roughness import checked
 from .ties import minding_ties
@@ -62,9 +61,8 @@ class Batch:
 
         def run(chunk: PyTree) -> tuple[Outcome, Array]:
             indices, own = chunk[0] + jnp.arange(lanes, dtype=jnp.uint32), chunk[1]
-            keys = jax.vmap(draws.fold_in, (None, 0))(self.key, indices % n)
             guard = jax.vmap(lambda own, outcome: guarded(join(shared, own), outcome))
-            return guard(own, engine.many(shared, own, keys)), indices < n
+            return guard(own, engine.many(shared, own, self.key, indices % n)), indices < n
 
         own = jax.tree.map(lambda x: chunks.lay_out(x, count, lanes), varying)
         laid_out = lanes * jnp.arange(count, dtype=jnp.uint32), own

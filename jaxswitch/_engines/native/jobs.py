@@ -19,7 +19,7 @@ from ..._core.trees import Arrays, Frame, Mask, take_apart
 from ..._path.outcome import Outcome
 from ..._path.path import begin
 from ..._path.problem import Problem
-from ..._path.walk import Begin, blank, write
+from ..._path.walk import Begin, Record, Walk, blank, write
 from ..._random import draws
 from . import kernel, llvm
 from .graph import Unsupported
@@ -40,16 +40,19 @@ def run_path(
     """One path as a plain loop with plain branches. It is to be differentiated in `directions`."""
     walk = begin(problem, key, functools.partial(by_jacobian, directions))
 
+    def step(carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
+        state, records = one_step(walk, carry[0])
+        return state, write(carry[1], records)
+
+    return walk.finish(*lax.while_loop(lambda c: c[0].running, step, (walk.start(), blank(walk))))
+
+
+def one_step(walk: Walk, state: Any) -> tuple[Any, tuple[Record, ...]]:
     def rarely(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
         return lax.cond(flag, compute, lambda: otherwise)
 
-    def step(carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
-        state, rows = carry
-        step = walk.choose(walk.equation(state), state)
-        state, records = walk.take(step, walk.draw(state, state.step), rarely)
-        return state, write(rows, records)
-
-    return walk.finish(*lax.while_loop(lambda c: c[0].running, step, (walk.start(), blank(walk))))
+    step = walk.choose(walk.equation(state), state)
+    return walk.take(step, walk.draw(state, state.step), rarely)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

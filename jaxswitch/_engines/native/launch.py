@@ -29,6 +29,7 @@ class Kernel:
     def __init__(self, source: Source) -> None:
         self.source, self._code = source, llvm.compile(source.text, emit.ENTRY)
         self.function = _SIGNATURE(self._code.address)
+        self.first_slice = math.inf  # The paths that one finished, when that was last seen.
 
 
 @functools.lru_cache(maxsize=64)
@@ -67,12 +68,16 @@ def launch(
     """
     queue, threads = aligned((8,), np.int64), cores()
     queue[[TOTAL, FIRST]] = len(paths), paths.start
-    queue[GRAIN] = min(max(len(paths) // (64 * threads), 1), _MAX_GRAIN)
+    grain, width = min(max(len(paths) // (64 * threads), 1), _MAX_GRAIN), kernel.source.width
+    queue[GRAIN] = grain // width * width or grain  # Whole vectors are read and written faster.
     own = _Worker(kernel, queue, addresses)
-    if not own.advance():
-        return watch(len(paths))
-    fillings = math.ceil((len(paths) - queue[NEXT]) / kernel.source.width)
-    slices = len(paths) // max(int(own.status[FINISHED]), 1)
+    if len(paths) < 2 * kernel.first_slice:
+        unfinished = own.advance()
+        kernel.first_slice = max(int(own.status[FINISHED]), 1) if unfinished else math.inf
+        if not unfinished:
+            return watch(len(paths))
+    fillings = math.ceil((len(paths) - queue[NEXT]) / width)
+    slices = len(paths) // int(min(kernel.first_slice, len(paths)))
     others = [
         _Worker(kernel, queue, addresses) for _ in range(min(threads - 1, fillings, slices - 1))
     ]

@@ -15,17 +15,20 @@ from ..._core.changes import change
 from ..._core.snapshots import Snapshot
 from ..._core.trees import Arrays, Mask, pick, put
 from ..._path.outcome import Outcome
+from ..._path.path import begin
 from ..._path.problem import Problem
-from . import jobs
+from ..xla import adjoint
+from . import backwards, jobs
 from .jobs import Solver
 from .primitive import MAX_DIRECTIONS, Task
 from .tangents import times, with_firm_zeros
 
 
-def run_path(problem: Problem, key: PRNGKeyArray) -> Outcome:
-    """Solve one path, differentiably."""
+def run_path(problem: Problem, key: PRNGKeyArray, number: Array | None = None) -> Outcome:
+    """Solve one path, differentiably. Any `number` is folded into the key, which XLA does slowly."""
     arrays, _, inputs = jobs.flatten(problem, key)
-    job = jobs.job_for(inputs)
+    job = jobs.job_for(inputs, numbered=number is not None)
+    arrays = arrays if number is None else [number, *arrays]
     shapes = job.traced().out_info
     outputs, tree = jax.tree.flatten(shapes)
     moving = shapes.result.y, shapes.result.ys, shapes.log_likelihood, shapes.log_weight
@@ -33,7 +36,8 @@ def run_path(problem: Problem, key: PRNGKeyArray) -> Outcome:
         moving += shapes.result.t, shapes.result.ts, shapes.result.absorbed_at
     live = tuple(any(x is y for y in moving) for x in outputs)
     task = Task(job, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in outputs), live)
-    program = reversible.Program(task, functools.partial(_pull_back, task), live)
+    pull_back = _pull_back_briefly if problem.brief else _pull_back
+    program = reversible.Program(task, functools.partial(pull_back, task), live)
     return tree.unflatten(reversible.run(program, [jnp.asarray(x) for x in arrays]))
 
 
@@ -75,6 +79,35 @@ def _pull_back(task: Task, args: Arrays, cotangents: Arrays, wanted: Mask) -> Ar
         slopes[start : start + x.size].reshape(x.shape).astype(x.dtype)
         for start, x in zip(starts, shapes, strict=True)
     ]
+
+
+def _pull_back_briefly(task: Task, args: Arrays, cotangents: Arrays, wanted: Mask) -> Arrays:
+    n = len(args)
+
+    def function(solver: Solver, inputs: Arrays) -> Arrays:
+        args, cotangents = inputs[:n], list(inputs[n:])
+
+        def run(solver: Any, some: Arrays) -> Any:
+            return task.job.function(solver, put(args, wanted, some))
+
+        live = lambda outcome: pick(jax.tree.leaves(outcome), task.live)  # noqa: E731
+        if solver is adjoint.run_path:
+            return jax.vjp(lambda some: live(run(solver, some)), pick(args, wanted))[1](cotangents)[
+                0
+            ]
+        path = functools.partial(run, lambda problem, key: begin(problem, key, lambda step: step))
+        return backwards.gradient(path, live, pick(args, wanted), cotangents)
+
+    shapes = tuple(pick(task.job.inputs, wanted))
+    reverse = task.but(
+        function,
+        (*task.job.inputs, *pick(task.outputs, task.live)),
+        outputs=shapes,
+        live=(True,) * len(shapes),
+        linear_inputs=len(cotangents),
+        linear_outputs=len(shapes),
+    )
+    return reverse([*args, *cotangents])
 
 
 def _unit(like: jax.ShapeDtypeStruct, entry: Array) -> Array:

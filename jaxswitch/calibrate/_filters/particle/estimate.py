@@ -135,7 +135,7 @@ class Estimate:
         )
         check_span(stops.start, stops.time, problem.dtype)
         mesh = problem.mesh if fineness is None else problem.mesh._scaled(fineness)
-        problem = problem.but(y0=None, mesh=mesh, scored=True, steered=True)
+        problem = problem.but(y0=None, mesh=mesh, scored=True, steered=True, brief=True)
         sizes = (
             structure.shape,
             noise_shape(problem.model, jnp.zeros(structure.shape, problem.dtype)),
