@@ -28,7 +28,8 @@ _TRANSITIONS = ("auto", "exact", "moments", "euler")
 
 # Advice names an option as `name=` or `name=value`.
 _OPTION = re.compile(
-    r"\b(generator|max_steps|method|noise_sd|not_missing|random|regime0|rtol|starts|transition)="
+    r"\b(generator|max_steps|method|n_particles|noise_sd|not_missing|observe|random|regime0|rtol"
+    r"|starts|transition)="
     r"(?:'(\w+)'|(\[\[\S*\]\]|\d(?:[\d.e-]*\d)?))?"
 )
 
@@ -57,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--method",
-        choices=("likelihood", "simulation"),
+        choices=("likelihood", "particle", "simulation"),
         default="likelihood",
         help="default: likelihood",
     )
@@ -94,6 +95,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--starts", type=int, metavar="N", help="the number of starting points")
     add("--max-steps", type=int, default=1000, metavar="N", help="from each start (default: 1000)")
     add("--seed", type=int, default=0, help="for random starts and simulations (default: 0)")
+    add = parser.add_argument_group("with --method particle").add_argument
+    add("--n-particles", type=int, metavar="N", help="for each individual (default: 1000)")
+    add("--observe", metavar="file.py:name", help="a row's log density, in place of --noise-sd")
+    add("--initial", metavar="file.py:name", help="the first state, as a function (key, params)")
+    add("--t0", type=float, help="the time of that state (default: that of the first row)")
+    add("--reset", metavar="NAMES", help="the components that return to 0 after each row")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("--out", type=Path, metavar="FILE", help="also save the fit as JSON")
@@ -207,9 +214,24 @@ def _fit(
         "key": jax.random.key(as_count("--seed", args.seed, 0)),
         **{
             x: getattr(args, x)
-            for x in ("method", "transition", "starts", "max_steps", "engine", "rtol")
+            for x in (
+                "method",
+                "transition",
+                "starts",
+                "max_steps",
+                "engine",
+                "rtol",
+                "n_particles",
+                "t0",
+            )
         },
     }
+    for name in (name for name in ("observe", "initial") if getattr(args, name) is not None):
+        options[name] = model_options.function_in(f"--{name}", getattr(args, name))
+    if args.reset is not None:
+        options["reset"] = [int(x) if x.isdecimal() else x for x in args.reset.split(",")]
+    if args.method == "particle" and noise_sd == "auto":
+        noise_sd = 0.0 if args.observe else "fit"
     if fixed:
         rates = [] if callable(model.generator) else ["generator"]
         options["free"] = [*(name for name in model.params if name not in fixed), *rates]

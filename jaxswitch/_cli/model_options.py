@@ -202,6 +202,12 @@ def from_file(name: str, values: dict[str, Any]) -> SwitchingSDE:
     return _build(name, model, {}, values)
 
 
+def function_in(flag: str, name: str) -> Any:
+    if ".py:" not in name or not callable(found := _load(name)[0]):
+        raise ValueError(f"{flag} takes a function, as file.py:name, not '{printable(name)}'.")
+    return found
+
+
 def _parameters(found: Any) -> list[str]:
     """The names that a table's columns may have."""
     if callable(found):

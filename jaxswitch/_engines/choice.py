@@ -37,7 +37,7 @@ _MAX_STEP_COST, _MAX_SIZE = 20_000, 25_000
 # Forward mode beats XLA's reverse mode up to this many tangents times the state's size, if one
 # step reads no more than this many of the numbers.
 _MAX_TANGENTS, _MAX_READ = 128, 20
-# A brief path has a reverse mode of its own. Each one writes a gradient, of up to this many numbers.
+# A brief path has a reverse mode of its own. Each writes a gradient of up to this many numbers.
 _MAX_BACKWARDS = 256
 # A traced batch keeps this much of its outcomes at a time, if it need not keep them all.
 _CHUNK_BYTES = 2**24

@@ -1,12 +1,12 @@
 """`fit`: check the request, run a method, and put the result together."""
 
+import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core.arrays import as_count
@@ -18,22 +18,25 @@ from .._model.sde import SwitchingSDE
 from .._path.problem import Engine
 from .._random.draws import as_key
 from .._run.arguments import check_engine
-from ._data.layout import Series
+from .._schemes import Scheme
 from ._data.observations import Observations, check_observations
 from ._filters.likelihood import Transition
-from ._filters.limits import check_transition
-from ._filters.mixed import likelihood_of
-from ._filters.normal import SUBSTEPS
-from ._parameters.builtin import Builtin, recognise
-from ._parameters.space import Space, Vector
+from ._filters.limits import check_transition, refuse_unused
+from ._filters.particle.viewing import Viewing
+from ._methods import Search
+from ._parameters.builtin import recognise
 from ._report import remarks
 from ._report.assembly import assemble
 from ._report.result import Fit, FitWarning
 from ._request import Request, pose
-from ._search import by_likelihood, by_simulation, guesses
 from ._search.descent import Descent, Optimizer
-from ._search.features import Design
-from ._search.influence import decisive_row
+
+_STARTS = {"likelihood": 8, "simulation": 2, "particle": 1}
+_UNUSED = {
+    "likelihood": ("t0", "n_paths", "mesh", "rtol"),
+    "simulation": ("substeps",),
+    "particle": ("substeps", "n_paths", "rtol", "optimizer", "transition"),
+}
 
 
 @entry_point
@@ -41,7 +44,7 @@ def fit(
     model: SwitchingSDE,
     data: Observations,
     free: Sequence[str] | None = None,
-    method: Literal["likelihood", "simulation"] = "likelihood",
+    method: Literal["likelihood", "simulation", "particle"] = "likelihood",
     transition: Transition = "auto",
     *,
     shared: Sequence[str] | Mapping[str, Sequence] = (),
@@ -62,6 +65,10 @@ def fit(
     rtol: float | None = None,
     progress: bool | None = None,
     engine: Engine = "auto",
+    observe: Callable | None = None,
+    reset: Sequence[int | str] = (),
+    n_particles: int | None = None,
+    scheme: Scheme | None = None,
 ) -> Fit:
     """Fit a model to data by gradient descent, with the regimes hidden. It computes in float64.
 
@@ -71,7 +78,8 @@ def fit(
         free: What to fit: keys of `params` (`"params"` if it is not a dictionary), `"generator"`,
             `"noise_sd"`, `"initial"`, or `"drift"` and `"diffusion"` if they are Equinox modules.
             The default is all of the model. A rate of 0 stays 0.
-        method: `"likelihood"`, or `"simulation"`, which matches moments through the simulator.
+        method: `"likelihood"`; `"particle"`, which estimates it for any model; or `"simulation"`,
+            which matches moments through the simulator.
         transition: As in `log_likelihood`.
         shared: Free parameters that take one value in all regimes. A dict labels each regime,
             as in `{"c": [0, 0, 1, 1]}`, and regimes with one label share a value.
@@ -85,22 +93,28 @@ def fit(
             number is its starting value.
         initial: `(mean, sd)` of the true first state, for data with measurement error and for
             snapshots. By default it is fitted. A given one is fixed, unless `free` names it.
+            The particle filter also takes a function, as in `log_likelihood`.
         regime0: The regime at the start, as in `jsw.solve`.
-        t0: For the simulation method, a time at which all individuals start from `initial`. For
+        t0: For simulation and particles, a time at which all individuals start from `initial`. For
             snapshots (nobody is seen twice) the default is the earliest time.
         key: Seeds the random starts and the simulations. The default is `jax.random.key(0)`.
-        starts: How many starting points to descend from. With one regime the default is 1, and
-            with more it is 8 for the likelihood and 2 for simulation.
+        starts: How many starting points to descend from. The default is 1, but with several
+            regimes it is 8 for the likelihood and 2 for simulation.
         optimizer: An Optax optimiser, in place of L-BFGS. It sees the loss per row, in rescaled
             and unconstrained coordinates.
         max_steps: The most steps of descent from one start.
         substeps: As in `log_likelihood`.
         n_paths: The simulated paths for each individual. The default is at least 8.
-        mesh: The simulator's mesh. The default is adaptive, with at least 50 steps a visit.
+        mesh: The simulator's mesh. The default is adaptive, with at least 50 steps a visit, or 10
+            for particles.
         rtol: In place of `mesh`, a tolerance for the simulated paths. The fit is finished on the
             mesh that `jsw.choose_mesh` gives at a first estimate.
         progress: Whether to show a bar. By default, long fits do in a terminal or notebook.
         engine: As in `jsw.solve`. The likelihood simulates no paths, so it needs none.
+        observe: As in `log_likelihood`. Its parameters are fitted with the rest of `params`.
+        reset: As in `log_likelihood`.
+        n_particles: As in `log_likelihood`.
+        scheme: As in `log_likelihood`.
 
     Example:
         ```python
@@ -113,21 +127,26 @@ def fit(
     """
     if not is_eager():
         raise ValueError("fit cannot run under jit, vmap or grad. calibrate.log_likelihood can.")
-    if method not in ("likelihood", "simulation"):
-        raise ValueError(f"method must be 'likelihood' or 'simulation', not {method!r}.")
+    if method not in _UNUSED:
+        raise ValueError(
+            f"method must be 'likelihood', 'particle' or 'simulation', not {method!r}."
+        )
     check_transition(transition)
     check_engine(engine)
-    simulating, dtype = method == "simulation", jnp.result_type(float)
-    others = (
-        {"substeps": substeps}
-        if simulating
-        else {"t0": t0, "n_paths": n_paths, "mesh": mesh, "rtol": rtol}
+    viewing = Viewing(observe, initial, t0, reset, n_particles, mesh, scheme, engine)
+    named = dict(
+        substeps=substeps, t0=t0, n_paths=n_paths, mesh=mesh, rtol=rtol, optimizer=optimizer
     )
-    for name in (name for name, value in others.items() if value is not None):
-        raise ValueError(f"{name} does not apply to method={method!r}.")
+    named["transition"] = None if transition == "auto" else transition
+    refuse_unused(method, **{name: named[name] for name in _UNUSED[method]})
+    refuse_unused(method, **{} if method == "particle" else viewing.own_options)
     if mesh is not None and rtol is not None:
         raise ValueError("rtol chooses the mesh, so give either it or mesh, not both.")
-    given = len(check_observations(data))
+    simulating, dtype, given = (
+        method == "simulation",
+        jnp.result_type(float),
+        len(check_observations(data)),
+    )
     data = data._whole() if simulating else data
     key = jax.random.key(0) if key is None else as_key(key)
 
@@ -135,62 +154,29 @@ def fit(
         request = Request(
             free, shared, effects, random, constraints, noise_sd, initial, regime0, t0
         )
-        space, series, terms, t0 = pose(model, data, request, simulating)
-        setup, builtin = space.decoder.template, recognise(model)
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        default_starts = 1 if setup.n_regimes == 1 else 2 if simulating else 8
-        starts = default_starts if starts is None else as_count("starts", starts)
-        descent = Descent(optimizer, as_count("max_steps", max_steps), space.bounded, bar)
-        candidates, record = _candidates(space, series, builtin), None
-        count = SUBSTEPS if substeps is None else as_count("substeps", substeps)
+        posed = pose(model, data, request, simulating, viewing if method == "particle" else None)
+        space, series, terms, t0, _ = posed
+        builtin = (
+            recognise(model) if observe is None else None
+        )  # Its guesses take values for states.
+        usual = 1 if space.decoder.template.n_regimes == 1 else _STARTS[method]
+        search = Search(
+            posed,
+            builtin,
+            usual if starts is None else as_count("starts", starts),
+            Descent(optimizer, as_count("max_steps", max_steps), space.bounded, bar),
+            key,
+        )
         if simulating:
-            design = Design.of(series, setup.initial is None, t0)
-            scale = np.abs(centre := candidates[0])
-            while len(candidates) < starts:
-                candidates.append(guesses.scattered(space, series, centre, scale, rng))
-            n_paths = None if n_paths is None else as_count("n_paths", n_paths, 2)
-            optimum = by_simulation.minimise(
-                space,
-                design,
-                candidates,
-                starts,
-                descent,
-                {"mesh": mesh, "engine": engine},
-                n_paths,
-                key,
-                rtol,
-            )
+            verdict = search.by_simulation(transition, n_paths, rtol, mesh=mesh, engine=engine)
+        elif method == "particle":
+            verdict = search.by_particles(dataclasses.replace(viewing, t0=t0))
         else:
-            likelihood = likelihood_of(setup, series, transition, count)
-            near = setup.n_regimes == starts == 1 and len(candidates) > 1
-            surface, run = by_likelihood.climb(
-                space, likelihood, candidates, starts, descent, substeps is None, rng, near
-            )
-            optimum, record = by_likelihood.conclude(surface, run, candidates, descent)
-            likelihood = surface.likelihood
-            optimum.warnings.extend(
-                decisive_row(space, likelihood, transition, record, optimum, builtin, descent)
-            )
-            transition, count = likelihood.transition, likelihood.substeps  # pyright: ignore
-            if transition != "exact" and not likelihood.doubt:
-                optimum.warnings.extend(remarks.not_normal(space.setup(optimum.u), series, record))
-        optimum.warnings[:0] = remarks.unfinished(optimum, descent.max_steps)
-        optimum.warnings.extend(remarks.remarks(space, optimum, series, record, builtin))
-        optimum.warnings.extend([*terms.remarks(data), *remarks.not_whole(given - len(data))])
-        result = assemble(space, optimum, data, series, terms, record, transition, count, t0, dtype)
+            verdict = search.by_likelihood(transition, substeps)
+        doubts = verdict.optimum.warnings
+        doubts[:0] = remarks.unfinished(verdict.optimum, max_steps)
+        doubts.extend([*terms.remarks(data), *remarks.not_whole(given - len(data))])
+        result = assemble(space, verdict, data, series, terms, t0, dtype)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
-
-
-def _candidates(space: Space, series: Series, builtin: Builtin | None) -> list[Vector]:
-    given, estimated = space.encode({}), guesses.from_data(space, series, builtin)
-    if np.isfinite(given).all():
-        return [*estimated, given]
-    if not estimated:
-        i = int(np.argmin(np.isfinite(given)))
-        raise ValueError(
-            f"{space.labels[i]} must start strictly between its bounds, {space.lower[i]:g} and "
-            f"{space.upper[i]:g}. Change its value, or leave it out of free."
-        )
-    return estimated

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import as_names
+from .._core.structure import Structure
 from .._model.sde import SwitchingSDE, check_model
-from ._data.layout import Series, as_series
+from ._data.layout import Series, as_series, with_skipped
 from ._data.observations import Observations
+from ._filters.particle.viewing import Viewing
 from ._parameters.builtin import recognise
 from ._parameters.setup import (
     POPULATION,
@@ -38,10 +40,22 @@ class Request(NamedTuple):
     t0: float | None
 
 
+class Posed(NamedTuple):
+    space: Space
+    series: Series
+    terms: Terms
+    t0: float | None  # Any common starting time.
+    structure: Structure | None  # Of the state, if particles are to follow it.
+
+
 def pose(
-    model: SwitchingSDE, data: Observations, request: Request, simulating: bool
-) -> tuple[Space, Series, Terms, float | None]:
-    """What is free, the rows to use, their effects, and any common starting time."""
+    model: SwitchingSDE,
+    data: Observations,
+    request: Request,
+    simulating: bool,
+    viewing: Viewing | None,
+) -> Posed:
+    """Only the particle filter has a `viewing`."""
     check_model(model)
     free, shared, effects, random, constraints, noise_sd, initial, regime0, t0 = request
     free = None if free is None else as_names(free)
@@ -56,18 +70,23 @@ def pose(
         raise ValueError(f"noise_sd must be a number or 'fit', not {noise_sd!r}.")
     fits_noise = isinstance(noise_sd, str) or "noise_sd" in (free or ())
     given_noise = not isinstance(noise_sd, str) and is_noisy(noise_sd)
-    series = as_series(data, fits_noise or given_noise)
+    series = as_series(data, fits_noise or given_noise or viewing is not None)
     if not given_noise:
         noise_sd = guesses.noise_guess(series) if fits_noise else None
-    t0 = _check_design(series, t0, simulating)
+    if viewing is None or viewing.observe is None:
+        _check_variation(series)
+    t0 = _check_design(series, t0, simulating or viewing is not None)
 
-    law, extra = None, ["noise_sd"] * fits_noise
+    structure, law, extra = None, None, ["noise_sd"] * fits_noise
     known = not np.isnan(series.values[series.first]).any()
-    if noise_sd is None and t0 is None and known:
+    if viewing is not None:
+        structure, law = viewing.start(model, series, noise_sd is not None)
+        series = with_skipped(series, data)
+    if viewing is None and noise_sd is None and t0 is None and known:
         if initial is not None and not series.has_holes or "initial" in (free or ()):
             raise ValueError("initial needs noise_sd: without error, the first state is known.")
     elif initial is not None:
-        law = as_initial(initial, series.shape)
+        law = law if viewing else as_initial(initial, series.shape)
     else:
         values, times = series.values[series.first], series.times[series.first]
         values = values if t0 is None else values[times <= np.quantile(times, 0.2)]
@@ -76,7 +95,7 @@ def pose(
             series.first.sum() >= POPULATION and (noise_sd is not None or known)
         )
 
-    setup, builtin = make_setup(model, series, noise_sd, law, regime0), recognise(model)
+    setup, builtin = make_setup(model, series, noise_sd, law, regime0, structure), recognise(model)
     if free is None:
         groups = [x.group for x in leaves_of(setup) if x.group not in ("noise_sd", "initial")]
         groups.sort(key=lambda name: name == "generator")
@@ -85,16 +104,19 @@ def pose(
         constraints or {}
     )
     terms, free = Terms.of(setup, data, effects, random, limits), [*free, *extra]
-    series = terms.designed(data, series, setup)
+    series = terms.designed(data, series, setup, bool(viewing and viewing.reads_every_row))
     terms.check_informative(data, series, setup)
     setup = terms.attached(setup, series, centred=free)
     free += terms.names
-    return make_space(setup, free, shared, limits), series, terms, t0
+    return Posed(make_space(setup, free, shared, limits), series, terms, t0, structure)
+
+
+def _check_variation(series: Series) -> None:
+    if (np.fmax.reduce(series.values) == np.fmin.reduce(series.values)).any():
+        raise ValueError("The values never vary, so there is nothing to fit.")
 
 
 def _check_design(series: Series, t0: float | None, simulating: bool) -> float | None:
-    if (np.fmax.reduce(series.values) == np.fmin.reduce(series.values)).any():
-        raise ValueError("The values never vary, so there is nothing to fit.")
     if not series.gaps.any():
         if not simulating:
             raise ValueError(

@@ -1,18 +1,22 @@
 """The particle filter's likelihood and gradient, against filters that are exact."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from jax.scipy import stats as jstats
 from reference import KEY, brownian_motion
-from scipy import linalg, special, stats
+from scipy import special, stats
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
 from jaxswitch.calibrate import Observations
+from jaxswitch.calibrate._filters.particle.cloud import systematic
 
 slow = pytest.mark.slow
 ENGINES = ["native", pytest.param("xla", marks=slow)]
@@ -143,3 +147,208 @@ def test_it_is_unbiased_with_a_handful_of_particles():
     logs = jax.vmap(few)(jax.random.split(KEY, 20_000))
     assert_unbiased(logs, calibrate.log_likelihood(model, data, **options), 0.02)
     assert logs.std() > 0.5
+
+
+def walk_likelihood(times, values, mean, first_sd=1.0, sd=0.5):
+    """Of a unit Brownian motion from time 0, about a known mean."""
+    cov = first_sd**2 + np.minimum.outer(times, times) + sd**2 * np.eye(len(times))
+    return stats.multivariate_normal(mean, cov).logpdf(values)
+
+
+def test_a_cohort_with_repeats_and_a_common_start_has_the_joint_normal_law():
+    rng = np.random.default_rng(0)
+    ids = np.arange(40).repeat(rng.integers(1, 6, 40))
+    data = Observations(rng.integers(0, 5, len(ids)), rng.normal(size=len(ids)), ids)
+    rows = [data.individual == i for i in range(40)]
+    known = sum(walk_likelihood(data.times[x], data.values[x], 0.3 * data.times[x]) for x in rows)
+    options = dict(noise_sd=0.5, initial=(0.0, 1.0), t0=0.0, n_particles=5000, **ONE_STEP)
+    assert_unbiased(
+        repeated(lambda key: estimate(brownian_motion(0.3), data, key, **options), 40), known, 0.1
+    )
+
+
+@pytest.mark.parametrize("t0", [None, 0.0])
+def test_a_dose_at_a_rows_time_is_given_once(t0):
+    times, doses = np.arange(5.0), np.array([0.0, 1.0, 2.5, 4.0])
+    mean = 3.0 * (doses <= times[:, None]).sum(axis=1) - 3 * (t0 is None)
+    model = brownian_motion(jumps=[jsw.Jump(lambda t, y, p, key: y + 3, times=doses)])
+    data, options = (
+        Observations(times, mean + 0.3),
+        dict(observe=normal_error, initial=(0.0, 1.0), t0=t0),
+    )
+    logs = repeated(lambda key: estimate(model, data, key, **ONE_STEP, **options), 50)
+    assert_unbiased(logs, walk_likelihood(times, data.values, mean), 0.02)
+
+
+def test_a_counter_is_reset_at_every_row_even_one_that_lacks_its_value():
+    """Events are counted exactly, so each day's count is Poisson."""
+    still = lambda t, y, p: {"new": 0.0, "all": 0.0}  # noqa: E731
+    event = jsw.Jump(
+        lambda t, y, p, key: {"new": y["new"] + 1, "all": y["all"] + 1},
+        rate=lambda t, y, p: p["rate"],
+    )
+    data = Observations([1, 2, 3, 4, 4, 5], [2, np.nan, 1, 4, 4, 0])
+    options = dict(
+        observe=lambda t, y, value, p: jnp.log(1.0 * (y["new"] == value)), t0=0.0, reset="new"
+    )
+    options |= dict(initial=lambda key, p: {"new": 0, "all": 0}, **ONE_STEP)
+
+    def ours(rate, key):
+        model = jsw.SwitchingSDE(
+            still, still, [[0.0]], {"rate": rate}, noise="scalar", jumps=[event]
+        )
+        return estimate(model, data, key, **options)
+
+    known = stats.poisson.logpmf([2, 1, 4, 0], 2.5).sum(), 7 / 2.5 - 4
+    with warnings.catch_warnings(action="error", category=jsw.AccuracyWarning):
+        assert_agree(lambda key: jax.value_and_grad(ours)(2.5, key), known, 50, 0.05)
+
+
+HARD = {
+    "absorbed": dict(lower=-0.3),
+    "reflected": dict(lower=-0.3, boundary="reflect"),
+    "jumping": dict(
+        jumps=[jsw.Jump(lambda t, y, p, key: y + 2 * jax.random.normal(key), rate=0.3)]
+    ),
+    "on_switch": dict(generator=RATES, on_switch=lambda t, y, old, new, p, key: y + new - 0.5),
+    "varying": dict(generator=lambda t, y, p: RATES * jnp.exp(y / 2), sigma=[0.5, 1.5]),
+}
+
+
+@slow
+@pytest.mark.parametrize("engine", ["native", "xla"])
+@pytest.mark.parametrize("name", HARD)
+def test_guided_particles_follow_bounds_jumps_and_varying_rates(name, engine):
+    data, start = (
+        Observations(np.arange(6.0), [0.5, 0.1, 1.2, 2.9, 0.6, -0.3]),
+        jnp.array([0.2, 0.15]),
+    )
+    options = dict(initial=(0.6, 0.2), regime0=0)
+
+    def exact(x):
+        return calibrate.log_likelihood(brownian_motion(x[0], **HARD[name]), data, x[1], **options)
+
+    slopes = [(exact(start + x) - exact(start - x)) / 2e-2 for x in 1e-2 * np.eye(2)]
+
+    def ours(x, key):
+        moving = dict(mesh=jsw.FixedMesh(0.05), n_particles=2000, engine=engine)
+        return estimate(
+            brownian_motion(x[0], **HARD[name]), data, key, noise_sd=x[1], **moving, **options
+        )
+
+    assert_agree(
+        lambda key: jax.value_and_grad(ours)(start, key),
+        (exact(start), jnp.array(slopes)),
+        100,
+        0.05,
+    )
+
+
+@slow
+@pytest.mark.parametrize("scheme", [jsw.Milstein(), jsw.Taylor15()], ids=["areas", "integrals"])
+def test_guided_and_blind_particles_agree_under_a_scheme_that_needs_more_than_the_increment(scheme):
+    """The steps are so long that the scheme's own law matters."""
+    if isinstance(scheme, jsw.Milstein):
+        g = lambda t, y, p: jnp.array([[1.0, 0.0], [0.3, 1.5 * y[0]]])  # noqa: E731
+        model = jsw.SwitchingSDE(lambda t, y, p: 0 * y, g, [[0.0]], noise="general")
+    else:
+        f, g = (lambda t, y, p: jnp.array([y[1], -y[0]])), (lambda t, y, p: jnp.array([0.0, 2.0]))
+        model = jsw.SwitchingSDE(f, g, [[0.0]], noise="scalar")
+    data = Observations([0.0, 1.0], [[0.0, 0.0], [1.5, 2.5]])
+    options = dict(
+        initial=(jnp.zeros(2), 0.2), mesh=jsw.FixedMesh(1.0), scheme=scheme, n_particles=20_000
+    )
+    observe = lambda t, y, value, p: normal_error(t, y, value, p).sum()  # noqa: E731
+    blind = repeated(lambda key: estimate(model, data, key, observe=observe, **options), 200)
+    guided = repeated(lambda key: estimate(model, data, key, noise_sd=0.5, **options), 10)
+    both = np.exp(blind - blind.mean()), np.exp(guided - blind.mean())
+    stderr = np.hypot(*map(stats.sem, both))
+    assert abs(both[0].mean() - both[1].mean()) < 4 * stderr < 0.06
+
+
+def test_a_tiny_error_does_not_collapse_guided_particles():
+    data = Observations(TIMES, np.random.default_rng(0).normal(size=20).cumsum())
+    with warnings.catch_warnings(action="error"):
+        found = estimate(
+            brownian_motion(), data, noise_sd=1e-5, initial=(0.0, 1.0), t0=None, n_particles=50
+        )
+    known = walk_likelihood(TIMES - TIMES[0], data.values, np.zeros(20), sd=1e-5)
+    assert found == pytest.approx(known, abs=1e-3)
+
+
+def within_one(t, y, value, p):
+    return jnp.log(0.5 * (jnp.abs(value - y) < 1))
+
+
+def test_an_impossible_row_gives_minus_infinity_and_is_named():
+    data, options = (
+        Observations([0, 1, 2], [0.0, 50.0, 0.5], ["a"] * 3),
+        dict(initial=(0.0, 1.0), **ONE_STEP),
+    )
+    with pytest.warns(jsw.AccuracyWarning, match=r"explain 1 row \(id a, time 1, value 50"):
+        assert estimate(brownian_motion(), data, observe=within_one, **options) == -np.inf
+    with pytest.warns(jsw.AccuracyWarning, match=r"collapse .*time 1, value 50.*n_particles"):
+        assert estimate(brownian_motion(), data, observe=normal_error, **options) > -np.inf
+
+
+def test_a_derivative_across_a_step_in_observe_warns_and_is_not_nan():
+    data, options = Observations([0, 1, 2], [0.0, 50.0, 0.5]), dict(initial=(0.0, 1.0), **ONE_STEP)
+    slope = jax.value_and_grad(
+        lambda x: estimate(brownian_motion(x), data, observe=within_one, **options)
+    )
+    with pytest.warns(jsw.AccuracyWarning) as caught:
+        value, gradient = jax.block_until_ready(jax.jit(slope)(0.1))
+        jax.effects_barrier()
+    assert value == -np.inf and np.isfinite(gradient)
+    assert {"observe has a step", "No particle can ex"} <= {str(x.message)[:18] for x in caught}
+
+
+def test_failed_particles_and_undefined_densities_are_counted_out():
+    model = jsw.SwitchingSDE(lambda t, y, p: 0 * y, lambda t, y, p: jnp.sqrt(y), [[0.0]])
+    observe = lambda t, y, value, p: jstats.poisson.logpmf(value, y) + jnp.log(y - 0.1)  # noqa: E731
+    with pytest.warns(jsw.AccuracyWarning) as caught:
+        options = dict(observe=observe, initial=(0.5, 0.0), mesh=jsw.FixedMesh(0.1))
+        assert np.isfinite(estimate(model, Observations([0, 1], [1, 1]), **options))
+    text = " ".join(str(x.message) for x in caught)
+    assert "NOT_FINITE" in text and "observe returned NaN" in text
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        (dict(key=None, noise_sd=1.0), "needs key"),
+        ({}, "how a row is measured"),
+        (dict(noise_sd=1.0, observe=normal_error), "not both"),
+        (dict(observe=normal_error), "Pass initial"),
+        (dict(observe=lambda t, y, value, p: jnp.ones(2), initial=(0, 1)), "one number"),
+        (dict(noise_sd=1.0, initial=lambda key, p: jnp.ones(2)), "2 components"),
+        (dict(noise_sd=1.0, reset=[1]), "reset lists 1"),
+        (dict(noise_sd=1.0, reset="new"), "reset lists 'new'"),
+        (dict(noise_sd=1.0, t0=5.0), "no later than the first row"),
+        (dict(noise_sd=1.0, n_particles=10**9), "at most"),
+        (dict(noise_sd=1.0, nodes=20), "nodes does not apply"),
+    ],
+)
+def test_what_it_cannot_take_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        estimate(brownian_motion(), switches(0.5), **options)
+
+
+def test_the_other_filters_refuse_its_options_and_name_it_as_a_cure():
+    with pytest.raises(ValueError, match="observe does not apply.*method='particle'"):
+        calibrate.log_likelihood(brownian_motion(), switches(0.5), observe=normal_error)
+    with pytest.raises(ValueError, match="method='particle'"):
+        calibrate.log_likelihood(
+            brownian_motion(**HARD["jumping"]), switches(0.5), 0.5, None, "moments"
+        )
+
+
+@given(
+    st.lists(st.sampled_from([0.0, 1e-9, 0.3, 1.0, 7.0]), min_size=12, max_size=12).filter(any),
+    st.integers(0, 99),
+)
+def test_resampling_gives_each_particle_its_share_to_within_one(weights, seed):
+    shares = np.cumsum(weights) / np.cumsum(weights)[-1]
+    chosen = jax.jit(systematic)(shares[None], (jnp.uint32(seed), jnp.uint32(1)))[0]
+    misses = np.bincount(chosen, minlength=12) - 12 * np.diff(shares, prepend=0)
+    assert (np.abs(misses) < 1).all() and np.take(weights, chosen).all()

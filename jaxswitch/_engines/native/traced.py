@@ -25,7 +25,7 @@ from .tangents import times, with_firm_zeros
 
 
 def run_path(problem: Problem, key: PRNGKeyArray, number: Array | None = None) -> Outcome:
-    """Solve one path, differentiably. Any `number` is folded into the key, which XLA does slowly."""
+    """Solve one path, differentiably. It folds any `number` into the key, which XLA is slow at."""
     arrays, _, inputs = jobs.flatten(problem, key)
     job = jobs.job_for(inputs, numbered=number is not None)
     arrays = arrays if number is None else [number, *arrays]

@@ -41,7 +41,7 @@ UNDEFINED = (
 _UNRESOLVED = (
     f"{MAX_SUBSTEPS} sub-steps do not resolve the gaps: the model switches or changes far faster "
     "than it is observed, so the likelihood is inaccurate. If it jumps in time, give it breaks. "
-    "Otherwise use method='simulation'."
+    "Otherwise use method='particle' or 'simulation'."
 )
 _COARSE = (
     "The grid cannot reach its tolerance at {rows}, so the likelihood is {outcome}. That happens "
@@ -49,7 +49,7 @@ _COARSE = (
     "others or beside its drift, if the density is infinite at a bound, if values with measurement "
     "error range over hundreds of their changes, if jumps have heavy tails, come by the thousand "
     "or are large and not random, or if the model has a step or a narrow bump, in the state or at "
-    "times that are not among its breaks."
+    "times that are not among its breaks. With measurement error, method='particle' needs no grid."
 )
 _SUBSTITUTED = "the normal approximation of transition='moments'"
 
@@ -210,7 +210,7 @@ class Likelihood:
             variance = (weight * (variances + (mean - centre[..., None, None]) ** 2)).sum((2, 3))
             noise = _error_variances(setup, self.series)
             if below is None:
-                share = _share_below(values, weight[:, 0], mean, cov, noise)
+                share = share_below(values, weight[:, 0], mean, cov, noise)
                 below = np.stack([share, share], axis=1)
         if setup.noise_sd is None:
             given = first & ~np.isnan(values)
@@ -245,7 +245,7 @@ def _error_variances(setup: Setup, series: Series) -> Float[np.ndarray, "rows d"
     return np.broadcast_to(np.square(sds), series.values.shape)
 
 
-def _share_below(values: Any, weight: Any, mean: Any, cov: Any, noise: Any) -> np.ndarray:
+def share_below(values: Any, weight: Any, mean: Any, cov: Any, noise: Any) -> np.ndarray:
     """For a mixture of normal laws. For a vector it is the share of those that are nearer to the
     mixture's mean, which is exact for one regime."""
     d = values.shape[1]

@@ -19,7 +19,10 @@ from .._parameters.setup import Setup
 from .base import Filtered
 from .grid.kinds import kinds_of
 
-_REMEDY = "transition='exact' can fit it if the state is a scalar, and method='simulation' can"
+_REMEDY = (
+    "transition='exact' can fit it if the state is a scalar, and method='particle' or "
+    "'simulation' can"
+)
 REACHED = (
     "The data come close to one of the model's bounds, which the likelihood's normal approximation "
     f"ignores, so it would be wrong. {_REMEDY}."
@@ -45,7 +48,9 @@ def refuse_unused(method: str, **options: Any) -> None:
 
 def check_supported(setup: Setup, series: Series, transition: str) -> None:
     if transition == "exact" and series.values.shape[1] > 1:
-        raise ValueError("transition='exact' needs a scalar state. Use 'auto' or 'moments'.")
+        raise ValueError(
+            "transition='exact' needs a scalar state. Use 'auto', 'moments' or method='particle'."
+        )
     if transition != "exact" and (reason := why_not_normal(setup, series, transition)):
         raise ValueError(reason)
     for kind in kinds_of(setup):
@@ -98,7 +103,8 @@ class Spill(NamedTuple):
         share = np.max(np.asarray(self.share), initial=0)
         message = (
             f"The likelihood's normal approximation puts {share:.1%} of its weight beyond one of "
-            "the model's bounds, which biases it. Use transition='exact' for a scalar state."
+            "the model's bounds, which biases it. Use transition='exact' for a scalar state, "
+            "or method='particle'."
         )
         return [message] if share > 0.005 else []
 

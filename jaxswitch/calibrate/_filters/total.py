@@ -17,8 +17,8 @@ from ..._meshes import Mesh
 from ..._model.sde import SwitchingSDE, check_model
 from ..._path.problem import Engine
 from ..._random.draws import as_key
-from ..._schemes import Scheme
 from ..._run.report import warn, warner
+from ..._schemes import Scheme
 from .._data.layout import Pieces, as_series, with_skipped
 from .._data.observations import Observations
 from .._parameters.compiling import jitted

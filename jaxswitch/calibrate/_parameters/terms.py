@@ -107,19 +107,24 @@ class Terms(NamedTuple):
                 covariates.check_complete(data, covariate, covariate.block(data), row)
         return np.nan_to_num(self.own(data)[row[0]])
 
-    def designed(self, data: Observations, series: Series, setup: Setup) -> Series:
+    def designed(
+        self, data: Observations, series: Series, setup: Setup, every_row: bool = False
+    ) -> Series:
         if not self.effects:
             return series
         for target, names in self.effects.items():
             for covariate in map(self.covariates.__getitem__, names):
                 block = covariate.block(data)
-                covariates.check_complete(data, covariate, block, _used(series, setup, target))
+                used = np.arange(len(data)) if every_row else _used(series, setup, target)
+                covariates.check_complete(data, covariate, block, used)
                 if target != "noise_sd":
                     covariates.check_agreement(data, covariate, block)
         own, (now, before) = self.own(data), _sources(series)
         design = np.where([x[2] for x in self.columns], own[now], own[before])
-        design = np.where(np.isnan(design), np.nanmedian(design, axis=0), design)
-        return dataclasses.replace(series, design=design)
+        design, own = (
+            np.where(np.isnan(x), np.nanmedian(x, axis=0), x) for x in (design, own[now])
+        )
+        return dataclasses.replace(series, design=design, own=own)
 
     def check_informative(self, data: Observations, series: Series, setup: Setup) -> None:
         for target, names in self.effects.items():

@@ -1,6 +1,6 @@
 """From an optimum to a `Fit`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,30 +8,37 @@ import numpy as np
 
 from .._data.layout import Series
 from .._data.observations import Observations
-from .._filters.likelihood import Record
 from .._parameters.setup import describe_initial, in_precision
 from .._parameters.space import Space, leaves_of
 from .._parameters.terms import Terms
 from .._search.uncertainty import Optimum, mapped, standard_errors
 from .coordinates import Coordinates
-from .result import Fit, digest_of
+from .filtering import digest_of
+from .result import Fit
 
 _FURTHEST = 55.0  # In a logarithm. Beyond it, a parameter may leave the range of float32.
 
 
+class Verdict(NamedTuple):
+    """What a method found."""
+
+    optimum: Optimum
+    method: str
+    log_likelihood: float | None
+    options: dict[str, Any]  # What its filter needs, to be run again.
+    fields: dict[str, Any] = {}  # Any more of a `Fit`'s.
+
+
 def assemble(
     space: Space,
-    optimum: Optimum,
+    verdict: Verdict,
     data: Observations,
     series: Series,
     terms: Terms,
-    record: Record | None,
-    transition: str,
-    substeps: int,
     t0: float | None,
     dtype: Any,
 ) -> Fit:
-    """The result of a descent. `record` is None for the simulation method."""
+    optimum = verdict.optimum
     space, matrix = space.uncentred()
     optimum = _in_range(space, optimum, mapped(optimum, matrix))
     setup, errors = space.setup(optimum.u), standard_errors(space, optimum)
@@ -50,18 +57,19 @@ def assemble(
         stderr={name: errors.get(name, np.zeros(x.shape)) for name, x in params.items()},
         noise_sd=np.asarray(jnp.zeros(series.shape) if setup.noise_sd is None else setup.noise_sd),
         initial=describe_initial(setup.initial),
-        log_likelihood=None if record is None else float(record.terms.sum()),
+        log_likelihood=verdict.log_likelihood,
         converged=optimum.converged,
         warnings=tuple(optimum.warnings),
         loss=np.array(optimum.losses),
-        method="simulation" if record is None else "likelihood",
+        method=verdict.method,
         n_params=len(space),
-        n_observations=series.n_terms(setup.noise_sd is None and t0 is None),
+        n_observations=series.n_terms(
+            setup.noise_sd is None and t0 is None and verdict.method != "particle"
+        ),
         data=data,
         _limits={name: np.stack([lower[name], upper[name]]) for name in errors},
         _options={
-            "transition": transition,
-            "substeps": substeps,
+            **verdict.options,
             "regime0": regime0,
             "t0": t0,
             "regimes": setup.n_regimes,
@@ -73,6 +81,7 @@ def assemble(
             "covariates": terms.digests(data),
         },
         _coordinates=Coordinates.of(space, optimum),
+        **verdict.fields,
     )
 
 

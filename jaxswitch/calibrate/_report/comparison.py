@@ -16,7 +16,8 @@ def compare(fits: Sequence[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
     and those with and without measurement error count different rows, so both are refused.
 
     A fit that has others as special cases is tested `against` the largest of them, with the
-    likelihood-ratio statistic `lr`, its `df` and its `p_value`.
+    likelihood-ratio statistic `lr`, its `df` and its `p_value`. If particles estimated any
+    log-likelihood, a column gives its Monte Carlo error, which the test does not allow for.
 
     Example:
         ```python
@@ -53,6 +54,8 @@ def compare(fits: Sequence[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
         for fit in named.values()
     )
     table = table.assign(**{f"delta_{x}": table[x] - table[x].min() for x in ("aic", "bic")})
+    if any(errors := [fit.log_likelihood_stderr for fit in named.values()]):
+        table.insert(4, "log_likelihood_stderr", errors)
     table = table.assign(converged=[fit.converged for fit in named.values()])
     tests = pd.DataFrame([_tested(fit, named) for fit in named.values()], dtype=object)
     tests = tests.astype({name: float for name in tests.columns if name != "against"})

@@ -32,6 +32,9 @@ class Findings:
     _limits: dict[str, np.ndarray]  # For each free array, its entries' lower and upper bounds.
     _options: dict[str, Any]
     _coordinates: Coordinates | None = None
+    log_likelihood_stderr: float = 0.0
+    ess: Float[np.ndarray, " rows"] | None = None
+    _viewing: dict[str, Any] = dataclasses.field(default_factory=dict)  # What a file cannot hold.
 
     @property
     def _terms(self) -> Terms:

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from .._filters.mixed import Mixed
+from .._filters.particle.history import History
 from .._parameters.setup import Setup
 
 
-def table_of_individuals(setup: Setup, likelihood: Mixed) -> pd.DataFrame:
+def table_of_individuals(setup: Setup, likelihood: Mixed | History) -> pd.DataFrame:
     assert setup.effects is not None
     series, posterior, columns = likelihood.series, likelihood.individuals(setup), {}
     design = None if series.design is None else series.design[series.first, None]

@@ -75,7 +75,7 @@ def not_whole(count: int) -> Iterator[str]:
     if count:
         yield (
             f"The simulation method left out {count:,} rows that lack a component. "
-            "method='likelihood' can use them."
+            "method='likelihood' or 'particle' can use them."
         )
 
 
@@ -89,7 +89,7 @@ def not_normal(setup: Setup, series: Series, record: Record) -> Iterator[str]:
         yield (
             f"The fitted chain switches {switches:.2g} times in a typical gap. The likelihood's "
             "normal approximation can then bias the estimates: "
-            "use transition='exact' for a scalar, or compare with method='simulation'."
+            "use transition='exact' for a scalar, or else method='particle'."
         )
 
 

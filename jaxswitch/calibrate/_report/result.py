@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 import itertools
 import os
 import warnings
@@ -12,7 +11,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 from scipy.linalg import expm
 from scipy.special import ndtri
 
@@ -22,22 +21,23 @@ from ..._core.per_path import PerPath
 from ..._core.progress import progress_bar
 from ..._core.tracing import concrete, is_eager, uses_x64
 from ..._core.trees import replaced
+from ..._meshes import Mesh
 from ..._model.jumps import only_after
 from ..._model.sde import SwitchingSDE
 from ..._random.draws import as_key
-from ..._run.report import warn
 from ..._run.simulate import simulate
 from ..._run.solution import Solution
-from .._data.layout import as_series
+from ..._schemes import Scheme
 from .._data.observations import Observations
-from .._filters.likelihood import Likelihood, Record
-from .._filters.mixed import Mixed, likelihood_of
-from .._parameters.setup import Setup, as_initial, in_precision, make_setup
+from .._filters.likelihood import Record
+from .._filters.particle.history import History
+from .._parameters.setup import Setup, in_precision
 from .._search.descent import Descent
 from .._search.profile import profile_end
 from .._search.surface import MAX_DENSE, Surface
 from . import storage, summary
 from .coordinates import Coordinates, Named
+from .filtering import by_its_filter, by_particles, digest_of
 from .findings import Findings
 from .individuals import table_of_individuals
 
@@ -64,15 +64,17 @@ class Fit(Findings):
         model: The model with the fitted values, in the caller's precision.
         params: The model's parameters by name, and whatever else was free: `"generator"`,
             `"noise_sd"`, `"initial_mean"` and `"initial_sd"`.
-        stderr: Their sandwich standard errors: 0 if fixed, infinite if not identified, and NaN on
+        stderr: Their standard errors: 0 if fixed, infinite if not identified, and NaN on
             a bound.
         noise_sd: The standard deviation of measurement error.
         initial: The `"mean"` and `"sd"` of the true first state, or None if it was conditioned on.
         log_likelihood: The maximum, or None for the simulation method.
+        log_likelihood_stderr: Its Monte Carlo error, which is 0 unless particles estimated it.
+        ess: For the particle method, the effective sample size at each row of `data`.
         converged: Whether the descent ended at a minimum.
         warnings: Reasons to doubt the fit.
         loss: The loss at each step of the winning descent.
-        method: `"likelihood"` or `"simulation"`.
+        method: `"likelihood"`, `"particle"` or `"simulation"`.
         n_params: The number of free parameters.
         n_observations: The number of observations, less those that were conditioned on.
         data: The observations.
@@ -150,9 +152,8 @@ class Fit(Findings):
         scores = np.where(
             (share > 1 - _TAIL) | (share < _TAIL) & (series.values.shape[1] == 1), far, scores
         )
-        return np.where(
-            series.first & (self.initial is None or not self.noise_sd.any()), np.nan, scores
-        )[series.source]
+        given = self.method != "particle" and (self.initial is None or not self.noise_sd.any())
+        return np.where(series.first & given, np.nan, scores)[series.source]
 
     def individuals(self) -> pd.DataFrame:
         """For each individual, the mean of each random parameter given its rows, and under
@@ -162,7 +163,7 @@ class Fit(Findings):
         itself. They leave out the uncertainty in the fit's parameters.
         """
         setup, likelihood, _ = self._filtered
-        if not isinstance(likelihood, Mixed):
+        if not setup.random:
             raise ValueError('Individuals differ only in a fit with random=, such as random=["c"].')
         with jax.enable_x64(True):
             return table_of_individuals(setup, likelihood)
@@ -177,8 +178,17 @@ class Fit(Findings):
             setup, likelihood, record = self._filtered
             if not smoothed:
                 return record.regime[likelihood.series.source]
-            laws = likelihood.smoothed(setup.as_it_is_now())
+            laws = likelihood.smoothed(setup if self.method == "particle" else setup.as_it_is_now())
         return laws[likelihood.series.source]
+
+    def states(self, *, smoothed: bool = True) -> tuple[PyTree, PyTree]:
+        """The mean and the standard deviation of the true state at each row of `data`: given all of
+        the data, or only those up to it. A state that is hidden is followed by particles."""
+        if self.method == "particle" or self.noise_sd.any():
+            return self._history[1].states(smoothed)
+        if np.isnan(values := self._checked_data.values).any():
+            raise ValueError("To follow a component that is not measured, fit with noise_sd > 0.")
+        return values.copy(), np.zeros_like(values)
 
     def predicted(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of each row of `data`, given the earlier ones."""
@@ -211,8 +221,8 @@ class Fit(Findings):
 
         The paths start from the filter's law of the regime, the state and any random effects, and
         keep the last covariates. They leave out the uncertainty in the parameters. `options` are
-        those of `jsw.simulate`. Where float32 cannot resolve the times, the result is in NumPy's
-        float64.
+        those of `jsw.simulate`. A particle fit's own mesh and scheme are the default. Where float32
+        cannot resolve the times, the result is in NumPy's float64.
         """
         for name in sorted(options.keys() & {"t0", "regime0"}):
             raise ValueError(f"A forecast starts at the last observation, so it takes no {name}.")
@@ -221,12 +231,16 @@ class Fit(Findings):
         y0, regime0 = series.values[row].reshape(series.shape), record.regime[row]
         x, draws = self._last_covariates(id), None
         with jax.enable_x64(True):
-            if record.state is not None or setup.random:
+            if record.state is not None or setup.random or self.method == "particle":
                 rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
                 regimes, y0, draws = likelihood.draw(setup, record, row, n_paths, rng)
                 y0, regime0 = PerPath(y0), PerPath(regimes)
             model = setup.having(setup.moved(x)).of_paths(None, draws)
         model = in_precision(model, float) if setup.effects else self.model
+        moving = {
+            x: self._viewing[x] for x in ("mesh", "scheme") if self._viewing.get(x) is not None
+        }
+        options = options if options.keys() & {"rtol", "atol"} else moving | options
         options |= {"t0": series.times[row], "regime0": regime0}
         # The data's times may be far from 0, as Unix times are, where float32 cannot step.
         end, t0 = concrete(t1.value if isinstance(t1, PerPath) else t1), options["t0"]
@@ -252,6 +266,11 @@ class Fit(Findings):
         path: str | os.PathLike,
         model: SwitchingSDE | None = None,
         data: Observations | None = None,
+        *,
+        observe: Callable | None = None,
+        initial: Callable | None = None,
+        mesh: Mesh | None = None,
+        scheme: Scheme | None = None,
     ) -> "Fit":
         """Read a saved fit.
 
@@ -259,8 +278,17 @@ class Fit(Findings):
             path: The file.
             model: The model that was fitted, unless it is built in: a file holds no code.
             data: Observations for regime probabilities, forecasts and plots.
+            observe: For those, the function that a particle fit was given, if any.
+            initial: Likewise.
+            mesh: For the particles, in place of the default.
+            scheme: Likewise.
         """
-        return cls(**storage.read(path, model), data=data)
+        fields = storage.read(path, model)
+        given = {"observe": observe, "initial": initial, "mesh": mesh, "scheme": scheme}
+        taken = "mesh", "scheme", *fields["_options"].get("particles", {}).get("functions", ())
+        for name in (name for name, x in given.items() if x is not None and name not in taken):
+            raise ValueError(f"This fit was not made with a function as {name}, so leave it out.")
+        return cls(**fields, data=data, _viewing=given)
 
     @property
     def _optimum(self) -> Coordinates:
@@ -274,6 +302,10 @@ class Fit(Findings):
     def _profile(self, z: float, names: Sequence[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         if self.log_likelihood is None:
             raise ValueError("A fit by simulation has no likelihood to profile. Use method='wald'.")
+        if self.method == "particle":
+            raise ValueError(
+                "A particle fit's likelihood is too noisy to profile. Use method='wald'."
+            )
         optimum, (setup, likelihood, _) = self._optimum, self._filtered
         assert self.data is not None
         digests = digest_of(self.data), self._terms.digests(self.data)
@@ -304,39 +336,26 @@ class Fit(Findings):
         return found
 
     @functools.cached_property
-    def _filtered(self) -> tuple[Setup, Likelihood, Record]:
+    def _filtered(self) -> tuple[Setup, Any, Record]:
+        """With a `Likelihood`, or the `History` that stands in for one."""
+        with jax.enable_x64(True):
+            particles = self.method == "particle"
+            setup, found = self._history if particles else by_its_filter(self, self._checked_data)
+            return setup, found, found.record(setup)
+
+    @functools.cached_property
+    def _history(self) -> tuple[Setup, History]:
+        with jax.enable_x64(True):
+            return by_particles(self, self._checked_data)
+
+    @property
+    def _checked_data(self) -> Observations:
         if self.data is None:
             raise ValueError("A saved fit holds no data. Load it with Fit.load(path, data=...).")
         same_rows = self._options.get("digest") == digest_of(self.data)
         if same_rows and self._options["covariates"] != self._terms.digests(self.data):
-            warnings.warn(_OTHER_COVARIATES, FitWarning, stacklevel=4)
-        noisy = bool(self.noise_sd.any())
-        series = as_series(self.data, noisy)
-        if series.shape != self.noise_sd.shape:
-            raise ValueError(
-                f"The fit is to values of shape {self.noise_sd.shape}, not {series.shape}."
-            )
-        t0 = self._options.get("t0")
-        late = t0 is not None and (series.times[series.first] > t0).any()
-        if late and (noisy or self._options["regime0"] != "stationary"):
-            raise ValueError(
-                f"This fit's starting law holds at t0 = {t0:g}, but the filter needs it at each "
-                "individual's first observation. Simulate fit.model from fit.initial instead."
-            )
-        with jax.enable_x64(True):
-            known = self.initial is None or not (noisy or series.has_holes)
-            law = None if known else as_initial(self.initial, series.shape)
-            noise, regime0 = self.noise_sd if noisy else None, self._options["regime0"]
-            setup = make_setup(self.model, series, noise, law, regime0)
-            series = self._terms.designed(self.data, series, setup)
-            setup = self._terms.attached(setup, series, self.params)
-            transition, substeps = self._options["transition"], self._options["substeps"]
-            likelihood = likelihood_of(setup, series, transition, substeps)
-            if (likelihood.on_grid or setup.random) and (
-                likelihood := likelihood.refined(setup)
-            ).doubt:
-                warn(likelihood.doubt)
-            return setup, likelihood, likelihood.record(setup)
+            warnings.warn(_OTHER_COVARIATES, FitWarning, stacklevel=5)
+        return self.data
 
     def _as_times(self, times: ArrayLike) -> np.ndarray:
         """Numbers as they are, and dates counted in days as the data's were."""
@@ -366,9 +385,3 @@ def _moved(x: np.ndarray, step: np.ndarray, lower: Any, upper: Any) -> np.ndarra
         )
         bounded = np.where(up + down < np.inf, lower + (upper - lower) / (1 + 1 / odds), one_sided)
     return np.where(step == 0, x, np.where(np.minimum(up, down) < np.inf, bounded, x + step))
-
-
-def digest_of(data: Any) -> str:
-    """Equal for the same times, values and grouping."""
-    arrays = data.times, data.values, data.individual.astype(np.int64)
-    return hashlib.sha256(b"".join(x.tobytes() for x in arrays)).hexdigest()

@@ -37,6 +37,8 @@ def to_json(fit: Findings, aic: float | None, bic: float | None) -> str:
         "noise_sd": fit.noise_sd,
         "initial": fit.initial,
         "log_likelihood": fit.log_likelihood,
+        "log_likelihood_stderr": fit.log_likelihood_stderr,
+        "ess": fit.ess,
         "converged": fit.converged,
         "warnings": fit.warnings,
         "format_version": FORMAT_VERSION,
@@ -51,6 +53,7 @@ def to_json(fit: Findings, aic: float | None, bic: float | None) -> str:
     # JSON has no infinity, so what must come back exactly spells it out.
     exact = {"params": fit.params, "stderr": fit.stderr, "limits": fit._limits, "loss": fit.loss}
     exact |= {"model": _describe(model), "arrays": _arrays(model), "options": fit._options}
+    exact |= {"log_likelihood": fit.log_likelihood, "monte_carlo": fit.log_likelihood_stderr}
     exact["coordinates"] = fit._coordinates and fit._coordinates._asdict()
     document = _plain(document, False) | {"state": _plain(exact, True)}
     entries = (f"  {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
@@ -96,7 +99,7 @@ def read(path: str | os.PathLike, model: SwitchingSDE | None) -> dict[str, Any]:
 
 def _fields(document: dict[str, Any]) -> dict[str, Any]:
     state, initial = document["state"], document["initial"]
-    best, options = document["log_likelihood"], dict(state["options"])
+    best, options = state.get("log_likelihood", document["log_likelihood"]), dict(state["options"])
     for name in ("regimes", "rows", "individuals", "substeps"):
         options[name] = as_count(name, options[name])
     return {
@@ -105,6 +108,8 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "noise_sd": np.array(document["noise_sd"], float),
         "initial": None if initial is None else _numbers(initial),
         "log_likelihood": None if best is None else float(best),
+        "log_likelihood_stderr": float(state.get("monte_carlo", 0)),
+        "ess": None if document.get("ess") is None else np.array(document["ess"], float),
         "converged": document["converged"],
         "warnings": tuple(document["warnings"]),
         "loss": np.array(state["loss"], float),
@@ -168,14 +173,28 @@ def _check(fields: dict[str, Any], arrays: dict[str, np.ndarray], document: dict
     )
     require("stderr", {name: x.shape for name, x in fields["stderr"].items()} == shapes)
     require("limits", all(x.shape == (2, *shapes[name]) for name, x in fields["_limits"].items()))
-    require("noise_sd", noise.ndim <= 1 and is_noisy(noise) <= (fields["initial"] is not None))
+    particles, initial = options.get("particles"), fields["initial"]
+    functions = particles["functions"] if particles else ()
+    starts = initial is not None or "initial" in functions
+    require("noise_sd", noise.ndim <= 1 and is_noisy(noise) <= starts)
     require("noise_sd", same(params.get("noise_sd", noise), noise))
-    if fields["initial"] is not None:
-        as_initial(fields["initial"], noise.shape)
+    if initial is not None:
+        as_initial(initial, initial["mean"].shape if "observe" in functions else noise.shape)
     require("loss", loss.ndim == 1 and loss.size)
-    require("method", fields["method"] == ("simulation" if best is None else "likelihood"))
-    require("log_likelihood", best is None or np.isfinite(best))
-    require("transition", options["transition"] in get_args(Transition))
+    method = "particle" if particles else "simulation" if best is None else "likelihood"
+    require("method", fields["method"] == method)
+    shown = None if particles and best == -np.inf else best
+    require("log_likelihood", document["log_likelihood"] == shown and np.isfinite(shown or 0))
+    require("log_likelihood", fields["log_likelihood_stderr"] >= 0)
+    require(
+        "transition",
+        options["transition"] in (("particle",) if particles else get_args(Transition)),
+    )
+    if particles:
+        as_count("n_particles", particles["count"])
+        require("ess", np.shape(fields["ess"]) == (options["rows"],))
+        require("particles", {*functions} <= {"observe", "initial"})
+        require("particles", all(type(i) is int for i in particles["reset"]))
     require("converged", isinstance(fields["converged"], bool))
     texts = document["warnings"]
     require("warnings", isinstance(texts, list) and all(isinstance(x, str) for x in texts))

@@ -46,13 +46,22 @@ def summary(
         *rows,
         "",
     ]
-    if "noise_sd" not in fit.params:
+    particles = options.get("particles")
+    if "noise_sd" not in fit.params and not (particles and "observe" in particles["functions"]):
         error = fit.noise_sd
         lines.append(f"measurement error: {f'fixed at {error}' if error.any() else 'none assumed'}")
     if fit.log_likelihood is None:
         lines.append(f"distance between the statistics (χ²) {2 * fit.loss[-1]:.2f}")
     else:
-        lines.append(f"log-likelihood {fit.log_likelihood:.3f}, AIC {aic:.2f}, BIC {bic:.2f}")
+        error = f" ± {fit.log_likelihood_stderr:.3f}" * bool(particles)
+        lines.append(
+            f"log-likelihood {fit.log_likelihood:.3f}{error}, AIC {aic:.2f}, BIC {bic:.2f}"
+        )
+    if particles and fit.ess is not None:
+        lines.append(
+            f"effective sample size of {particles['count']:,} particles: median "
+            f"{np.median(fit.ess):.0f}, least {fit.ess.min():.0f}"
+        )
     for message in fit.warnings:
         lines += textwrap.wrap(f"warning: {printable(message)}", 100, subsequent_indent="  ")
     return "\n".join(lines)

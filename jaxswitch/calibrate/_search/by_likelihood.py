@@ -26,7 +26,8 @@ _FEW_SWITCHES = 0.5  # Out of a regime, while an individual is followed.
 _ALIKE = 1.5  # With more likeness, some draws put an individual's rows far into the tails.
 _NO_GRID = (
     "No grid that can be afforded resolves the law for all of the individuals' draws, so the "
-    "likelihood is the normal approximation of transition='moments'."
+    "likelihood is the normal approximation of transition='moments'. With measurement error, "
+    "method='particle' needs no grid."
 )
 
 

@@ -82,7 +82,7 @@ class Descent:
             length, loss, gradient, curved = found
             u = u + length * move
             method = method if curved else _Limited(u) if basis is None else _Dense(basis)
-            self._note(losses, loss)
+            self.note(losses, loss)
             trail += [(u, loss)] * (basis is not None)
         return Run(u, losses, tuple(trail))
 
@@ -133,10 +133,10 @@ class Descent:
             z, state = step(z, state, np.float64(loss / rows), gradient / rows)
             loss, gradient = objective(u := lift(np.asarray(z)))
             best = (u, loss) if loss < best[1] else best
-            self._note(losses, loss)
+            self.note(losses, loss)
         return Run(best[0], losses if losses[-1] == best[1] else [*losses, best[1]])
 
-    def _note(self, losses: list[float], loss: float) -> None:
+    def note(self, losses: list[float], loss: float) -> None:
         losses.append(loss)
         self.bar.set_postfix_str(f"loss {loss:.8g}", refresh=False)
         self.bar.update()

@@ -18,7 +18,7 @@ from ..._parameters.setup import Setup
 from ..arrays import Numbers
 from .draws import Draw, at_draw, count_draws
 
-_CURE = "method='simulation' takes any jump."
+_CURE = "method='particle' takes any jump, and so does method='simulation'."
 
 
 class Kind(NamedTuple):

@@ -4,7 +4,6 @@ The derivative is Tan, Hooker and Ionides's MOP-α. A particle keeps the derivat
 when it is resampled, and that memory fades by α at each row.
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -275,7 +274,7 @@ class Cloud(eqx.Module):
         slope = jnp.log((weights * jnp.exp(memory)).sum(axis=1) / jnp.exp(faded).mean(axis=1))
         term = top[:, 0] + jnp.log(sums[:, -1] / self.count) + change(slope)
         row = Row(jnp.where(lost, -jnp.inf, term), jnp.where(lost, 0, 1 / (weights**2).sum(axis=1)))
-        chosen = _systematic(sums / sums[:, -1:], seed)
+        chosen = systematic(sums / sums[:, -1:], seed)
         take = jax.vmap(
             lambda x, at: x.at[at].get(mode="promise_in_bounds", indices_are_sorted=True)
         )
@@ -290,7 +289,7 @@ class Cloud(eqx.Module):
 _NEGLIGIBLE = 1e4
 
 
-def _systematic(shares: Each, seed: Seed) -> Int[Array, "lanes particles"]:
+def systematic(shares: Each, seed: Seed) -> Int[Array, "lanes particles"]:
     """Evenly spaced picks from the running `shares`, without a search."""
     lanes, n = shares.shape
     u = draws.event_draws(seed, jnp.arange(lanes), Stream.RESAMPLING)[0].astype(shares.dtype)

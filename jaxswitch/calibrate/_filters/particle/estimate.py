@@ -37,8 +37,8 @@ _CURE = (
 )
 _IMPOSSIBLE = "No particle can explain {rows}, so the log-likelihood is −inf. " + _CURE
 _FEW = (
-    "The particles collapse onto one or two at {rows}, so the log-likelihood is noisy and mostly too low. "
-    + _CURE
+    "The particles collapse onto one or two at {rows}, so the log-likelihood is noisy and "
+    "mostly too low. " + _CURE
 )
 _UNDEFINED = (
     "observe returned NaN or +inf for some particles, which were given no weight. Keep its "
@@ -85,18 +85,17 @@ class Estimate:
     def counters(self) -> np.ndarray:
         return self.viewing.counters(self.structure)
 
-    @property
-    def mesh(self) -> Any:
+    def _mesh(self, fineness: float) -> Any:
         if self.viewing.mesh is not None:
             return self.viewing.mesh
         gaps = self.schedule.stops.time - self.schedule.stops.start
         typical = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
-        return RobustMesh(typical / _STEPS, change=_CHANGE)
+        return RobustMesh(fineness * typical / _STEPS, change=fineness * _CHANGE)
 
     def run(
-        self, setup: Setup, key: PRNGKeyArray, forecast: Any = None, fineness: Any = None
+        self, setup: Setup, key: PRNGKeyArray, forecast: Any = None, fineness: float = 1.0
     ) -> Pass:
-        """`fineness` scales the mesh."""
+        """`fineness` scales a default mesh."""
         cloud = self._cloud(setup, fineness)
         return _run(cloud, self.schedule, key, forecast)
 
@@ -124,9 +123,9 @@ class Estimate:
     def _least(self) -> float:
         return min(_COLLAPSED, self.viewing.count / 4)
 
-    def _cloud(self, setup: Setup, fineness: Any) -> Cloud:
+    def _cloud(self, setup: Setup, fineness: float) -> Cloud:
         viewing, series, stops = self.viewing, self.series, self.schedule.stops
-        structure, mesh = self.structure, self.mesh
+        structure, mesh = self.structure, self._mesh(fineness)
         # The start is only an example, which need not lie within the bounds.
         example = lambda key: structure.unpack(jnp.zeros(structure.shape))  # noqa: E731
         options = dict(mesh=mesh, scheme=viewing.scheme, engine=viewing.engine)
@@ -134,8 +133,7 @@ class Estimate:
             setup.model, example, stops.time.max(), None, t0=stops.start.min(), **options
         )
         check_span(stops.start, stops.time, problem.dtype)
-        mesh = problem.mesh if fineness is None else problem.mesh._scaled(fineness)
-        problem = problem.but(y0=None, mesh=mesh, scored=True, steered=True, brief=True)
+        problem = problem.but(y0=None, scored=True, steered=True, brief=True)
         sizes = (
             structure.shape,
             noise_shape(problem.model, jnp.zeros(structure.shape, problem.dtype)),

@@ -52,6 +52,17 @@ class Viewing:
         }
 
     @property
+    def reads_every_row(self) -> bool:
+        """Whether the covariates of first and last rows may matter too."""
+        return self.observe is not None or self.t0 is not None or callable(self.initial)
+
+    @property
+    def functions_given(self) -> dict[str, Any]:
+        """What a file cannot hold."""
+        found = {x: getattr(self, x) for x in ("observe", "initial")}
+        return {name: x for name, x in found.items() if callable(x)}
+
+    @property
     def count(self) -> int:
         n = as_count("n_particles", N_PARTICLES if self.n_particles is None else self.n_particles)
         if n > _MOST_PARTICLES:
@@ -133,7 +144,7 @@ class _Observe(eqx.Module):
 
     def __call__(self, t: Time, y: Y, value: Array, p: PyTree) -> Scalar:
         found = self.function(t, self.structure.unpack(y), value, p)
-        if found is None or jnp.size(found) != 1 or jnp.result_type(found) == bool:
+        if found is None or jnp.size(found) != 1 or jnp.issubdtype(jnp.result_type(found), bool):
             raise ValueError(
                 "observe must return one number, the row's log density. If the row has several "
                 "columns, add their log densities up."

@@ -1,0 +1,255 @@
+"""Maximum likelihood when its value and its gradient are both noisy.
+
+Steps are Newton's, with the rows' scores standing in for the curvature. Far from the top they
+lengthen while the slope lasts. Near it the noise decides any comparison, so they are averaged.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import logsumexp
+
+from .._filters.particle.estimate import Estimate, Pass
+from .._parameters.space import Space, Vector
+from . import guesses, uncertainty
+from .descent import Basis, Descent, whiten
+from .differences import Scores
+from .surface import MAX_DENSE
+from .uncertainty import Optimum
+
+_LOST = -100.0  # While climbing, an impossible row counts for this much less than the worst other.
+_REACH = 1.0  # The longest step in the logarithm of a constrained parameter.
+_FORWARD, _AT_ONCE = 4, 12  # Up to so many parameters, the scores are as cheap as their sum.
+_ROUND, _MOST_ROUNDS, _REPEATS = 12, 12, 8
+_NOISY = 2.5  # The standard deviation of one pass.
+
+
+class Found(NamedTuple):
+    optimum: Optimum
+    log_likelihood: float
+    stderr: float
+    ess: Float[np.ndarray, " rows"]
+
+
+class _Noisy:
+    """The log-likelihood. Each call has a new key."""
+
+    def __init__(self, space: Space, estimate: Estimate, key: PRNGKeyArray) -> None:
+        self.space, self.estimate = space, estimate
+        self._keys = (jax.random.fold_in(key, i) for i in itertools.count())
+
+        def terms(u: Array, key: PRNGKeyArray) -> Array:
+            return estimate.run(space.decoder(u), key).terms
+
+        def pulled(u: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+            found, pull = jax.vjp(lambda u: terms(u, key), u)
+            return found, pull(jnp.ones_like(found))[0]
+
+        def pushed(u: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+            along = lambda way: jax.jvp(lambda u: terms(u, key), (u,), (way,))  # noqa: E731
+            passes = -(-len(u) // _AT_ONCE)
+            ways = jnp.eye(passes * -(-len(u) // passes), len(u)).reshape(passes, -1, len(u))
+            found, scores = lax.map(jax.vmap(along), ways)
+            return found[0, 0], scores.reshape(-1, scores.shape[-1])[: len(u)]
+
+        self._pulled, self._pushed = jax.jit(pulled), jax.jit(pushed)
+
+    def run(self, u: Vector, fineness: float = 1.0) -> Pass:
+        return jax.device_get(
+            self.estimate.run(self.space.setup(u), next(self._keys), None, fineness)
+        )
+
+    def value(self, u: Vector) -> float:
+        return _total(self.run(u).terms)
+
+    def scores(self, u: Vector) -> tuple[float, Scores]:
+        terms, scores = jax.device_get(self._pushed(u, next(self._keys)))
+        return _total(terms), np.where(np.isfinite(scores).all(axis=0), scores, 0)
+
+    def slope(self, u: Vector) -> tuple[float, Vector]:
+        if len(u) > _FORWARD:
+            terms, gradient = jax.device_get(self._pulled(u, next(self._keys)))
+            if np.isfinite(gradient).all():
+                return _total(terms), gradient
+        value, scores = self.scores(u)
+        return value, scores.sum(axis=1)
+
+
+def _total(terms: np.ndarray) -> float:
+    finite = np.isfinite(terms)
+    return float(np.where(finite, terms, terms[finite].min(initial=0) + _LOST).sum())
+
+
+class _Ascent:
+    """A point, with the latest value and gradient there."""
+
+    def __init__(self, noisy: _Noisy, descent: Descent, u: Vector) -> None:
+        self.noisy, self.descent, self.u, self.losses = noisy, descent, u, []
+        self.information = self.damping = np.zeros((len(u), len(u)))
+        self._measure(0.0)
+
+    def climb(self) -> "_Ascent":
+        """Until the last few steps have gained next to nothing."""
+        length, measured, age = 1.0, self.value, 0
+        while self._has_steps and np.linalg.norm(self.gradient @ self._basis) > 1:
+            if len(self.losses) > 8 and min(self.losses[:-6]) < min(self.losses[-6:]) + 2:
+                break
+            u, before, age = self.u, self.gradient, age + 1
+            if self._step(length * self.gradient @ self._basis, 3.0):
+                left = self.gradient @ (self.u - u) / (before @ (self.u - u))
+                length = np.clip(length / np.clip(1 - left, 0.5, 2), 0.2, 16)
+            else:
+                length = min(length, 1)
+            if age > 8 or age > 2 and self.value > measured + 0.2 * len(self.noisy.estimate.series):
+                measured, age = self._measure(0.0), 0
+        return self
+
+    def average(self) -> Float[np.ndarray, "steps free"]:
+        """Rounds of steps, until they only wander about one point and their mean is precise. It
+        gives the gradients that went into that mean, or none if they never settled."""
+        rate, points, gradients = 0.5, [], []
+        for number in range(_MOST_ROUNDS):
+            if not points:
+                self._measure(0.5 * bool(number))
+            if len(taken := [*self._round(rate)]) < _ROUND:
+                break
+            us, slopes = map(np.array, zip(*taken, strict=True))
+            pulls = slopes @ self._basis
+            scatter = (np.diff(pulls, axis=0) ** 2).mean(axis=0) / 2
+            swings = (pulls[1:] * pulls[:-1]).sum() < -0.7 * (pulls**2).sum()
+            if swings or (pulls.mean(axis=0) ** 2).sum() > 0.1 + scatter.sum() / _ROUND:
+                rate, points, gradients = rate / (1 + swings), [], []
+                continue
+            points, gradients = [*points, *us], [*gradients, *slopes]
+            if scatter.max() / len(points) < 0.03 or len(points) >= 3 * _ROUND:
+                break
+        self.u = np.mean(points, axis=0) if points else self.u
+        return np.reshape(gradients, (-1, len(self.u)))
+
+    @property
+    def _has_steps(self) -> bool:
+        return len(self.losses) <= self.descent.max_steps
+
+    @property
+    def _basis(self) -> Basis:
+        """Constrained coordinates get a weak prior."""
+        least = 1e-5 * np.diag(self.information) + 0.25 * self.noisy.space.bounded
+        return whiten(self.information + self.damping + np.diag(least), 1e-10)
+
+    def _measure(self, memory: float) -> float:
+        self.value, scores = self.noisy.scores(self.u)
+        self.information = memory * self.information + (1 - memory) * scores @ scores.T
+        self.gradient, self.damping = scores.sum(axis=1), self.damping / 2
+        self.descent.note(self.losses, -self.value)
+        return self.value
+
+    def _round(self, rate: float) -> Iterator[tuple[Vector, Vector]]:
+        for _ in itertools.takewhile(lambda _: self._has_steps, range(_ROUND)):
+            pull = self.gradient @ self._basis
+            pull /= max(np.linalg.norm(pull) / (2 + 2 * len(pull) ** 0.5), 1)  # A rare wild one.
+            self._step(rate * pull, 3 + 4 * np.median(np.abs(np.diff(self.losses[-_ROUND:]))))
+            yield self.u, self.gradient
+
+    def _step(self, pull: Vector, slack: float) -> bool:
+        """Whether it was taken. A likelihood can be flat in a parameter up to a wall, so the ones
+        that ran into a loss are damped."""
+        move = (basis := self._basis) @ pull
+        move /= max(np.abs(move[self.noisy.space.bounded]).max(initial=0) / _REACH, 1)
+        value, gradient = self.noisy.slope(self.u + move)
+        if taken := value > self.value - slack:
+            self.u = self.u + move
+        else:
+            if value < self.value - 3 * slack:
+                blamed = gradient * move <= (gradient * move).min() / 2
+                self.damping = self.damping + np.diag(
+                    3 * blamed / (basis**2).sum(axis=1).clip(1e-300)
+                )
+            value, gradient = self.noisy.slope(self.u)  # The last value may have been lucky.
+        self.value, self.gradient = value, gradient
+        self.descent.note(self.losses, -value)
+        return taken
+
+
+def maximise(
+    space: Space,
+    estimate: Estimate,
+    candidates: Sequence[Vector],
+    starts: int,
+    descent: Descent,
+    key: PRNGKeyArray,
+    rng: np.random.Generator,
+) -> Found:
+    if len(space) > MAX_DENSE:
+        raise ValueError(
+            f"method='particle' fits at most {MAX_DENSE} parameters, not {len(space)}. For more, "
+            "follow the gradient of log_likelihood with Optax."
+        )
+    noisy = _Noisy(space, estimate, key)
+    points = sorted(candidates, key=noisy.value, reverse=True)[:starts]
+    if not np.isfinite((first := noisy.run(points[0])).terms).any():
+        raise ValueError(f"The fit cannot start. {' '.join(estimate.remarks(first))}")
+    while len(points) < starts:
+        points.append(guesses.scattered(space, estimate.series, points[0], np.abs(points[0]), rng))
+    ascents = [_Ascent(noisy, descent, u).climb() for u in points]
+    best = min(ascents, key=lambda ascent: np.mean(ascent.losses[-2:]))
+    gradients = best.average()
+    u = space.in_order(best.u)
+    gradients = gradients[:, (u[:, None] == best.u).argmax(axis=1)]
+    optimum = _assessed(noisy, u, best.losses, gradients)
+    return _measured(noisy, optimum._replace(converged=bool(len(gradients))))
+
+
+def _assessed(noisy: _Noisy, u: Vector, losses: list[float], gradients: np.ndarray) -> Optimum:
+    """A score's square would count its noise as information, so each is multiplied by another
+    pass's. The noise that is left in the estimate is added to its covariance."""
+    each = [noisy.scores(u)[1] for _ in range(4 if len(u) <= _AT_ONCE else 3)]
+    products = np.mean([a @ b.T for a, b in itertools.permutations(each, 2)], axis=0)
+    sizes = np.sqrt(np.mean(np.square(each).sum(axis=-1), axis=0)).clip(1e-150)
+    strengths, axes = np.linalg.eigh(products / np.outer(sizes, sizes))
+    information = (axes * strengths.clip(0)) @ axes.T * np.outer(sizes, sizes)
+    noise = np.cov(gradients.T).reshape(products.shape) / len(gradients) if len(gradients) else 0
+    unknown = lambda _: np.inf  # noqa: E731
+    return uncertainty.assess(
+        noisy.space, u, losses, unknown, 0 * u, information, information, information + noise
+    )
+
+
+def _measured(noisy: _Noisy, optimum: Optimum) -> Found:
+    estimate = noisy.estimate
+    passes = [noisy.run(optimum.u) for _ in range(_REPEATS)]
+    value, stderr, sd = _pooled(estimate, passes)
+    typical = jax.tree.map(lambda *x: np.median(x, axis=0), *passes)
+    mishaps = jax.tree.map(lambda *x: np.max(x, axis=0), *(x.mishaps for x in passes))
+    optimum.warnings.extend(estimate.remarks(typical._replace(mishaps=mishaps)))
+    if sd > _NOISY:
+        optimum.warnings.append(
+            f"The log-likelihood varies by {sd:.2g} between passes, so it is too low, by more than "
+            "its error says, and the estimates may be biased. Raise n_particles=."
+        )
+    if estimate.viewing.mesh is None and np.isfinite(value):
+        finer, error, _ = _pooled(
+            estimate, [noisy.run(optimum.u, 0.5) for _ in range(_REPEATS // 2)]
+        )
+        if abs(finer - value) > 0.5 + 4 * np.hypot(stderr, error):
+            optimum.warnings.append(
+                f"Steps of half the length change the log-likelihood by {finer - value:.3g}, so "
+                "the default mesh is too coarse. Pass a finer one, such as jsw.RobustMesh(h_max)."
+            )
+    return Found(optimum, value, stderr, typical.ess)
+
+
+def _pooled(estimate: Estimate, passes: list[Pass]) -> tuple[float, float, float]:
+    """The logarithm of the mean likelihood, its standard error by the jackknife, and the standard
+    deviation of one pass. Individuals are independent, so each has a mean of its own."""
+    totals, n = estimate.series.totals(np.stack([x.terms for x in passes], axis=1)), len(passes)
+    with np.errstate(all="ignore"):
+        without = [logsumexp(np.delete(totals, i, axis=1), axis=1) for i in range(n)]
+        stderr = np.sqrt((n - 1) * np.var(without, axis=0).sum())
+        value, sd = np.sum(logsumexp(totals, axis=1) - np.log(n)), totals.std(axis=1, ddof=1).max()
+    return float(value), float(np.nan_to_num(stderr, nan=np.inf, posinf=np.inf)), float(sd)

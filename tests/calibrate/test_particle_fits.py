@@ -1,0 +1,238 @@
+"""Fits by the particle filter, against exact fits and published ones."""
+
+import functools
+import json
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from calibrate.simulated import as_cohort, assert_recovers, shared_file
+from jax.scipy.stats import poisson
+from numpyro.diagnostics import effective_sample_size
+from reference import KEY, brownian_motion
+from scipy import special, stats
+
+import jaxswitch as jsw
+from jaxswitch import calibrate
+from jaxswitch._cli import main
+from jaxswitch.calibrate import Fit, Observations
+
+pytestmark = pytest.mark.slow
+POSITIVE = {"sigma": "positive"}
+ONE_STEP = dict(method="particle", mesh=jsw.FixedMesh(1e4), scheme=jsw.EulerMaruyama())
+
+
+def example(name):
+    return runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
+
+
+def assert_same(fit, exact):
+    """The estimates agree within 4 Monte Carlo errors, which are at most 0.15 of a standard error.
+    The two kinds of standard error differ by their sampling noise."""
+    assert fit.converged and not fit.warnings
+    for name, stderr in exact.stderr.items():
+        assert (np.abs(fit.params[name] - exact.params[name]) <= 0.6 * stderr).all(), name
+        np.testing.assert_allclose(fit.stderr[name], stderr, rtol=0.35, err_msg=name)
+    assert (
+        abs(fit.log_likelihood - exact.log_likelihood) < 0.3 + 4 * fit.log_likelihood_stderr < 1.5
+    )
+
+
+@functools.cache
+def both_fits():
+    times, rates = np.arange(200.0), [[-0.1, 0.1], [0.2, -0.2]]
+    path = jsw.solve(brownian_motion([-1.0, 1.0], 0.5, rates), 0.0, 199.0, key=KEY, save_at=times)
+    data = Observations(times, path.ys + np.random.default_rng(0).normal(0, 0.3, 200))
+    rough = brownian_motion([0.3, -0.2], 1.5, [[-0.5, 0.5], [0.5, -0.5]])
+    options = dict(noise_sd=0.3, initial=(0.0, 1.0), constraints=POSITIVE)
+    exact = calibrate.fit(brownian_motion([-1.0, 1.0], 0.5, rates), data, starts=1, **options)
+    return calibrate.fit(rough, data, **options, **ONE_STEP), exact, path
+
+
+def test_from_a_rough_start_it_finds_the_exact_fit():
+    fit, exact, _ = both_fits()
+    assert_same(fit, exact)
+    assert fit.ess.shape == (200,) and 500 < fit.ess.max() <= 1000.001
+    assert "±" in fit.summary() and "effective sample size" in fit.summary()
+    table = calibrate.compare([exact, fit])
+    assert table["log_likelihood_stderr"].tolist() == [0, fit.log_likelihood_stderr]
+
+
+def test_its_regimes_predictions_and_forecasts_are_the_exact_filters():
+    fit, exact, path = both_fits()
+    for smoothed in (False, True):
+        laws = (x.regime_probabilities(smoothed=smoothed) for x in (fit, exact))
+        assert np.abs(np.subtract(*laws)).mean() < 0.02
+        mean, sd = fit.states(smoothed=smoothed)
+        assert abs(np.std((path.ys - mean) / sd) - 1) < 4 / 400**0.5
+    assert fit.states()[1].mean() < 0.95 * fit.states(smoothed=False)[1].mean()
+    np.testing.assert_allclose(exact.states()[0], fit.states()[0], atol=0.2)
+    assert np.abs(np.subtract(fit.predicted(), exact.predicted())).mean() < 0.05
+    assert np.abs(fit.residuals() - exact.residuals()).mean() < 0.07
+    ours, theirs = (np.asarray(x.forecast(201.0, key=KEY, n_paths=4000).y) for x in (fit, exact))
+    assert stats.ks_2samp(ours, theirs).statistic < 0.08
+
+
+def test_a_cohort_with_an_effect_and_a_random_drift_has_the_exact_fit():
+    rng, times = np.random.default_rng(0), np.arange(4.0)
+    male = rng.random(150) < 0.5
+    changes = rng.normal(0.5 + 0.8 * male, 0.5)[:, None] + 0.7 * rng.normal(size=(150, 3))
+    data = as_cohort(
+        times, np.c_[np.zeros(150), changes.cumsum(axis=1)] + rng.normal(0, 0.3, (150, 4))
+    )
+    data.covariates["male"] = 1.0 * male.repeat(4)
+    options = dict(
+        effects={"drift": "male"},
+        random="drift",
+        constraints=POSITIVE,
+        noise_sd=0.3,
+        initial=(0, 0.01),
+    )
+    fit, exact = (calibrate.fit(brownian_motion(), data, **options, **x) for x in (ONE_STEP, {}))
+    assert_same(fit, exact)
+    assert np.abs(fit.individuals() - exact.individuals()).mean().max() < 0.05
+
+
+def counts(t, y, value, p):
+    return poisson.logpmf(value, jax.numpy.exp(y + p["offset"]))
+
+
+def test_counts_get_their_predictions_and_a_stored_fit_asks_for_its_functions(tmp_path):
+    """The state stays at 0, so this is a Poisson regression on the row's own covariate."""
+    x = np.random.default_rng(0).integers(0, 2, 300)
+    data = Observations(
+        np.arange(300), np.random.default_rng(1).poisson(2 * 30.0**x), covariates={"x": x}
+    )
+    model = jsw.SwitchingSDE(lambda t, y, p: 0.0, lambda t, y, p: 0.0, [[0.0]], {"offset": 0.0})
+    options = dict(observe=counts, initial=(0, 0), effects={"offset": "x"}, n_particles=16)
+    fit = calibrate.fit(model, data, **options, **ONE_STEP)
+    means = np.array([data.values[x == k].mean() for k in (0, 1)])[x]
+    assert fit.log_likelihood == pytest.approx(
+        stats.poisson.logpmf(data.values, means).sum(), abs=0.01
+    )
+    np.testing.assert_allclose(fit.predicted(), [means, means**0.5], rtol=0.02)
+    assert stats.kstest(fit.residuals(), "norm").pvalue > 0.01
+
+    fit.save(path := tmp_path / "fit.json")
+    again = Fit.load(path, model, data, observe=counts)
+    assert again.to_json() == fit.to_json() and again.summary() == fit.summary()
+    np.testing.assert_allclose(again.predicted(), fit.predicted())
+    with pytest.raises(ValueError, match="observe="):
+        Fit.load(path, model, data).predicted()
+
+
+USERS_FILE = """
+import jax.scipy.stats, jaxswitch as jsw
+grow = lambda t, y, p: {"total": p["rate"], "new": p["rate"]}
+still = lambda t, y, p: {"total": 0.0, "new": 0.0}
+model = jsw.SwitchingSDE(grow, still, [[0.0]], {"rate": 1.0}, noise="scalar")
+def observe(t, y, value, p): return jax.scipy.stats.poisson.logpmf(value, y["new"])
+def first(key, params): return {"total": 0.0, "new": 0.0}
+"""
+
+
+def test_the_command_takes_a_users_file_and_a_built_in_model(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(USERS_FILE)
+    cases = np.random.default_rng(0).poisson(7, 40).astype(float)
+    cases[[3, 4, 20]] = np.nan
+    pd.DataFrame({"day": np.arange(1, 41), "n": cases}).to_csv("cases.csv", index=False)
+    flags = "fit cases.csv --value n --time day --method particle --json"
+    own = (
+        "--model mine.py:model --observe mine.py:observe --initial mine.py:first --t0 0 --reset new"
+    )
+    assert main(f"{flags} {own} --n-particles 16 --plot figures".split()) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["params"]["rate"] == pytest.approx([np.nanmean(cases)], rel=0.005)
+    assert len([*Path("figures").iterdir()]) == 4
+
+    flags += " --model ou --fix beta=-1 --fix sigma=1"
+    assert main(f"{flags} --n-particles 300".split()) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert main(f"{flags} --method likelihood --noise-sd fit".split()) == 0
+    known = json.loads(capsys.readouterr().out)
+    assert abs(found["noise_sd"] - known["noise_sd"]) < 0.6 * known["other_stderr"]["noise_sd"]
+
+
+def pooled(model, data, count, **options):
+    """The logarithm of the mean likelihood, and its standard error."""
+    logs = np.array(
+        [
+            calibrate.log_likelihood(model, data, key=k, **options)
+            for k in jax.random.split(KEY, count)
+        ]
+    )
+    ratios = special.softmax(logs) * count
+    return special.logsumexp(logs) - np.log(count), stats.sem(ratios)
+
+
+def dhaka(scale=lambda x: x):
+    table, deaths = (pd.read_csv(shared_file(f"dhaka_{x}.csv")) for x in ("covariates", "cholera"))
+    found, table = example("benchmarks/cholera"), table.to_numpy()
+    params = {name: scale(x) for name, x in found["PUBLISHED"].items()}
+    model, options = found["cholera"](table[:, 0], table[:, 1:], params)
+    return model, Observations(deaths.time, deaths.deaths), options, found["POSITIVE"]
+
+
+def test_cholera_in_dhaka_has_its_published_likelihood():
+    model, data, options, _ = dhaka()
+    value, stderr = pooled(model, data, 8, n_particles=5000, **options)
+    assert abs(value + 3748.6) < 4 * stderr < 1.5
+
+
+def test_cholera_in_dhaka_is_fitted_from_parameters_that_are_a_fifth_off():
+    rng = np.random.default_rng(0)
+    model, data, options, positive = dhaka(lambda x: x * rng.choice([0.8, 1.2], np.shape(x)))
+    assert calibrate.fit(model, data, constraints=positive, **options).log_likelihood > -3753.6
+
+
+def lion(out, rest, sigma):
+    noises = [lambda t, y, p: p["sigma"] + 0 * y, lambda t, y, p: 0 * y]
+    rates = [[-out, out], [rest, -rest]]
+    return jsw.SwitchingSDE(
+        lambda t, y, p: 0 * y, noises, rates, {"sigma": sigma}, noise="diagonal"
+    )
+
+
+def test_the_mountain_lion():
+    """To condition on the first fix is to take out its density under a flat law."""
+    table = pd.read_csv(shared_file("mountain_lion.csv"))
+    data, flat = (
+        Observations(table.hours, table[["east_km", "north_km"]]),
+        np.log(2 * np.pi * 100**2),
+    )
+    options = dict(initial=(data.values[0], 100.0), **ONE_STEP)
+    value = pooled(
+        lion(2.84, 0.1787, 1.335), data, 8, noise_sd=0.01852, n_particles=30_000, **options
+    )[0]
+    assert value + flat == pytest.approx(-311.7, abs=1)
+    free = dict(free=["sigma", "generator", "noise_sd"], noise_sd=0.05, constraints=POSITIVE)
+    fit = calibrate.fit(lion(1.0, 1.0, 0.5), data, n_particles=2000, **free, **options)
+    value = pooled(fit.model, data, 8, noise_sd=fit.noise_sd, n_particles=30_000, **options)[0]
+    assert value + flat == pytest.approx(-307.4, abs=1)
+
+
+def test_an_epidemics_parameters_and_its_lockdown_are_recovered():
+    found = example("epidemic")
+    fit = found["fitted"](found["simulated"]())
+    assert_recovers(fit, **found["TRUTH"])
+    locked = found["DAYS"][fit.regime_probabilities()[:, 0] > 0.5]
+    assert (
+        locked[[0, -1]] == pytest.approx(found["LOCKDOWN"], abs=3)
+        and np.ptp(locked) == len(locked) - 1
+    )
+
+
+def test_nuts_and_a_pseudo_marginal_chain_have_one_posterior():
+    found = example("bayesian")
+    draws = [np.asarray(found[name](KEY)) for name in ("by_nuts", "by_particles")]
+    centre = draws[0].mean(axis=(0, 1))
+    for power in (1, 2):
+        values = [(x - centre) ** power for x in draws]
+        errors = [x.var(axis=(0, 1)) / effective_sample_size(x) for x in values]
+        means, stderr = [x.mean(axis=(0, 1)) for x in values], np.sqrt(sum(errors))
+        assert (np.abs(means[0] - means[1]) < 4 * stderr).all()
+        assert (stderr < 0.12 * values[0].std(axis=(0, 1))).all()
