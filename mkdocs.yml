@@ -34,5 +34,5 @@ nav:
       - multilevel.md
       - engines.md
       - scale.md
-  - Fitting: [calibration.md, covariates.md, fitting-methods.md, data.md]
+  - Fitting: [calibration.md, covariates.md, particles.md, fitting-methods.md, data.md]
   - Reference: [api.md, benchmarks.md, diffrax.md, architecture.md, limits.md]

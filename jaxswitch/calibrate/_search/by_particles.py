@@ -129,7 +129,10 @@ class _Ascent:
             points, gradients = [*points, *us], [*gradients, *slopes]
             if scatter.max() / len(points) < 0.03 or len(points) >= 3 * _ROUND:
                 break
-        self.u = np.mean(points, axis=0) if points else self.u
+        if points:  # A last step takes out what is left of the way there.
+            self.u = np.mean(points, axis=0) + self._basis @ (
+                np.mean(gradients, axis=0) @ self._basis
+            )
         return np.reshape(gradients, (-1, len(self.u)))
 
     @property

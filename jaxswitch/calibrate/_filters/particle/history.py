@@ -20,8 +20,9 @@ from .estimate import Estimate, Pass
 from .predictions import ByDensity, with_normal_error
 
 Weights = Float[np.ndarray, "rows particles"]
-# Later rows speak for an earlier one until they descend from fewer of its particles than this.
-_ANCESTORS, _MOST_LAG = 30, 100
+_AFFORDED = 2**21  # Particles, in all rows.
+# Later rows speak for an earlier one until they descend from less than this share of its particles.
+_ANCESTORS, _MOST_LAG = 0.02, 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +34,11 @@ class History:
 
     @classmethod
     def of(cls, estimate: Estimate, setup: Setup, key: PRNGKeyArray) -> "History":
+        """One pass is all that it takes, so it can afford more particles than a fit."""
         count, size = estimate.viewing.count, math.prod(estimate.structure.shape)
+        count = max(count, min(10 * count, _AFFORDED // len(estimate.series)))
+        viewing = dataclasses.replace(estimate.viewing, n_particles=count)
+        estimate = dataclasses.replace(estimate, viewing=viewing)
         check_memory(
             "Keeping every row's particles",
             8.0 * estimate.schedule.stops.time.size * count * (2 * size + 10),
@@ -95,7 +100,7 @@ class History:
         for _ in range(min(_MOST_LAG, np.bincount(self.series.individual).max())):
             later = np.bincount(parents, np.roll(weights, -1, 0).ravel(), weights.size)
             weights = np.where(goes_on[..., None], later.reshape(weights.shape), kept.weights)
-            open_ &= (weights**2).sum(axis=-1) * _ANCESTORS < 1
+            open_ &= (weights**2).sum(axis=-1) * max(_ANCESTORS * n, 20) < 1
             if not open_.any():
                 break
             best[open_] = weights[open_]
