@@ -204,7 +204,7 @@ def from_file(name: str, values: dict[str, Any]) -> SwitchingSDE:
 
 def function_in(flag: str, name: str) -> Any:
     if ".py:" not in name or not callable(found := _load(name)[0]):
-        raise ValueError(f"{flag} takes a function, as file.py:name, not '{printable(name)}'.")
+        raise ValueError(f"{flag} takes a function, as file.py:name, not {name!r}.")
     return found
 
 

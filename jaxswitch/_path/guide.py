@@ -64,7 +64,7 @@ class Guide(Piece):
         move = dw.h * step.sde.drift(t, y) + sum(stay * sde.drift(t, y) for sde, stay in later)
         pushes = [(_columns(sde, state, shape), stay) for sde, stay in later]
         spread = sum(stay * x[:, None] * x for each, stay in pushes for x in each)
-        swing = sum(jnp.sqrt(stay) * _mixed(each) for each, stay in pushes).reshape(y.shape)
+        swing = jnp.reshape(sum(jnp.sqrt(stay) * _mixed(x) for x, stay in pushes), y.shape)
         spread += jnp.diag(self._doubt(*held((step.sde.drift(t, y), move, swing)), step) * left**2)
 
         value, precision = self.problem.target

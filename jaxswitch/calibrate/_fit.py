@@ -134,7 +134,7 @@ def fit(
     check_transition(transition)
     check_engine(engine)
     viewing = Viewing(observe, initial, t0, reset, n_particles, mesh, scheme, engine)
-    named = dict(
+    named: dict[str, Any] = dict(
         substeps=substeps, t0=t0, n_paths=n_paths, mesh=mesh, rtol=rtol, optimizer=optimizer
     )
     named["transition"] = None if transition == "auto" else transition

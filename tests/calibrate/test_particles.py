@@ -16,7 +16,7 @@ from scipy import special, stats
 import jaxswitch as jsw
 from jaxswitch import calibrate
 from jaxswitch.calibrate import Observations
-from jaxswitch.calibrate._filters.particle.cloud import systematic
+from jaxswitch.calibrate._filters.particle.passing import systematic
 
 slow = pytest.mark.slow
 ENGINES = ["native", pytest.param("xla", marks=slow)]
@@ -352,3 +352,17 @@ def test_resampling_gives_each_particle_its_share_to_within_one(weights, seed):
     chosen = jax.jit(systematic)(shares[None], (jnp.uint32(seed), jnp.uint32(1)))[0]
     misses = np.bincount(chosen, minlength=12) - 12 * np.diff(shares, prepend=0)
     assert (np.abs(misses) < 1).all() and np.take(weights, chosen).all()
+
+
+@pytest.mark.parametrize("steps", [pytest.param(32, marks=slow), 70, pytest.param(700, marks=slow)])
+def test_reverse_mode_is_forward_mode_however_many_runs_a_gap_has(steps):
+    data = Observations([0.0, 1.0, 1.3], [0.1, 0.5, 0.2])
+    options = dict(
+        observe=normal_error, initial=(0.0, 1.0), n_particles=40, mesh=jsw.FixedMesh(1 / steps)
+    )
+
+    def total(x):
+        return estimate(jsw.models.ou(x[:2], -x[2], x[3], x[4] * RATES), data, **options)
+
+    x = jnp.array([0.3, -0.4, 1.2, 0.7, 2.0])
+    np.testing.assert_allclose(jax.grad(total)(x), jax.jacfwd(total)(x), rtol=1e-9)

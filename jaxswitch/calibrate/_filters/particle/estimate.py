@@ -6,9 +6,10 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from ...._core.conditioning import MOST_CONDITIONED
 from ...._core.structure import Structure
@@ -22,7 +23,8 @@ from ...._run.report import count_failed, doubts_in, failures_in, warner
 from ..._data.layout import Series
 from ..._parameters.compiling import jitted
 from ..._parameters.setup import Setup
-from .cloud import Cloud, Kept, Mishaps
+from .cloud import Cloud
+from .passing import Forecast, Kept, Mishaps, one_pass
 from .schedule import Schedule
 from .viewing import Viewing
 
@@ -59,8 +61,8 @@ _warn = warner(
 
 
 class Pass(NamedTuple):
-    terms: Float[Array, " rows"]
-    ess: Float[Array, " rows"]
+    terms: Float[Any, " rows"]
+    ess: Float[Any, " rows"]
     mishaps: Mishaps
     kept: Kept | None
 
@@ -93,7 +95,11 @@ class Estimate:
         return RobustMesh(fineness * typical / _STEPS, change=fineness * _CHANGE)
 
     def run(
-        self, setup: Setup, key: PRNGKeyArray, forecast: Any = None, fineness: float = 1.0
+        self,
+        setup: Setup,
+        key: PRNGKeyArray,
+        forecast: Forecast | None = None,
+        fineness: float = 1.0,
     ) -> Pass:
         """`fineness` scales a default mesh."""
         cloud = self._cloud(setup, fineness)
@@ -101,7 +107,7 @@ class Estimate:
 
     def remarks(self, found: Pass) -> Iterator[str]:
         """Of a pass that is not traced."""
-        ess, counts = np.asarray(found.ess), np.asarray(found.mishaps.paths)
+        ess, counts = jax.device_get((found.ess, found.mishaps.paths))
         if count_failed(counts):
             yield f"{_FAILED} {failures_in(counts)}"
         yield from doubts_in(counts)
@@ -158,6 +164,6 @@ class Estimate:
 
 
 @jitted
-def _run(cloud: Cloud, schedule: Schedule, key: PRNGKeyArray, forecast: Any) -> Pass:
-    rows, kept, mishaps = cloud.run(schedule.stops, key, forecast)
-    return Pass(*map(schedule.by_row, rows), mishaps, kept)
+def _run(cloud: Cloud, schedule: Schedule, key: PRNGKeyArray, forecast: Forecast | None) -> Pass:
+    rows, kept, mishaps = one_pass(cloud, schedule.stops, key, forecast)
+    return Pass(schedule.by_row(rows.term), schedule.by_row(rows.ess), mishaps, kept)

@@ -15,8 +15,8 @@ from ..._data.layout import Series
 from ..._parameters.setup import Setup
 from ..likelihood import Record, share_below
 from ..quadrature import Posterior
-from .cloud import Kept
 from .estimate import Estimate, Pass
+from .passing import Kept
 from .predictions import ByDensity, with_normal_error
 
 Weights = Float[np.ndarray, "rows particles"]
@@ -68,18 +68,18 @@ class History:
 
     def states(self, smoothed: bool) -> tuple[PyTree, PyTree]:
         weights = self._smoothed if smoothed else self._rows.weights
-        mean, variance = Posterior(self._rows.y, weights).moments(self._rows.y)
+        mean, variance = Posterior(self._rows.particles.y, weights).moments(self._rows.particles.y)
         unpack = self.estimate.structure.unpack
         return unpack(mean), unpack(np.sqrt(variance))
 
     def individuals(self, setup: Setup) -> Posterior:
         last = np.roll(self.series.first, -1)
-        return Posterior(self._rows.draws[last], self._rows.weights[last])  # pyright: ignore
+        return Posterior(self._rows.particles.draws[last], self._rows.weights[last])  # pyright: ignore
 
     def draw(
         self, setup: Setup, record: Record, row: int, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, PyTree, np.ndarray | None]:
-        y, regime, draws, weights = jax.tree.map(lambda x: x[row], self._rows[:4])
+        (y, regime, draws, _), weights = jax.tree.map(lambda x: x[row], self._rows[:2])
         at = rng.choice(len(weights), count, p=weights / weights.sum())
         y = self.estimate.structure.unpack(np.where(self.estimate.counters, 0, y[at]))
         return regime[at], y, None if draws is None else draws[at]
@@ -107,5 +107,8 @@ class History:
         return self.estimate.schedule.by_row(best)
 
     def _law(self, setup: Setup, weights: Weights) -> Float[np.ndarray, "rows regimes"]:
-        each = [(weights * (self._rows.regime == i)).sum(axis=1) for i in range(setup.n_regimes)]
+        each = [
+            (weights * (self._rows.particles.regime == i)).sum(axis=1)
+            for i in range(setup.n_regimes)
+        ]
         return np.stack(each, axis=1)

@@ -1,20 +1,20 @@
 """Steps in `observe` and `initial`, which a particle's own derivative misses."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from ...._core.seams import has_seams
-from ...._core.snapshots import Snapshot
 from ...._core.tracing import held
 from ...._core.watching import any_moves, watched
 from ...._model.sde import all_params, regime_params
 from ...._run.model_seams import Point, Use, breaks
 from ...._run.report import warner
+from .cloud import Cloud, Particles
+from .schedule import Stops
 
-C = TypeVar("C", bound=Any)
 _FEW = 64
 _warn = warner(
     "steps",
@@ -28,7 +28,7 @@ _warn = warner(
 )
 
 
-def minding_the_row(cloud: C, particles: Any, stop: Any) -> C:
+def minding_the_row(cloud: Cloud, particles: Particles, stop: Stops) -> Cloud:
     """The same cloud, whose derivative warns if the first lane's particles straddle a step."""
 
     def check(order: int, values: tuple, moves: tuple) -> None:
@@ -43,10 +43,10 @@ def minding_the_row(cloud: C, particles: Any, stop: Any) -> C:
             _warn(jnp.stack([found & (y != y.round()).any(), False]))
 
     few = (x[0, :_FEW] for x in (particles.y, particles.regime))
-    return _watching(cloud, check, *few, stop.time[0], stop.value[0])
+    return watched((cloud, *few, stop.time[0], stop.value[0]), check)[0]
 
 
-def minding_the_start(cloud: C, t: Any) -> C:
+def minding_the_start(cloud: Cloud, t: Any) -> Cloud:
     def check(order: int, values: tuple, moves: tuple) -> None:
         cloud, t = held(values)
         model, y = cloud.setup.model, jnp.zeros((_FEW, *cloud.problem.shape), t.dtype)
@@ -56,11 +56,7 @@ def minding_the_start(cloud: C, t: Any) -> C:
         if order == 1 and _has_seams(use):
             _warn(jnp.stack([False, breaks(1, use, _points(t, y, jnp.zeros(_FEW, jnp.int32)), 1)]))
 
-    return _watching(cloud, check, t)
-
-
-def _watching(cloud: C, check: Any, *others: Any) -> C:
-    return watched((cloud, *others), check)[0]
+    return watched((cloud, t), check)[0]
 
 
 def _moving_params(model: Any, moves: Any, none: list) -> list[bool]:
@@ -69,8 +65,7 @@ def _moving_params(model: Any, moves: Any, none: list) -> list[bool]:
 
 
 def _has_seams(use: Use) -> bool:
-    function: Snapshot = use.function
-    return has_seams(function.program.jaxpr, jax.tree.leaves(use.moves), kinks=False)
+    return has_seams(use.function.program.jaxpr, jax.tree.leaves(use.moves), kinks=False)
 
 
 def _points(t: Any, y: Any, regime: Any) -> Point:

@@ -1,0 +1,147 @@
+"""One pass of the filter: move the particles to a row, weigh them by it, and resample.
+
+The derivative is Tan, Hooker and Ionides's MOP-α. A particle keeps the derivative of its weights
+when it is resampled, and that memory fades by α at each row.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ...._core.changes import change
+from ...._core.lanes import anywhere
+from ...._core.tracing import held
+from ...._core.types import Flag, Index, Scalar, Seed
+from ...._path.outcome import Outcome
+from ...._path.status import Status, succeeded
+from ...._random import draws
+from ...._random.draws import Stream
+from ...._run.report import TALLY_LENGTH, tally
+from ..._parameters.setup import Setup
+from ..base import NEVER
+from . import seams
+from .cloud import Cloud, Each, Particles, choosing
+from .moving import advanced
+from .schedule import Stops
+
+Forecast = Callable[[Cloud, Stops, Particles], Any]  # From particles that were not guided.
+Chosen = Int[Array, "lanes particles"]
+_NEGLIGIBLE = 1e4  # A log density this far below the best.
+
+
+class Row(NamedTuple):
+    term: Float[Array, " lanes"]
+    ess: Float[Array, " lanes"]
+
+
+class Kept(NamedTuple):
+    """A row's particles before they are resampled."""
+
+    particles: Particles
+    weights: Each
+    chosen: Chosen
+    forecast: Any
+
+
+class Mishaps(NamedTuple):
+    paths: Int[Any, " counts"]  # A `Tally`.
+    undefined: Int[Any, ""]  # Densities that were NaN or +∞.
+
+
+def one_pass(
+    cloud: Cloud, stops: Stops, key: PRNGKeyArray, forecast: Forecast | None
+) -> tuple[Row, Kept | None, Mishaps]:
+    """Only with a `forecast` are the particles kept."""
+    seed, (steps, lanes), dtype = draws.seed_of(key), stops.time.shape, cloud.problem.dtype
+    stops = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, stops)
+
+    def visit(carry: tuple[Particles, Mishaps], inputs: tuple[Stops, Index]) -> tuple:
+        (before, mishaps), (stop, number), kept = carry, inputs, None
+        here = draws.bits(seed, Stream.FILTER, number)
+        moved, logs, outcome = advanced(cloud, before, stop, here)
+        densities, undefined = _densities(cloud, moved, stop, succeeded(outcome.result.status))
+        row, weights, chosen, after = _resampled(moved, densities + logs, cloud.alpha, here)
+        if forecast is not None:
+            unguided = dataclasses.replace(cloud, guided=False)
+            blind = advanced(unguided, before, stop, here)[0] if cloud.guided else moved
+            kept = Kept(moved, weights, chosen, forecast(cloud, stop, blind))
+        if cloud.counters is not None:
+            after = after._replace(y=choosing(stop.resets, after.y * ~cloud.counters, after.y))
+        return (after, _added(mishaps, outcome, undefined)), (row, kept)
+
+    shape, random = (lanes, cloud.count), len(cloud.setup.random)
+    nobody = Particles(
+        jnp.zeros((*shape, *cloud.problem.shape), dtype),
+        jnp.zeros(shape, jnp.int32),
+        jnp.zeros((*shape, random), dtype) if random else None,
+        jnp.zeros(shape, dtype),
+    )
+    none = Mishaps(jnp.zeros(TALLY_LENGTH, jnp.int32), jnp.int32(0))
+    (_, mishaps), (rows, kept) = lax.scan(visit, (nobody, none), (stops, jnp.arange(steps)))
+    return rows, kept, mishaps
+
+
+def _densities(
+    cloud: Cloud, particles: Particles, stop: Stops, ok: Bool[Array, "lanes particles"]
+) -> tuple[Each, Index]:
+    """The row's log densities, and how many were not defined."""
+    still, measured = held(cloud), stop.measured[:, None]
+    logs = still.each(still.log_density, stop.own, held(particles), stop.time, stop.value)
+    undefined = ~(logs < jnp.inf) & ok & measured
+    logs = jnp.where(ok & ~undefined, jnp.where(measured, logs, 0), NEVER)
+
+    # The infinite slope of an impossible particle would spoil the rest, so the best stands in.
+    least = jnp.maximum(logs.max(axis=1, keepdims=True) - _NEGLIGIBLE, NEVER)
+    counts, best = (logs > least) & measured, (jnp.arange(len(logs)), logs.argmax(axis=1))
+    sound = choosing(counts, particles, jax.tree.map(lambda x: held(x)[best][:, None], particles))
+    cloud = cloud if cloud.observe is None else seams.minding_the_row(cloud, particles, stop)
+
+    def density(setup: Setup, particle: Particles, t: Scalar, value: Array, used: Flag) -> Scalar:
+        floats, rest = eqx.partition((setup, particle), eqx.is_inexact_array)
+        setup, particle = eqx.combine(choosing(used, floats, held(floats)), rest)
+        return cloud.log_density(setup, particle, t, value)
+
+    again = cloud.each(density, stop.own, sound, stop.time, stop.value, counts.any(axis=1))
+    return logs + jnp.where(counts, change(again), 0), undefined.sum(dtype=jnp.int32)
+
+
+def _resampled(
+    particles: Particles, logs: Each, alpha: Scalar, seed: Seed
+) -> tuple[Row, Each, Chosen, Particles]:
+    """If no particle can explain the row, they go on as if it were missing."""
+    logs = jnp.where(logs > NEVER, logs, NEVER)
+    top = held(logs).max(axis=1)
+    weights = jnp.exp(held(logs) - top[:, None])
+    sums, lost = jnp.cumsum(weights, axis=1), top < NEVER / 2
+    weights, faded = weights / sums[:, -1:], alpha * particles.memory
+    memory = faded + change(logs)
+    slope = jnp.log((weights * jnp.exp(memory)).sum(axis=1) / jnp.exp(faded).mean(axis=1))
+    term = top + jnp.log(sums[:, -1] / logs.shape[1]) + change(slope)
+    row = Row(jnp.where(lost, -jnp.inf, term), jnp.where(lost, 0, 1 / (weights**2).sum(axis=1)))
+    chosen = systematic(sums / sums[:, -1:], seed)
+    take = jax.vmap(lambda x, at: x.at[at].get(mode="promise_in_bounds", indices_are_sorted=True))
+    after = jax.tree.map(lambda x: take(x, chosen), particles._replace(memory=change(memory)))
+    return row, weights, chosen, after
+
+
+def systematic(shares: Each, seed: Seed) -> Chosen:
+    """Evenly spaced picks from the running `shares`, without a search."""
+    lanes, n = shares.shape
+    u = draws.event_draws(seed, jnp.arange(lanes), Stream.RESAMPLING)[0].astype(shares.dtype)
+    ends = jnp.ceil(n * shares[:, :-1] - u[:, None]).astype(jnp.int32)
+    passed = jax.vmap(lambda at: jnp.zeros(n, jnp.int32).at[at].add(1, mode="drop"))(ends)
+    return jnp.cumsum(passed, axis=1, dtype=jnp.int32)
+
+
+def _added(mishaps: Mishaps, outcome: Outcome, undefined: Index) -> Mishaps:
+    status, doubts = outcome.result.status, outcome.doubts
+    usual = jnp.zeros(TALLY_LENGTH, jnp.int32).at[Status.OK.value].set(status.size)
+    unusual = anywhere(sum(doubts, status != Status.OK.value).any())
+    paths = lax.cond(unusual, lambda: tally(status, doubts).astype(jnp.int32), lambda: usual)
+    return jax.tree.map(lambda a, b: jnp.minimum(a + b, 2**30), mishaps, Mishaps(paths, undefined))
