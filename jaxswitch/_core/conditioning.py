@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .types import Flag, Scalar
+from .types import Scalar
 
 # It is written out entry by entry, which is fast for this many and slow to compile for more.
 MOST_CONDITIONED = 8
-_FAR = 3.0  # Standard deviations.
 
 
 def conditioned(
@@ -18,18 +17,10 @@ def conditioned(
     gains: Float[Array, "d m"],
     misses: Float[Array, " d"],
     spread: Float[Array, "d d"],
-    wary: Flag | bool = False,
 ) -> tuple[Float[Array, " m"], Scalar]:
     """A draw of `x` given that `misses = gains @ x + e`, where `e` has the covariance `1 + spread`;
-    and the logarithm of its standard normal density over the one that it was drawn with.
-
-    If `wary`, far misses pull less, since something else may yet explain them.
-    """
+    and the logarithm of its standard normal density over the one that it was drawn with."""
     rows = _whitened([[*row, miss] for row, miss in zip(gains, misses, strict=True)], spread)
-    if wary is not False:
-        size = lax.stop_gradient(sum(row[-1] ** 2 for row in rows)) / (_FAR**2 + len(rows))
-        scale = jnp.where(wary, lax.rsqrt(jnp.maximum(size, 1)), 1)
-        rows = [[scale * x for x in row] for row in rows]
     # Potter's update of a square root, one measurement at a time.
     mean: list[Any] = [0.0] * len(z)
     root: list[Any] = [[float(i == j) for j in range(len(z))] for i in range(len(z))]

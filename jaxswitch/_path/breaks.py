@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.types import Time
+from .._core.types import Flag, Time
 from .._model.coefficients import Coefficients
 from .piece import Piece
 from .span import Span
@@ -43,6 +43,9 @@ class Breaks(Landings):
     """Times at which the model jumps. Between two, it is read from that interval alone."""
 
     span: Span
+
+    def surprises(self, state: State) -> Flag:
+        return self.own(state).end < self.span.t1 - self.span.slack
 
     def restrict(self, state: State, sde: Coefficients) -> Coefficients:
         start, end = self.own(state)

@@ -59,6 +59,11 @@ class Clock(Piece, abc.ABC):
     def is_due(self, state: State) -> Flag:
         return self.alarm(state, jnp.zeros_like(state.t)).time <= state.t
 
+    def surprises(self, state: State) -> Flag | bool:
+        if self.problem.model.on_switch is None and not callable(self.problem.model.generator):
+            return False
+        return self.alarm(state, self.problem.t1 - state.t).time <= self.problem.t1
+
     def switch(self, state: State, alarm: Alarm, happens: Flag) -> State:
         """The state after the switch, if it `happens`."""
         regime, after = self._leave(state, alarm)

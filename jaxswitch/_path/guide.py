@@ -3,10 +3,13 @@
 Each increment is drawn as if the rest of the path were normal, with the present coefficients of the
 regimes that it will pass through. The weight is the increment's true density over that one. So a
 weighted mean is exact however poor the guess, which decides only how much the weights vary.
+A path that has a jump or a break ahead is left alone until it has passed that.
 """
 
 import dataclasses
-from typing import NamedTuple
+import functools
+import operator
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +19,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import irregular, summed
 from .._core.conditioning import conditioned
 from .._core.tracing import held
-from .._core.types import Index, Scalar, Time
+from .._core.types import Index, Scalar, Time, Y
 from .._model import chain
 from .._model.coefficients import Coefficients, columns, in_regime
 from .._random.increments import Increment
@@ -29,7 +32,7 @@ from .state import State, Step
 
 Stays = Float[Array, " regimes"]
 _MOST_FORESEEN = 4096  # Switches.
-_WARY = 0.75  # How much a change in the drift on the way counts against the guess.
+_WARY = 0.75  # How much a change in the coefficients on the way counts against the guess.
 
 
 class _Own(NamedTuple):
@@ -42,6 +45,7 @@ class Guide(Piece):
     problem: Problem
     clock: Clock
     noise: Fresh
+    others: tuple[Piece, ...]
 
     def start(self, state: State) -> State:
         foreseen = isinstance(self.clock, Sampled) and self.problem.n_regimes > 1
@@ -64,39 +68,45 @@ class Guide(Piece):
         move = dw.h * step.sde.drift(t, y) + sum(stay * sde.drift(t, y) for sde, stay in later)
         pushes = [(_columns(sde, state, shape), stay) for sde, stay in later]
         spread = sum(stay * x[:, None] * x for each, stay in pushes for x in each)
-        swing = jnp.reshape(sum(jnp.sqrt(stay) * _mixed(x) for x, stay in pushes), y.shape)
-        spread += jnp.diag(self._doubt(*held((step.sde.drift(t, y), move, swing)), step) * left**2)
+        now = _columns(step.sde, state, shape)
+        swing = sum(jnp.sqrt(stay) * _mixed(x) for x, stay in pushes)
+        spread += jnp.diag(self._doubt(step, left, *held((move, swing, now))))
 
         value, precision = self.problem.target
+        surprises = (piece.surprises(held(state)) for piece in self.others)
+        precision = jnp.where(functools.reduce(operator.or_, surprises), 0, precision)
         root = jnp.sqrt(jnp.where(dw.h > 0, dw.h, 1))
-        gains = jnp.where(dw.h > 0, root, 0) * _columns(step.sde, state, shape).T
         draw, ratio = conditioned(
             jnp.ravel(dw.w / root),
-            precision[:, None] * gains,
+            precision[:, None] * jnp.where(dw.h > 0, root, 0) * now.T,
             precision * (value - jnp.ravel(y + move)),
             precision[:, None] * precision * spread,
-            self._can_be_surprised and left > 0,
         )
         drawn = self.noise.draw(state.address, draw.reshape(shape))
         state = self.keep(state, _Own(log_weight + ratio, stays))
         return step._replace(before=state), self.noise.over(drawn, t, step.t)
 
-    @property
-    def _can_be_surprised(self) -> bool:
-        model = self.problem.model
-        return bool(model.jumps) or model.on_switch is not None or callable(model.generator)
-
     def _in_regime(self, now: Coefficients, regime: int) -> Coefficients:
         other = in_regime(self.problem.model, jnp.int32(regime))
         return dataclasses.replace(now, _regime=other._regime, _params=other._params)
 
-    def _doubt(self, drift: Array, move: Array, swing: Array, step: Step) -> Float[Array, " d"]:
-        """The square of how far the drift may change on the way. It fades the guide until the end
-        is near enough to foresee."""
-        t, y = step.before.t, held(step.before.y)
-        ends = step.sde.drift(self.problem.t1, y + move), step.sde.drift(t, y + swing)
-        doubt = jnp.ravel(sum((_WARY * (held(end) - drift)) ** 2 for end in ends))
-        return jnp.where(doubt < 1e20, doubt, 1e20)
+    def _doubt(self, step: Step, left: Time, move: Y, swing: Any, now: Array) -> Float[Array, " d"]:
+        """The variance that changes in the coefficients may add. It fades the guide until the end
+        is near enough to foresee. Within this step, only a scheme beyond Euler's sees any."""
+        state = held(step.before)
+        t, y, sde = state.t, state.y, step.sde
+        h = (step.t - t) * (self.problem.scheme.order >= 1)
+        near = y + jnp.reshape(jnp.sqrt(h) * _mixed(now), y.shape)
+        ends = (
+            sde.drift(self.problem.t1, y + move),
+            sde.drift(t, near + jnp.reshape(swing, y.shape)),
+        )
+        ends += tuple(sde.drift(t + share * (self.problem.t1 - t), y) for share in (0.31, 0.62))
+        doubt = sum(jnp.ravel(_WARY * (left + h) * (end - sde.drift(t, y))) ** 2 for end in ends)
+        if self.problem.scheme.order >= 1:
+            changes = _columns(sde, state._replace(y=near), self.noise.shape) - now
+            doubt += h * sum(x**2 for x in changes)
+        return held(jnp.where(doubt < 1e20, doubt, 1e20))
 
 
 def _columns(sde: Coefficients, state: State, shape: tuple[int, ...]) -> Float[Array, "m d"]:

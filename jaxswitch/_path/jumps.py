@@ -50,6 +50,9 @@ class Jumps(Piece):
         state = self.keep(state._replace(y=y), own._replace(counts=counts))
         return state.ended(happens & ~jnp.isfinite(y).all(), Status.INVALID_JUMP)
 
+    def surprises(self, state: State) -> Flag:
+        return self.own(state).due <= self.problem.t1
+
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         assert outcome.result.num_jumps is not None
         counts = dict(enumerate(outcome.result.num_jumps))

@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
     barred: Any = None  # Whether a scored path met a varying rate, or a jump's, that was 0.
     fork: Any = None  # Where it was offered a detour.
     log_weight: Scalar | None = None  # Of a path that was guided to a target.
+    overshoot: Any = None  # At the end, for a problem that gave one at the start.
 
     def but(self, **changes: Any) -> "Outcome":
         """This outcome with some fields of its result changed."""

@@ -131,7 +131,7 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap, saver: Piece | None =
     span = span_of(problem.t0, problem.t1, mesh)
     pieces = [*_pieces(problem, mesh, span, clock, seed, shape), *stretch]
     pieces += _steering(problem, pieces, clock, shape) if problem.steered else []
-    pieces += [] if problem.target is None else [Guide(problem, clock, source)]  # pyright: ignore
+    pieces += [] if problem.target is None else [Guide(problem, clock, source, (*pieces,))]  # pyright: ignore
     pieces += savers_of(problem, shape) if saver is None else [saver]
     method = Method(
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, pieces
@@ -175,7 +175,7 @@ def _pieces(
         yield Nearness(stops, bounds)
     yield from watches_of(problem)
     if bounds and (clipped := bounds.sides("clip")):
-        yield Truncation(clipped, span.h_max)
+        yield Truncation(clipped, span.h_max, problem.overshoot)
     yield from [poisson] if poisson else []
     yield from scheduled_of(problem, seed, clock)
     if stops or bounds:

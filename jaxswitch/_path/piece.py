@@ -60,6 +60,10 @@ class Piece:
         """Whether another event falls on the present time."""
         return False
 
+    def surprises(self, state: State) -> Flag | bool:
+        """Whether, as things stand, it will make a change by `t1` that a guide cannot foresee."""
+        return False
+
     def finish(self, state: State, outcome: Outcome) -> Outcome:
         """Add to the outcome."""
         return outcome

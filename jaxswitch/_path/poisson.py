@@ -164,6 +164,10 @@ class Varying(Poisson):
     def paces(self, state: State, trial: Trial) -> list[Array]:
         return [pace_of(self.rates, state, trial)]
 
+    def surprises(self, state: State) -> Flag:
+        rate = summed(self.rates(state, state.t))
+        return self.own(state).hazard < rate * (self.problem.t1 - state.t)
+
     def revise(self, step: Step) -> Step:
         before, wait = step.before, self.own(step.before)
         t, h = lax.stop_gradient((before.t, step.t - before.t))

@@ -70,6 +70,7 @@ class Problem(eqx.Module):
     landings: Any = None  # Sorted times that must be mesh points.
     target: Any = None  # A `Target` that the noise is guided to.
     resumes: Any = None  # Whether it goes on from another path, which has made any jump at t0.
+    overshoot: Any = None  # How far beyond its clipped bounds that path ended.
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)

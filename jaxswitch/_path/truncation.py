@@ -9,9 +9,10 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from .._core.types import Time
+from .._core.types import Time, Y
 from .._model.bounds import Side
 from .._model.coefficients import variances
+from .outcome import Outcome
 from .piece import Piece
 from .state import Point, State, Stride
 from .walk import Rarely
@@ -26,9 +27,15 @@ class Truncation(Piece):
 
     sides: list[Side]
     h_max: Time
+    inherited: Y | None = None
 
     def start(self, state: State) -> State:
-        return self.keep(state, jnp.zeros_like(state.y))
+        return self.keep(
+            state, jnp.zeros_like(state.y) if self.inherited is None else self.inherited
+        )
+
+    def finish(self, state: State, outcome: Outcome) -> Outcome:
+        return outcome if self.inherited is None else outcome._replace(overshoot=self.own(state))
 
     def live(self, marks: State) -> State:
         return self.keep(marks, True)

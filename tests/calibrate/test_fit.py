@@ -156,7 +156,7 @@ def test_memory_is_linear_when_one_individual_has_most_of_the_rows():
         ({"free": []}, "nothing to fit"),
         ({"free": ["a"], "shared": ["c"]}, "must be in free"),
         ({"constraints": {"c": (2, 1)}}, "lower < upper"),
-        ({"method": "bayes"}, "'likelihood' or 'simulation'"),
+        ({"method": "bayes"}, "'likelihood', 'particle' or 'simulation'"),
         ({"n_paths": 10}, "does not apply"),
         ({"noise_sd": "auto"}, "a number or 'fit'"),
         ({"initial": (1, 1)}, "initial needs noise_sd"),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from calibrate.simulated import as_cohort, assert_recovers, shared_file
-from jax.scipy.stats import poisson
+from jax.scipy.stats import norm, poisson
 from numpyro.diagnostics import effective_sample_size
 from reference import KEY, brownian_motion
 from scipy import special, stats
@@ -94,6 +94,25 @@ def test_a_cohort_with_an_effect_and_a_random_drift_has_the_exact_fit():
     fit, exact = (calibrate.fit(brownian_motion(), data, **options, **x) for x in (ONE_STEP, {}))
     assert_same(fit, exact)
     assert np.abs(fit.individuals() - exact.individuals()).mean().max() < 0.05
+
+
+def test_a_first_state_gets_the_error_of_generalised_least_squares():
+    times, rng = np.arange(1.0, 61), np.random.default_rng(0)
+    values = 2 + rng.normal(0.3, 1, 60).cumsum() + rng.normal(0, 0.5, 60)
+    model = jsw.SwitchingSDE(
+        lambda t, y, p: p["mu"], lambda t, y, p: 1.0, [[0.0]], {"mu": 0.0, "first": 1.0}
+    )
+    options = dict(
+        observe=lambda t, y, x, p: norm.logpdf(x, y, 0.5), initial=lambda key, p: p["first"]
+    )
+    fit = calibrate.fit(
+        model, Observations(times, values), t0=0, n_particles=4000, **options, **ONE_STEP
+    )
+    x, cov = np.c_[times, np.ones(60)], np.minimum.outer(times, times) + 0.25 * np.eye(60)
+    inverse = np.linalg.inv(x.T @ np.linalg.solve(cov, x))
+    known, stderr = inverse @ x.T @ np.linalg.solve(cov, values), np.diag(inverse) ** 0.5
+    assert (np.abs([fit.params["mu"], fit.params["first"]] - known) < 0.6 * stderr).all()
+    np.testing.assert_allclose([fit.stderr["mu"], fit.stderr["first"]], stderr, rtol=0.35)
 
 
 def counts(t, y, value, p):

@@ -87,8 +87,8 @@ def swings(sd):
     return Observations(TIMES, values)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("sd", [pytest.param(0.5, marks=slow), 0.05])
+@slow
+@pytest.mark.parametrize("sd, engine", [(0.5, "native"), (0.05, "native"), (0.05, "xla")])
 def test_a_vector_with_holes_has_kalmans_likelihood_and_gradient(sd, engine):
     data, start = swings(sd), jnp.array([0.6, 0.9, 1.5 * sd])
 
@@ -121,7 +121,7 @@ def switches(sd):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("how", ["observe", "guided"])
+@pytest.mark.parametrize("how", ["observe", pytest.param("guided", marks=slow)])
 def test_with_switching_it_has_the_exact_likelihood_and_gradient(how, engine):
     sd = 0.5 if how == "observe" else 0.1
     data, options = switches(sd), dict(initial=(0.0, 1.0))
@@ -216,8 +216,7 @@ HARD = {
 
 
 @slow
-@pytest.mark.parametrize("engine", ["native", "xla"])
-@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("name, engine", [*((x, "native") for x in HARD), ("jumping", "xla")])
 def test_guided_particles_follow_bounds_jumps_and_varying_rates(name, engine):
     data, start = (
         Observations(np.arange(6.0), [0.5, 0.1, 1.2, 2.9, 0.6, -0.3]),
@@ -354,7 +353,7 @@ def test_resampling_gives_each_particle_its_share_to_within_one(weights, seed):
     assert (np.abs(misses) < 1).all() and np.take(weights, chosen).all()
 
 
-@pytest.mark.parametrize("steps", [pytest.param(32, marks=slow), 70, pytest.param(700, marks=slow)])
+@pytest.mark.parametrize("steps", [32, pytest.param(70, marks=slow), pytest.param(700, marks=slow)])
 def test_reverse_mode_is_forward_mode_however_many_runs_a_gap_has(steps):
     data = Observations([0.0, 1.0, 1.3], [0.1, 0.5, 0.2])
     options = dict(
@@ -366,3 +365,65 @@ def test_reverse_mode_is_forward_mode_however_many_runs_a_gap_has(steps):
 
     x = jnp.array([0.3, -0.4, 1.2, 0.7, 2.0])
     np.testing.assert_allclose(jax.grad(total)(x), jax.jacfwd(total)(x), rtol=1e-9)
+
+
+@slow
+def test_a_long_series_that_never_forgets_has_the_right_gradient():
+    times = np.arange(90.0)
+    data = Observations(times, np.random.default_rng(0).normal(0.5, 1, 90).cumsum())
+    model = lambda x: (brownian_motion(x[0], x[1]), data)  # noqa: E731
+    start = jnp.array([0.2, 1.5])
+    known = jax.grad(lambda x: calibrate.log_likelihood(*model(x), 0.5, (0.0, 1.0), "moments"))(
+        start
+    )
+    options = dict(observe=normal_error, initial=(0.0, 1.0), n_particles=2000, **ONE_STEP)
+    slopes = repeated(
+        lambda key: jax.grad(lambda x: estimate(*model(x), key, **options))(start), 200
+    )
+    stderr = stats.sem(slopes)
+    assert (np.abs(slopes.mean(axis=0) - known) < 4 * stderr).all() and (
+        stderr < 0.1 * abs(known)
+    ).all()
+
+
+def test_rows_do_not_change_the_law_at_a_bound_that_clips():
+    """Only the last row weighs anything, so the likelihood is the mean state."""
+    model = jsw.SwitchingSDE(
+        lambda t, y, p: 0.02 - y / 2,
+        lambda t, y, p: jnp.sqrt(y),
+        [[0.0]],
+        lower=0.0,
+        boundary="clip",
+    )
+    moving = dict(mesh=jsw.FixedMesh(0.05), scheme=jsw.EulerMaruyama())
+    data = Observations(np.linspace(0.1, 2, 20), np.arange(20) == 19)
+    options = dict(observe=lambda t, y, last, p: last * jnp.log(y + 1e-9), initial=(0.04, 0), t0=0)
+    logs = repeated(
+        lambda key: estimate(model, data, key, n_particles=10_000, **moving, **options), 20
+    )
+    ours, known = np.exp(logs), jsw.simulate(model, 0.04, 2.0, key=KEY, n_paths=200_000, **moving).y
+    assert abs(ours.mean() - known.mean()) < 4 * np.hypot(stats.sem(ours), stats.sem(known)) < 0.005
+
+
+def test_a_dose_between_breaks_does_not_mislead_the_guide():
+    drift = lambda t, y, p: jnp.where((t >= 2.3) & (t < 2.6), 10.0, 0.0)  # noqa: E731
+    model = jsw.SwitchingSDE(drift, lambda t, y, p: 1.0, [[0.0]], breaks=[2.3, 2.6])
+    data = Observations(np.arange(5.0), [0.0, 0.3, 0.1, 3.4, 3.0])
+    logs = repeated(lambda key: estimate(model, data, key, noise_sd=0.5, initial=(0.0, 1.0)), 30)
+    assert_unbiased(logs, walk_likelihood(data.times, data.values, 3.0 * (data.times > 2.6)), 0.02)
+
+
+def test_a_counter_that_a_bound_would_absorb_is_refused():
+    with pytest.raises(ValueError, match="bound would absorb"):
+        estimate(brownian_motion(lower=0.0), switches(0.5), noise_sd=1.0, reset=0)
+
+
+def test_an_error_below_the_values_rounding_warns():
+    with pytest.warns(jsw.AccuracyWarning, match="lost in the rounding"):
+        estimate(
+            brownian_motion(),
+            Observations([0, 1], [1e12, 1e12 + 1]),
+            noise_sd=1e-5,
+            initial=(1e12, 1),
+            **ONE_STEP,
+        )

@@ -31,7 +31,8 @@ def run_path(problem: Problem, key: PRNGKeyArray, number: Array | None = None) -
     arrays = arrays if number is None else [number, *arrays]
     shapes = job.traced().out_info
     outputs, tree = jax.tree.flatten(shapes)
-    moving = shapes.result.y, shapes.result.ys, shapes.log_likelihood, shapes.log_weight
+    moving = shapes.result.y, shapes.result.ys, shapes.log_likelihood
+    moving += shapes.log_weight, shapes.overshoot
     if problem.stretched:
         moving += shapes.result.t, shapes.result.ts, shapes.result.absorbed_at
     live = tuple(any(x is y for y in moving) for x in outputs)

@@ -41,7 +41,7 @@ UNDEFINED = (
 _UNRESOLVED = (
     f"{MAX_SUBSTEPS} sub-steps do not resolve the gaps: the model switches or changes far faster "
     "than it is observed, so the likelihood is inaccurate. If it jumps in time, give it breaks. "
-    "Otherwise use method='particle' or 'simulation'."
+    "Otherwise use method='particle' or method='simulation'."
 )
 _COARSE = (
     "The grid cannot reach its tolerance at {rows}, so the likelihood is {outcome}. That happens "

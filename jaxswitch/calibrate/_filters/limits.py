@@ -21,7 +21,7 @@ from .grid.kinds import kinds_of
 
 _REMEDY = (
     "transition='exact' can fit it if the state is a scalar, and method='particle' or "
-    "'simulation' can"
+    "method='simulation' can"
 )
 REACHED = (
     "The data come close to one of the model's bounds, which the likelihood's normal approximation "

@@ -75,7 +75,7 @@ def not_whole(count: int) -> Iterator[str]:
     if count:
         yield (
             f"The simulation method left out {count:,} rows that lack a component. "
-            "method='likelihood' or 'particle' can use them."
+            "method='likelihood' or method='particle' can use them."
         )
 
 

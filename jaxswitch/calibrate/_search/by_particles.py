@@ -9,23 +9,18 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 from scipy.special import logsumexp
 
 from .._filters.particle.estimate import Estimate, Pass
 from .._parameters.space import Space, Vector
 from . import guesses, uncertainty
 from .descent import Basis, Descent, whiten
-from .differences import Scores
+from .noisy import AT_ONCE, REACH, Noisy
 from .surface import MAX_DENSE
 from .uncertainty import Optimum
 
-_LOST = -100.0  # While climbing, an impossible row counts for this much less than the worst other.
-_REACH = 1.0  # The longest step in the logarithm of a constrained parameter.
-_FORWARD, _AT_ONCE = 4, 12  # Up to so many parameters, the scores are as cheap as their sum.
 _ROUND, _MOST_ROUNDS, _REPEATS = 12, 12, 8
 _NOISY = 2.5  # The standard deviation of one pass.
 
@@ -37,59 +32,10 @@ class Found(NamedTuple):
     ess: Float[np.ndarray, " rows"]
 
 
-class _Noisy:
-    """The log-likelihood. Each call has a new key."""
-
-    def __init__(self, space: Space, estimate: Estimate, key: PRNGKeyArray) -> None:
-        self.space, self.estimate = space, estimate
-        self._keys = (jax.random.fold_in(key, i) for i in itertools.count())
-
-        def terms(u: Array, key: PRNGKeyArray) -> Array:
-            return estimate.run(space.decoder(u), key).terms
-
-        def pulled(u: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-            found, pull = jax.vjp(lambda u: terms(u, key), u)
-            return found, pull(jnp.ones_like(found))[0]
-
-        def pushed(u: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-            along = lambda way: jax.jvp(lambda u: terms(u, key), (u,), (way,))  # noqa: E731
-            passes = -(-len(u) // _AT_ONCE)
-            ways = jnp.eye(passes * -(-len(u) // passes), len(u)).reshape(passes, -1, len(u))
-            found, scores = lax.map(jax.vmap(along), ways)
-            return found[0, 0], scores.reshape(-1, scores.shape[-1])[: len(u)]
-
-        self._pulled, self._pushed = jax.jit(pulled), jax.jit(pushed)
-
-    def run(self, u: Vector, fineness: float = 1.0) -> Pass:
-        return jax.device_get(
-            self.estimate.run(self.space.setup(u), next(self._keys), None, fineness)
-        )
-
-    def value(self, u: Vector) -> float:
-        return _total(self.run(u).terms)
-
-    def scores(self, u: Vector) -> tuple[float, Scores]:
-        terms, scores = jax.device_get(self._pushed(u, next(self._keys)))
-        return _total(terms), np.where(np.isfinite(scores).all(axis=0), scores, 0)
-
-    def slope(self, u: Vector) -> tuple[float, Vector]:
-        if len(u) > _FORWARD:
-            terms, gradient = jax.device_get(self._pulled(u, next(self._keys)))
-            if np.isfinite(gradient).all():
-                return _total(terms), gradient
-        value, scores = self.scores(u)
-        return value, scores.sum(axis=1)
-
-
-def _total(terms: np.ndarray) -> float:
-    finite = np.isfinite(terms)
-    return float(np.where(finite, terms, terms[finite].min(initial=0) + _LOST).sum())
-
-
 class _Ascent:
     """A point, with the latest value and gradient there."""
 
-    def __init__(self, noisy: _Noisy, descent: Descent, u: Vector) -> None:
+    def __init__(self, noisy: Noisy, descent: Descent, u: Vector) -> None:
         self.noisy, self.descent, self.u, self.losses = noisy, descent, u, []
         self.information = self.damping = np.zeros((len(u), len(u)))
         self._measure(0.0)
@@ -116,7 +62,7 @@ class _Ascent:
         rate, points, gradients = 0.5, [], []
         for number in range(_MOST_ROUNDS):
             if not points:
-                self._measure(0.5 * bool(number))
+                self._measure(0.5 * bool(number), near=True)
             if len(taken := [*self._round(rate)]) < _ROUND:
                 break
             us, slopes = map(np.array, zip(*taken, strict=True))
@@ -145,9 +91,11 @@ class _Ascent:
         least = 1e-5 * np.diag(self.information) + 0.25 * self.noisy.space.bounded
         return whiten(self.information + self.damping + np.diag(least), 1e-10)
 
-    def _measure(self, memory: float) -> float:
+    def _measure(self, memory: float, near: bool = False) -> float:
         self.value, scores = self.noisy.scores(self.u)
-        self.information = memory * self.information + (1 - memory) * scores @ scores.T
+        fresh = scores @ scores.T
+        fresh = self.noisy.mended(self.u, fresh, scores**2, 1) if near else fresh
+        self.information = memory * self.information + (1 - memory) * fresh
         self.gradient, self.damping = scores.sum(axis=1), self.damping / 2
         self.descent.note(self.losses, -self.value)
         return self.value
@@ -163,7 +111,7 @@ class _Ascent:
         """Whether it was taken. A likelihood can be flat in a parameter up to a wall, so the ones
         that ran into a loss are damped."""
         move = (basis := self._basis) @ pull
-        move /= max(np.abs(move[self.noisy.space.bounded]).max(initial=0) / _REACH, 1)
+        move /= max(np.abs(move[self.noisy.space.bounded]).max(initial=0) / REACH, 1)
         value, gradient = self.noisy.slope(self.u + move)
         if taken := value > self.value - slack:
             self.u = self.u + move
@@ -193,7 +141,7 @@ def maximise(
             f"method='particle' fits at most {MAX_DENSE} parameters, not {len(space)}. For more, "
             "follow the gradient of log_likelihood with Optax."
         )
-    noisy = _Noisy(space, estimate, key)
+    noisy = Noisy(space, estimate, key)
     points = sorted(candidates, key=noisy.value, reverse=True)[:starts]
     if not np.isfinite((first := noisy.run(points[0])).terms).any():
         raise ValueError(f"The fit cannot start. {' '.join(estimate.remarks(first))}")
@@ -208,25 +156,36 @@ def maximise(
     return _measured(noisy, optimum._replace(converged=bool(len(gradients))))
 
 
-def _assessed(noisy: _Noisy, u: Vector, losses: list[float], gradients: np.ndarray) -> Optimum:
+def _assessed(noisy: Noisy, u: Vector, losses: list[float], gradients: np.ndarray) -> Optimum:
     """A score's square would count its noise as information, so each is multiplied by another
     pass's. The noise that is left in the estimate is added to its covariance."""
-    each = [noisy.scores(u)[1] for _ in range(4 if len(u) <= _AT_ONCE else 3)]
+    each = [noisy.scores(u)[1] for _ in range(4 if len(u) <= AT_ONCE else 3)]
     products = np.mean([a @ b.T for a, b in itertools.permutations(each, 2)], axis=0)
-    sizes = np.sqrt(np.mean(np.square(each).sum(axis=-1), axis=0)).clip(1e-150)
-    strengths, axes = np.linalg.eigh(products / np.outer(sizes, sizes))
-    information = (axes * strengths.clip(0)) @ axes.T * np.outer(sizes, sizes)
+    information = noisy.mended(u, products, np.mean(np.square(each), axis=0), 4)
     noise = np.cov(gradients.T).reshape(products.shape) / len(gradients) if len(gradients) else 0
     unknown = lambda _: np.inf  # noqa: E731
-    return uncertainty.assess(
+    found = uncertainty.assess(
         noisy.space, u, losses, unknown, 0 * u, information, information, information + noise
     )
+    if (np.diag(noise + 0 * information) > np.diag(information) / 2).any():
+        found.warnings.append(
+            "The filter's noise leaves the estimates nearly as uncertain as the data do, or more. "
+            "Raise n_particles=."
+        )
+    return found
 
 
-def _measured(noisy: _Noisy, optimum: Optimum) -> Found:
+def _measured(noisy: Noisy, optimum: Optimum) -> Found:
     estimate = noisy.estimate
     passes = [noisy.run(optimum.u) for _ in range(_REPEATS)]
     value, stderr, sd = _pooled(estimate, passes)
+    if noisy.undefined.any():
+        rows = estimate.series.named(np.flatnonzero(noisy.undefined))
+        optimum.warnings.append(
+            f"The gradient is not finite at {rows}, so the fit did not heed them. In observe, "
+            "replace a missing or invalid argument before it is used: a jnp.where afterwards does "
+            "not keep it out of a gradient."
+        )
     typical = jax.tree.map(lambda *x: np.median(x, axis=0), *passes)
     mishaps = jax.tree.map(lambda *x: np.max(x, axis=0), *(x.mishaps for x in passes))
     optimum.warnings.extend(estimate.remarks(typical._replace(mishaps=mishaps)))

@@ -23,6 +23,7 @@ class Particles(NamedTuple):
     regime: Int[Array, "lanes particles"]
     draws: Float[Array, "lanes particles random"] | None  # Of the random effects.
     memory: Each  # It is 0, with the derivative of the weights so far.
+    overshoot: Float[Array, "lanes particles *state"] | None  # Beyond bounds that clip.
 
 
 class Cloud(eqx.Module):
@@ -33,7 +34,7 @@ class Cloud(eqx.Module):
     observe: Snapshot | None
     initial: Snapshot | None
     counters: Bool[Any, "*state"] | None
-    alpha: Float[Any, ""]
+    fades: bool = eqx.field(static=True)  # Whether the derivative's memory does.
     count: int = eqx.field(static=True)
     guided: bool = eqx.field(static=True)
     value_shape: tuple[int, ...] = eqx.field(static=True)

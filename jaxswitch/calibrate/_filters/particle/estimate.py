@@ -17,6 +17,7 @@ from ...._core.tracing import concrete
 from ...._meshes import RobustMesh
 from ...._model.chain import check_span
 from ...._model.coefficients import noise_shape
+from ...._path.problem import Problem
 from ...._path.status import Status
 from ...._run.arguments import prepare
 from ...._run.report import count_failed, doubts_in, failures_in, warner
@@ -30,8 +31,7 @@ from .viewing import Viewing
 
 # The default mesh: so many steps in a typical gap, or more if a step would change the model more.
 _STEPS, _CHANGE = 10, 0.04
-# A derivative's memory fades by this much a row, unless no individual has more rows than this.
-_ALPHA, _SHORT = 0.97, 30
+_SHORT = 30  # Over more rows than this, a derivative's memory fades.
 _COLLAPSED = 2.0  # An effective sample size.
 _CURE = (
     "Raise n_particles=, start from likelier parameters, or allow for more error in the "
@@ -58,6 +58,13 @@ _warn = warner(
         "The mesh or the scheme does not suit some particles' paths." + _NAMED,
     ],
 )
+_warn_of_rounding = warner(
+    "rounding",
+    [
+        "noise_sd is lost in the rounding of the values, so the log-likelihood is wrong. Enable "
+        "float64, or measure the values from a nearer origin."
+    ],
+)
 
 
 class Pass(NamedTuple):
@@ -76,9 +83,13 @@ class Estimate:
     @functools.cached_property
     def schedule(self) -> Schedule:
         t0, times = self.viewing.t0, self.series.times
-        if t0 is not None and (concrete(t0) is None or not -np.inf < t0 <= times.min()):
+        known = None if t0 is None else concrete(t0)
+        if t0 is not None and (
+            known is None or known.dtype.kind not in "fiu" or not -np.inf < known <= times.min()
+        ):
             raise ValueError(
-                f"t0 must be a plain number, no later than the first row at {times.min():g}."
+                f"t0 must be a plain number, no later than the first row at {times.min():g}. "
+                "Dates count in days from data.origin."
             )
         t0, pauses = None if t0 is None else float(t0), bool(self.counters.any())
         return Schedule.of(self.series, t0, pauses, self.viewing.count)
@@ -145,21 +156,36 @@ class Estimate:
             noise_shape(problem.model, jnp.zeros(structure.shape, problem.dtype)),
         )
         guided = viewing.observe is None and max(map(math.prod, sizes)) <= MOST_CONDITIONED
-        if setup.noise_sd is not None and (sds := concrete(setup.noise_sd)) is not None:
-            for i in np.flatnonzero((sds.ravel() == 0) & ~np.isnan(series.values).all(axis=0))[:1]:
-                raise ValueError(
-                    f"No particle can hit a value exactly, so noise_sd[{i}] must be above 0."
-                )
-        alpha = 1.0 if np.bincount(series.individual).max() <= _SHORT else _ALPHA
+        self._check(setup, problem)
         return Cloud(
             setup,
             problem,
             *viewing.functions(setup.model, structure, series, problem.dtype),
             self.counters if self.counters.any() else None,
-            np.asarray(alpha, problem.dtype),
+            bool(np.bincount(series.individual).max() > _SHORT),
             viewing.count,
             guided,
             series.shape,
+        )
+
+    def _check(self, setup: Setup, problem: Problem) -> None:
+        if bounds := problem.bounds:
+            caught = [side.level == 0 for side in bounds.sides("absorb")]
+            for i in np.flatnonzero(self.counters & np.any([bounds.outside(0), *caught], 0))[:1]:
+                raise ValueError(
+                    f"reset puts component {i} back to 0, where a bound would absorb it or shut it "
+                    "out. Give it no bound, or lower=0 with boundary='clip'."
+                )
+        if setup.noise_sd is None:
+            return
+        sizes = np.fmax.reduce(np.abs(self.series.values))
+        if (sds := concrete(setup.noise_sd)) is not None:
+            for i in np.flatnonzero((sds.ravel() == 0) & ~np.isnan(sizes))[:1]:
+                raise ValueError(
+                    f"No particle can hit a value exactly, so noise_sd[{i}] must be above 0."
+                )
+        _warn_of_rounding(
+            (setup.noise_sd.ravel() < 8 * np.finfo(problem.dtype).eps * sizes).any()[None]
         )
 
 

@@ -79,7 +79,7 @@ class History:
     def draw(
         self, setup: Setup, record: Record, row: int, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, PyTree, np.ndarray | None]:
-        (y, regime, draws, _), weights = jax.tree.map(lambda x: x[row], self._rows[:2])
+        (y, regime, draws, *_), weights = jax.tree.map(lambda x: x[row], self._rows[:2])
         at = rng.choice(len(weights), count, p=weights / weights.sum())
         y = self.estimate.structure.unpack(np.where(self.estimate.counters, 0, y[at]))
         return regime[at], y, None if draws is None else draws[at]

@@ -38,7 +38,8 @@ def advanced(
     result, ok = outcome.result, succeeded(outcome.result.status)
     assert outcome.log_likelihood is not None
     more = change(outcome.log_likelihood) + (outcome.log_weight if cloud.guided else 0)  # pyright: ignore
-    after = start._replace(y=choosing(ok, result.y, held(start.y)), regime=result.regime)
+    y, overshoot = choosing(ok, (result.y, outcome.overshoot), held((start.y, start.overshoot)))
+    after = start._replace(y=y, regime=result.regime, overshoot=overshoot)
     return after, logs + jnp.where(ok, more, 0), outcome
 
 
@@ -62,9 +63,9 @@ def _started(cloud: Cloud, before: Particles, stop: Stops, seed: Seed) -> tuple[
         own = z if z is None else draws.normal(seed, Stream.FILTER, 0, 0, z.shape).astype(z.dtype)
         # In place of a regime, each has a number, which is the address of its draws.
         numbers = jnp.arange(zero.size, dtype=jnp.int32).reshape(zero.shape)
-        blank = Particles(jnp.zeros_like(before.y), numbers, own, zero)
+        blank = jax.tree.map(jnp.zeros_like, before)._replace(regime=numbers, draws=own)
         y, regime, logs = cloud.each(one, stop.design, blank, stop)
-        return choosing(stop.first, (Particles(y, regime, own, zero), logs), (before, zero))
+        return choosing(stop.first, (blank._replace(y=y, regime=regime), logs), (before, zero))
 
     return lax.cond(stop.first.any(), begin, lambda: (before, zero))
 
@@ -100,7 +101,8 @@ def _paths(cloud: Cloud, start: Particles, stop: Stops, seed: Seed) -> Outcome:
         targets = jax.vmap(lambda stop: aim(setup, None, stop))(stop)
         problem = problem.but(target=jax.tree.map(of_lanes, targets))
     t0, t1, resumes = map(of_lanes, (stop.start, stop.time, stop.resumes))
-    problem = problem.but(y0=_flat(start.y), regime0=_flat(start.regime), t0=t0, t1=t1)
+    y0, regime0, overshoot = jax.tree.map(_flat, (start.y, start.regime, start.overshoot))
+    problem = problem.but(y0=y0, regime0=regime0, overshoot=overshoot, t0=t0, t1=t1)
     key = draws.key_of(seed, Stream.NOISE, 0)
     outcome = collect(problem.but(resumes=resumes), key, math.prod(shape), None)
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), outcome)

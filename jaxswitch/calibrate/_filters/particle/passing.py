@@ -1,7 +1,7 @@
 """One pass of the filter: move the particles to a row, weigh them by it, and resample.
 
 The derivative is Tan, Hooker and Ionides's MOP-α. A particle keeps the derivative of its weights
-when it is resampled, and that memory fades by α at each row.
+when it is resampled, and that memory fades over a long series.
 """
 
 import dataclasses
@@ -27,6 +27,7 @@ from ..._parameters.setup import Setup
 from ..base import NEVER
 from . import seams
 from .cloud import Cloud, Each, Particles, choosing
+from .fading import faded
 from .moving import advanced
 from .schedule import Stops
 
@@ -66,21 +67,26 @@ def one_pass(
         here = draws.bits(seed, Stream.FILTER, number)
         moved, logs, outcome = advanced(cloud, before, stop, here)
         densities, undefined = _densities(cloud, moved, stop, succeeded(outcome.result.status))
-        row, weights, chosen, after = _resampled(moved, densities + logs, cloud.alpha, here)
+        row, weights, chosen, after = _resampled(moved, densities + logs, here)
         if forecast is not None:
             unguided = dataclasses.replace(cloud, guided=False)
             blind = advanced(unguided, before, stop, here)[0] if cloud.guided else moved
             kept = Kept(moved, weights, chosen, forecast(cloud, stop, blind))
         if cloud.counters is not None:
             after = after._replace(y=choosing(stop.resets, after.y * ~cloud.counters, after.y))
+        if cloud.fades:
+            after = faded(after, cloud.setup.n_regimes)
         return (after, _added(mishaps, outcome, undefined)), (row, kept)
 
-    shape, random = (lanes, cloud.count), len(cloud.setup.random)
+    shape, random, bounds = (lanes, cloud.count), len(cloud.setup.random), cloud.problem.bounds
     nobody = Particles(
         jnp.zeros((*shape, *cloud.problem.shape), dtype),
         jnp.zeros(shape, jnp.int32),
         jnp.zeros((*shape, random), dtype) if random else None,
         jnp.zeros(shape, dtype),
+        jnp.zeros((*shape, *cloud.problem.shape), dtype)
+        if bounds and bounds.sides("clip")
+        else None,
     )
     none = Mishaps(jnp.zeros(TALLY_LENGTH, jnp.int32), jnp.int32(0))
     (_, mishaps), (rows, kept) = lax.scan(visit, (nobody, none), (stops, jnp.arange(steps)))
@@ -111,17 +117,16 @@ def _densities(
     return logs + jnp.where(counts, change(again), 0), undefined.sum(dtype=jnp.int32)
 
 
-def _resampled(
-    particles: Particles, logs: Each, alpha: Scalar, seed: Seed
-) -> tuple[Row, Each, Chosen, Particles]:
+def _resampled(particles: Particles, logs: Each, seed: Seed) -> tuple[Row, Each, Chosen, Particles]:
     """If no particle can explain the row, they go on as if it were missing."""
     logs = jnp.where(logs > NEVER, logs, NEVER)
     top = held(logs).max(axis=1)
     weights = jnp.exp(held(logs) - top[:, None])
     sums, lost = jnp.cumsum(weights, axis=1), top < NEVER / 2
-    weights, faded = weights / sums[:, -1:], alpha * particles.memory
-    memory = faded + change(logs)
-    slope = jnp.log((weights * jnp.exp(memory)).sum(axis=1) / jnp.exp(faded).mean(axis=1))
+    weights, memory = weights / sums[:, -1:], particles.memory + change(logs)
+    slope = jnp.log(
+        (weights * jnp.exp(memory)).sum(axis=1) / jnp.exp(particles.memory).mean(axis=1)
+    )
     term = top + jnp.log(sums[:, -1] / logs.shape[1]) + change(slope)
     row = Row(jnp.where(lost, -jnp.inf, term), jnp.where(lost, 0, 1 / (weights**2).sum(axis=1)))
     chosen = systematic(sums / sums[:, -1:], seed)
