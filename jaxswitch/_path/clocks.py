@@ -22,7 +22,7 @@ from .._model.jumps import landed
 from .._model.sde import all_params, rates_at
 from .._random import draws
 from .outcome import Outcome
-from .piece import Piece
+from .piece import LIKELY, Piece
 from .problem import MAX_STEPS, Problem
 from .state import Alarm, State, Stride
 from .status import Status
@@ -60,9 +60,8 @@ class Clock(Piece, abc.ABC):
         return self.alarm(state, jnp.zeros_like(state.t)).time <= state.t
 
     def surprises(self, state: State) -> Flag | bool:
-        if self.problem.model.on_switch is None and not callable(self.problem.model.generator):
-            return False
-        return self.alarm(state, self.problem.t1 - state.t).time <= self.problem.t1
+        t1, jumps = self.problem.t1, self.problem.model.on_switch is not None
+        return jumps and self.alarm(state, t1 - state.t).time <= t1
 
     def switch(self, state: State, alarm: Alarm, happens: Flag) -> State:
         """The state after the switch, if it `happens`."""
@@ -195,6 +194,9 @@ class Varying(Clock):
 
     def is_due(self, state: State) -> Flag:
         return jnp.bool(False)
+
+    def surprises(self, state: State) -> Flag:
+        return summed(self._rates(state, state.t)) * (self.problem.t1 - state.t) > LIKELY
 
     def follow(self, stride: Stride, rarely: Rarely) -> Stride:
         before, after, rate = stride.before, stride.after, summed(stride.step.alarm.rates)

@@ -12,6 +12,8 @@ from .outcome import Outcome
 from .state import State, Step, Stride
 from .walk import Rarely
 
+LIKELY = 0.3  # So many expected events may well bring one.
+
 
 class Piece:
     """A feature of a path. It overrides the hooks that it needs, and keeps its own state.
@@ -61,7 +63,8 @@ class Piece:
         return False
 
     def surprises(self, state: State) -> Flag | bool:
-        """Whether, as things stand, it will make a change by `t1` that a guide cannot foresee."""
+        """Whether it will, or may well, make a change by `t1` that a guide cannot foresee. Where a
+        rate can depend on the state, a look at the coming draw would bias the derivatives."""
         return False
 
     def finish(self, state: State, outcome: Outcome) -> Outcome:

@@ -19,6 +19,7 @@ from .._random import draws
 from .clocks import pace_of, possible
 from .jumps import Jumps
 from .outcome import Outcome
+from .piece import LIKELY
 from .problem import MAX_STEPS, PATIENCE, Problem
 from .state import State, Step, Stride
 from .status import Status
@@ -165,8 +166,7 @@ class Varying(Poisson):
         return [pace_of(self.rates, state, trial)]
 
     def surprises(self, state: State) -> Flag:
-        rate = summed(self.rates(state, state.t))
-        return self.own(state).hazard < rate * (self.problem.t1 - state.t)
+        return summed(self.rates(state, state.t)) * (self.problem.t1 - state.t) > LIKELY
 
     def revise(self, step: Step) -> Step:
         before, wait = step.before, self.own(step.before)

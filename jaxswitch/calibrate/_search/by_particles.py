@@ -60,6 +60,7 @@ class _Ascent:
         """Rounds of steps, until they only wander about one point and their mean is precise. It
         gives the gradients that went into that mean, or none if they never settled."""
         rate, points, gradients = 0.5, [], []
+        self.damping = 0 * self.damping  # What was learnt far away would hide a slope here.
         for number in range(_MOST_ROUNDS):
             if not points:
                 self._measure(0.5 * bool(number), near=True)
@@ -76,9 +77,8 @@ class _Ascent:
             if scatter.max() / len(points) < 0.03 or len(points) >= 3 * _ROUND:
                 break
         if points:  # A last step takes out what is left of the way there.
-            self.u = np.mean(points, axis=0) + self._basis @ (
-                np.mean(gradients, axis=0) @ self._basis
-            )
+            pull = np.mean(gradients, axis=0) @ self._basis
+            self.u = np.mean(points, axis=0) + self._basis @ pull
         return np.reshape(gradients, (-1, len(self.u)))
 
     @property
@@ -118,9 +118,8 @@ class _Ascent:
         else:
             if value < self.value - 3 * slack:
                 blamed = gradient * move <= (gradient * move).min() / 2
-                self.damping = self.damping + np.diag(
-                    3 * blamed / (basis**2).sum(axis=1).clip(1e-300)
-                )
+                variances = (basis**2).sum(axis=1).clip(1e-300)
+                self.damping = self.damping + np.diag(3 * blamed / variances)
             value, gradient = self.noisy.slope(self.u)  # The last value may have been lucky.
         self.value, self.gradient = value, gradient
         self.descent.note(self.losses, -value)
@@ -150,8 +149,10 @@ def maximise(
     ascents = [_Ascent(noisy, descent, u).climb() for u in points]
     best = min(ascents, key=lambda ascent: np.mean(ascent.losses[-2:]))
     gradients = best.average()
-    u = space.in_order(best.u)
-    gradients = gradients[:, (u[:, None] == best.u).argmax(axis=1)]
+    # A function for the first state may tell the regimes apart.
+    u = best.u if callable(estimate.viewing.initial) else space.in_order(best.u)
+    if (u != best.u).any():
+        gradients = gradients[:, (u[:, None] == best.u).argmax(axis=1)]
     optimum = _assessed(noisy, u, best.losses, gradients)
     return _measured(noisy, optimum._replace(converged=bool(len(gradients))))
 
@@ -162,12 +163,16 @@ def _assessed(noisy: Noisy, u: Vector, losses: list[float], gradients: np.ndarra
     each = [noisy.scores(u)[1] for _ in range(4 if len(u) <= AT_ONCE else 3)]
     products = np.mean([a @ b.T for a, b in itertools.permutations(each, 2)], axis=0)
     information = noisy.mended(u, products, np.mean(np.square(each), axis=0), 4)
-    noise = np.cov(gradients.T).reshape(products.shape) / len(gradients) if len(gradients) else 0
+    noise = (
+        np.cov(gradients.T).reshape(products.shape) / len(gradients)
+        if len(gradients)
+        else 0 * products
+    )
     unknown = lambda _: np.inf  # noqa: E731
     found = uncertainty.assess(
         noisy.space, u, losses, unknown, 0 * u, information, information, information + noise
     )
-    if (np.diag(noise + 0 * information) > np.diag(information) / 2).any():
+    if (np.diag(noise) > np.diag(information) / 2).any():
         found.warnings.append(
             "The filter's noise leaves the estimates nearly as uncertain as the data do, or more. "
             "Raise n_particles=."

@@ -101,20 +101,14 @@ class Viewing:
 
     def counters(self, structure: Structure) -> Bool[np.ndarray, "*state"]:
         """The components that are reset. A name stands for all of that part of the state."""
-        leaves = jax.tree.leaves_with_path(
-            structure.unpack(np.arange(size := math.prod(structure.shape)))
-        )
+        size = math.prod(structure.shape)
+        leaves = jax.tree.leaves_with_path(structure.unpack(np.arange(size)))
         parts = {jax.tree_util.keystr(k, simple=True, separator="_"): x for k, x in leaves if k}
         found = np.zeros(size, bool)
         for entry in [self.reset] if isinstance(self.reset, str | numbers.Integral) else self.reset:
             if isinstance(entry, str) and entry in parts:
                 found[parts[entry]] = True
-            elif (
-                isinstance(entry, numbers.Integral)
-                and -size <= int(entry) < size
-                and entry is not True
-                and entry is not False
-            ):
+            elif np.issubdtype(type(entry), np.integer) and -size <= int(entry) < size:
                 found[int(entry)] = True
             else:
                 names = f" and the names {[*parts]}" * bool(parts)
@@ -160,9 +154,8 @@ class _First(eqx.Module):
 
     def __call__(self, t: Time, y: Y, params: PyTree, key: PRNGKeyArray) -> Y:
         first = _arrays(self.function(key, params))
-        return (first if self.structure.is_plain else self.structure.pack("initial", first)).astype(
-            y.dtype
-        )
+        first = first if self.structure.is_plain else self.structure.pack("initial", first)
+        return first.astype(y.dtype)
 
 
 def _arrays(state: PyTree) -> PyTree:
