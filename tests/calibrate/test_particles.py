@@ -238,7 +238,7 @@ def test_guided_particles_follow_bounds_jumps_and_varying_rates(name, engine):
     assert_agree(
         lambda key: jax.value_and_grad(ours)(start, key),
         (exact(start), jnp.array(slopes)),
-        100,
+        800 if name == "varying" else 100,
         0.05,
     )
 

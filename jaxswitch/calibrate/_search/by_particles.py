@@ -59,18 +59,20 @@ class _Ascent:
     def average(self) -> Float[np.ndarray, "steps free"]:
         """Rounds of steps, until they only wander about one point and their mean is precise. It
         gives the gradients that went into that mean, or none if they never settled."""
-        rate, points, gradients = 0.5, [], []
+        rate, memory, points, gradients = 0.5, 0.0, [], []
         self.damping = 0 * self.damping  # What was learnt far away would hide a slope here.
-        for number in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             if not points:
-                self._measure(0.5 * bool(number), near=True)
+                self._measure(memory, near=True)
             if len(taken := [*self._round(rate)]) < _ROUND:
                 break
             us, slopes = map(np.array, zip(*taken, strict=True))
             pulls = slopes @ self._basis
             scatter = (np.diff(pulls, axis=0) ** 2).mean(axis=0) / 2
             swings = (pulls[1:] * pulls[:-1]).sum() < -0.7 * (pulls**2).sum()
-            if swings or (pulls.mean(axis=0) ** 2).sum() > 0.1 + scatter.sum() / _ROUND:
+            drift, noise = (pulls.mean(axis=0) ** 2).sum(), scatter.sum() / _ROUND
+            if swings or drift > 0.02 + noise:
+                memory = 0.5 * (drift < 4 * noise)  # Otherwise the curvature is that of elsewhere.
                 rate, points, gradients = rate / (1 + swings), [], []
                 continue
             points, gradients = [*points, *us], [*gradients, *slopes]
