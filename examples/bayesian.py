@@ -36,12 +36,12 @@ def by_nuts(key: jax.Array) -> jax.Array:
     def model() -> None:
         numpyro.factor("data", log_likelihood(numpyro.sample("x", PRIOR)))
 
-    options = dict(num_warmup=200, num_samples=1500, progress_bar=False)
+    options = dict(num_warmup=200, num_samples=4000, progress_bar=False)
     (mcmc := MCMC(NUTS(model, dense_mass=True), **options)).run(key)
     return mcmc.get_samples(group_by_chain=True)["x"]
 
 
-def by_particles(key: jax.Array, chains: int = 8, steps: int = 700) -> jax.Array:
+def by_particles(key: jax.Array, chains: int = 8, steps: int = 1800) -> jax.Array:
     """Each proposal gets a new estimate, and the present point keeps its old one. Since the
     estimate is unbiased, the chain then has the true posterior."""
 
