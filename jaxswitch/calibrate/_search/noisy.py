@@ -60,7 +60,7 @@ class Noisy:
         """The scores' `squares` say little of a parameter that a few rows decide, such as a first
         state. Its curvature is measured by differences of the gradient."""
         totals, found = squares.sum(axis=1), information.copy()
-        few = np.flatnonzero((squares**2).sum(axis=1) > totals**2 / _MANY)
+        few = np.flatnonzero((squares**2).sum(axis=1) > totals**2 / _MANY).tolist()
         for i in few:
             step, longest = totals[i] ** -0.5, REACH if self.space.bounded[i] else np.inf
             if (bend := self._bend(u, i, step := min(step, longest))[i]) > 0:
