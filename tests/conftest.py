@@ -1,6 +1,7 @@
 import gc
 import os
 import warnings
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -18,6 +19,15 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each of XLA's programs keeps hundreds of memory maps, and Linux gives a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ The pairs' means and standard deviations are compared, not their paths, which ma
 
 import collections
 import dataclasses
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from .cases import cases
 from .forcing import advice_on, varies_in_time
 from .pilot import FEWEST_PAIRS, PAIR_COST, Pilot, Sample
 
+T = TypeVar("T")
 Scores = Float[np.ndarray, "pairs statistics"]
 
 # The finer mesh removes 62 to 85% of the error, so this gap is an error of a little over 1%.
@@ -34,6 +35,10 @@ _ENOUGH_PAIRS, _MOST_PAIRS, _MOST_VALUES = 64, 4096, 2**23
 _STIFF_STEPS, _STEPS_THAT_ROUND = 1e5, 2e4
 # Rounding at a bound of this share of the state's distance from it biases CIR's mean by 1%.
 _BLUR = 4e-4
+_RTOL = (
+    "With a tolerance such as rtol=1e-3 (--rtol in a command), the steps are chosen to meet it, or "
+    "an error says what it would cost."
+)
 
 
 class _Verdict(NamedTuple):
@@ -43,11 +48,8 @@ class _Verdict(NamedTuple):
     advice: str | None = None
 
 
-_VERDICTS: collections.OrderedDict[Hashable, _Verdict] = collections.OrderedDict()
-
-
-def complaint(problem: Problem, n_paths: int, steps: float) -> str | None:
-    """What is wrong with a run on the default mesh, whose paths took `steps` on average."""
+def complaint(problem: Problem, n_paths: int, steps: float, cure: str = _RTOL) -> str | None:
+    """What is wrong with a run on a default mesh, whose paths took `steps` on average."""
     some = cases(problem)
     for case in some:
         affordable = max(_SHARE * steps * n_paths, _FREE_STEPS) / len(some) / PAIR_COST
@@ -56,9 +58,9 @@ def complaint(problem: Problem, n_paths: int, steps: float) -> str | None:
         if steps > _STIFF_STEPS:
             # If far longer backstop steps would do, so do these, and that is far quicker to show.
             rougher = dataclasses.replace(case.mesh, rho=np.maximum(case.mesh.rho / 32, 1))
-            if _remembered(case.but(mesh=rougher), pairs).is_right:
+            if _verdict(case.but(mesh=rougher), pairs, cure).is_right:
                 continue
-        if message := _remembered(case, pairs).advice:
+        if message := _verdict(case, pairs, cure).advice:
             return message
     return None
 
@@ -75,26 +77,33 @@ def is_plainly_easy(problem: Problem, steps: float) -> bool:
     return all(is_polynomial(x, [False, True]) for x in programs) and not varies_in_time(problem)
 
 
-def _remembered(problem: Problem, pairs: int) -> _Verdict:
-    """The verdict does not depend on the run's key, so a loop over keys pays for it once."""
-    arrays, frame = take_apart(problem)
-    name = frame, tuple(map(spelled_out, arrays)), pairs
-    if name not in _VERDICTS:
-        _VERDICTS[name] = _verdict(problem, pairs)
-        if len(_VERDICTS) > 64:
-            _VERDICTS.popitem(last=False)
-    return _VERDICTS[name]
+def remembered(function: Callable[..., T]) -> Callable[..., T]:
+    """A verdict does not depend on the run's key, so a loop over keys pays for it once. The
+    positional arguments tell which verdict it is."""
+    known: collections.OrderedDict[Hashable, T] = collections.OrderedDict()
+
+    def recall(*args: Any, **others: Any) -> T:
+        arrays, frame = take_apart(args)
+        if (name := (frame, tuple(map(spelled_out, arrays)))) not in known:
+            known[name] = function(*args, **others)
+            if len(known) > 64:
+                known.popitem(last=False)
+        return known[name]
+
+    return recall
 
 
-def _verdict(problem: Problem, affordable: int) -> _Verdict:
+@remembered
+def _verdict(problem: Problem, affordable: int, cure: str) -> _Verdict:
     """Add pairs until the gap is clearly small or clearly large. A suspect run gets more."""
-    pilot, key = Pilot.of(problem, STEPS), jax.random.key(0, impl="threefry2x32")
-    mesh = problem.mesh._for_span(float(problem.t1) - float(problem.t0))
+    mesh = problem.mesh._for_span(span := float(problem.t1) - float(problem.t0))
+    pilot = Pilot.of(problem, max(round(span / float(mesh.h_max)), 1))
+    key = jax.random.key(0, impl="threefry2x32")
     sample = pilot.run(mesh, key, range(done := pilot.capped(min(affordable, _ENOUGH_PAIRS))))
     if len(sample.steps) < 2:
         return _Verdict()
     if pilot.damps_a_wave(mesh, sample):
-        return _wrong(pilot, sample, "it damps an oscillation that should last")
+        return _wrong(pilot, sample, "it damps an oscillation that should last", cure)
     if advice := _blurred_bound(problem, sample):
         return _Verdict(advice=advice)
     most = pilot.capped(min(16 * affordable, _MOST_PAIRS, _MOST_VALUES // sample.fine[0].size))
@@ -104,7 +113,7 @@ def _verdict(problem: Problem, affordable: int) -> _Verdict:
         gap, error = np.abs(scores.mean(axis=0)), scores.std(axis=0, ddof=1) / len(scores) ** 0.5
         if (wrong := (gap > SURE * error) & (gap - 2 * error > _GAP)).any():
             size = f"{100 * gap[wrong].max():,.1f}%"
-            return _wrong(pilot, sample, f"finer steps move a mean or a spread by {size}")
+            return _wrong(pilot, sample, f"finer steps move a mean or a spread by {size}", cure)
         if (gap + 3 * error < _GAP).all():
             return _Verdict(is_right=True)
         suspect = ((gap > 3 * error) & (gap > _GAP)).any()
@@ -164,17 +173,14 @@ def _parted(gaps: Float[np.ndarray, "pairs times components"], is_random: bool) 
     return parted & (parted[parted.argmax() :].mean() > 0.5)
 
 
-def _wrong(pilot: Pilot, sample: Sample, symptom: str) -> _Verdict:
+def _wrong(pilot: Pilot, sample: Sample, symptom: str, cure: str) -> _Verdict:
     cause = cause_of(pilot, sample) or "Small errors build up over the span."
     if pilot.problem.pushing_back:
         cause += " A bound needs boundary='reflect' if there is noise on it, and else 'clip'."
     if pilot.problem.dtype == np.float32 and sample.steps.mean() > _STEPS_THAT_ROUND:
         cause += " Rounding in float32 adds to this: enable float64."
-    return _Verdict(
-        advice=f"The default mesh is too coarse for this problem: {symptom}. {cause} With a "
-        "tolerance such as rtol=1e-3 (--rtol in a command), the steps are chosen to meet it, or an "
-        "error says what it would cost."
-    )
+    verdict = f"The default mesh is too coarse for this problem: {symptom}."
+    return _Verdict(advice=f"{verdict} {cause} {cure}")
 
 
 def cause_of(pilot: Pilot, sample: Sample) -> str:

@@ -78,16 +78,16 @@ class Pilot:
 
     @classmethod
     def of(cls, problem: Problem, grid: int | None = None) -> "Pilot":
-        """Save times move to the next of `grid` even steps, so as not to shift such a mesh."""
+        """The times move to the next of `grid` even steps, so as not to shift such a mesh."""
         t0, t1 = float(problem.t0), float(problem.t1)
 
         def at(shares: np.ndarray) -> np.ndarray:
+            shares = shares if grid is None else np.ceil(shares * grid - 1e-3).clip(1) / grid
             return np.where(shares < 1, t0 + (t1 - t0) * shares, t1).astype(problem.dtype)
 
         saves = np.zeros(0) if problem.save_at is None else np.asarray(problem.save_at, float)
         saves = np.append((saves[saves > t0] - t0) / (t1 - t0), 1)
-        saves = saves[np.linspace(0, len(saves) - 1, _TIMES).round().astype(int)]
-        saves = at(saves if grid is None else np.ceil(saves * grid - 1e-3).clip(1) / grid)
+        saves = at(saves[np.linspace(0, len(saves) - 1, _TIMES).round().astype(int)])
         times, forcing = np.union1d(at(np.arange(1, _TIMES + 1) / _TIMES), saves), scan(problem)
         seen = np.isin(times, saves) | problem.saves_mesh
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _MAX_REGIMES = 8
 _FIGURES = ("loss", "fit", "residuals", "regimes")
+_PASSED_ON = ("method", "transition", "starts", "max_steps", "engine", "rtol", "n_particles", "t0")
 _TRANSITIONS = ("auto", "exact", "moments", "euler")
 
 # Advice names an option as `name=` or `name=value`.
@@ -33,8 +34,8 @@ _OPTION = re.compile(
     r"(?:'(\w+)'|(\[\[\S*\]\]|\d(?:[\d.e-]*\d)?))?"
 )
 
-# The filters cannot follow a variance that is never seen.
-_MODELS = [name for name in models.__all__ if name != "heston"]
+_MODELS = models.__all__
+_HESTON = dict.fromkeys(["kappa", "theta", "sigma"], "positive") | {"rho": (-1, 1)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -178,13 +179,9 @@ def _models(args: argparse.Namespace, fixed: dict[str, Any]) -> list[SwitchingSD
         return [model_options.from_file(args.model, fixed)]
     if counts.dtype.kind != "i" or counts[0] < 1 or counts[-1] > _MAX_REGIMES:
         raise ValueError(f"--regimes must be between 1 and {_MAX_REGIMES}, not {args.regimes}.")
-    if (d := len(args.value or [None])) > 1 and args.model != "lotka_volterra":
-        raise ValueError(
-            f"{args.model} takes one --value. If the columns are visits, give each with its time, "
-            f"as in --wide {shlex.quote(printable(args.value[0]) + '=5')}."
-        )
-    if d == 1 and args.model == "lotka_volterra":
-        raise ValueError("lotka_volterra takes a --value for each species.")
+    d = len(args.value or [None])
+    if args.observe is None:
+        _check_columns(args, d)
     settings = {} if args.drift_factor is None else {"drift_factor": args.drift_factor}
     if rates is not None:
         settings["generator"] = rates = as_generator(rates)
@@ -193,7 +190,24 @@ def _models(args: argparse.Namespace, fixed: dict[str, Any]) -> list[SwitchingSD
                 f"--generator has {len(rates)} regimes, but --regimes is {args.regimes}."
             )
         counts = [len(rates)]
-    return [with_regimes(args.model, int(n), d, fixed, **settings) for n in counts]
+    return [with_regimes(args.model, int(n), max(d, 2), fixed, **settings) for n in counts]
+
+
+def _check_columns(args: argparse.Namespace, d: int) -> None:
+    if args.model == "heston":
+        if d != 2:
+            raise ValueError(
+                "heston takes a --value for the price and one for the variance. For prices alone, "
+                "use --method particle with --observe and --initial."
+            )
+    elif args.model == "lotka_volterra":
+        if d == 1:
+            raise ValueError("lotka_volterra takes a --value for each species.")
+    elif d > 1:
+        raise ValueError(
+            f"{args.model} takes one --value. If the columns are visits, give each with its time, "
+            f"as in --wide {shlex.quote(printable(args.value[0]) + '=5')}."
+        )
 
 
 def _fit(
@@ -212,19 +226,8 @@ def _fit(
         "random": random,
         "shared": {name: labels.split(",") if tied else None for name, tied, labels in shared},
         "key": jax.random.key(as_count("--seed", args.seed, 0)),
-        **{
-            x: getattr(args, x)
-            for x in (
-                "method",
-                "transition",
-                "starts",
-                "max_steps",
-                "engine",
-                "rtol",
-                "n_particles",
-                "t0",
-            )
-        },
+        "constraints": _HESTON if args.model == "heston" else None,
+        **{name: getattr(args, name) for name in _PASSED_ON},
     }
     for name in (name for name in ("observe", "initial") if getattr(args, name) is not None):
         options[name] = model_options.function_in(f"--{name}", getattr(args, name))

@@ -87,7 +87,7 @@ def _has_zeros(moves: Problem, problem: Problem, barred: Flag) -> Flag:
     return anywhere(found)
 
 
-def _can_rise(problem: Problem, moves: Problem, forks: Fork) -> Array:
+def can_rise(problem: Problem, moves: Problem, forks: Fork) -> Array:
     """Which of the chances have a derivative. The death rate of an empty population has none."""
     arrays, frame = take_apart(held(problem))
     flags = pick(jax.tree.leaves(moves), [x is None for x in frame.others])
@@ -112,7 +112,7 @@ def _terms(
     sound = (both.result.status <= Status.STOPPED.value).all(axis=0)
     for x in jax.tree.leaves(gains):
         sound &= jnp.isfinite(x).reshape(count, -1).all(axis=1)
-    _warn(anywhere(~sound & (forks.weight > 0) & _can_rise(problem, moves, forks)), jnp.array([1]))
+    _warn(anywhere(~sound & (forks.weight > 0) & can_rise(problem, moves, forks)), jnp.array([1]))
     gains = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), gains)
     chances = change(_chances(problem, forks))
     return weighted(jnp.where(sound & (forks.weight > 0), forks.weight * chances, 0) / count, gains)

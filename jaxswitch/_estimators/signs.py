@@ -50,4 +50,4 @@ def heeding(means: PyTree, signs: Signs, throw: bool) -> PyTree:
         found = jnp.stack([tangled, unread.any()])
         return _warn(found) if throw else found
 
-    return watched((means, signs), check)[0]
+    return watched((means, signs), check, spoils=not throw)[0]

@@ -24,7 +24,8 @@ from .status import Status
 
 @dataclasses.dataclass(frozen=True)
 class Jumps(Piece):
-    """Some of the model's kinds of jump. Its own state has their `counts`."""
+    """Some of the model's kinds of jump. Its own state has their `counts`, and when the next is
+    `due`."""
 
     problem: Problem
     seed: Seed

@@ -59,7 +59,7 @@ def checked(problem: Problem, key: PRNGKeyArray, run: Run, rows: Any = None) -> 
         found = _findings(order, some_paths(few, rows), key, moves[0], run)
         return _warn(found) if found is not None and problem.throw else found
 
-    return watched((problem, key), check)[0]
+    return watched((problem, key), check, spoils=not problem.throw)[0]
 
 
 def _findings(

@@ -21,7 +21,7 @@ from .._run.arguments import check_engine
 from .._schemes import Scheme
 from ._data.observations import Observations, check_observations
 from ._filters.likelihood import Transition
-from ._filters.limits import check_transition, refuse_unused
+from ._filters.limits import check_method, check_transition
 from ._filters.particle.viewing import Viewing
 from ._methods import Search
 from ._parameters.builtin import recognise
@@ -32,11 +32,6 @@ from ._request import Request, pose
 from ._search.descent import Descent, Optimizer
 
 _STARTS = {"likelihood": 8, "simulation": 2, "particle": 1}
-_UNUSED = {
-    "likelihood": ("t0", "n_paths", "mesh", "rtol"),
-    "simulation": ("substeps",),
-    "particle": ("substeps", "n_paths", "rtol", "optimizer", "transition"),
-}
 
 
 @entry_point
@@ -127,26 +122,16 @@ def fit(
     """
     if not is_eager():
         raise ValueError("fit cannot run under jit, vmap or grad. calibrate.log_likelihood can.")
-    if method not in _UNUSED:
-        raise ValueError(
-            f"method must be 'likelihood', 'particle' or 'simulation', not {method!r}."
-        )
+    viewing = Viewing(observe, initial, t0, reset, n_particles, mesh, scheme, engine)
+    named = dict(substeps=substeps, n_paths=n_paths, rtol=rtol, optimizer=optimizer)
+    chosen = {"transition": None if transition == "auto" else transition}
+    check_method(method, [*_STARTS], named | chosen | viewing.given)
     check_transition(transition)
     check_engine(engine)
-    viewing = Viewing(observe, initial, t0, reset, n_particles, mesh, scheme, engine)
-    named: dict[str, Any] = dict(
-        substeps=substeps, t0=t0, n_paths=n_paths, mesh=mesh, rtol=rtol, optimizer=optimizer
-    )
-    named["transition"] = None if transition == "auto" else transition
-    refuse_unused(method, **{name: named[name] for name in _UNUSED[method]})
-    refuse_unused(method, **{} if method == "particle" else viewing.own_options)
     if mesh is not None and rtol is not None:
         raise ValueError("rtol chooses the mesh, so give either it or mesh, not both.")
-    simulating, dtype, given = (
-        method == "simulation",
-        jnp.result_type(float),
-        len(check_observations(data)),
-    )
+    simulating, dtype = method == "simulation", jnp.result_type(float)
+    given = len(check_observations(data))
     data = data._whole() if simulating else data
     key = jax.random.key(0) if key is None else as_key(key)
 
@@ -156,9 +141,8 @@ def fit(
         )
         posed = pose(model, data, request, simulating, viewing if method == "particle" else None)
         space, series, terms, t0, _ = posed
-        builtin = (
-            recognise(model) if observe is None else None
-        )  # Its guesses take values for states.
+        # A built-in model's guesses take the values for states.
+        builtin = recognise(model) if observe is None else None
         usual = 1 if space.decoder.template.n_regimes == 1 else _STARTS[method]
         search = Search(
             posed,

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.arrays import as_names
 from .._core.structure import Structure
 from .._model.sde import SwitchingSDE, check_model
-from ._data.layout import Series, as_series, with_skipped
+from ._data.layout import Series, as_series, as_start_time, with_skipped
 from ._data.observations import Observations
 from ._filters.particle.viewing import Viewing
 from ._parameters.builtin import recognise
@@ -117,6 +117,7 @@ def _check_variation(series: Series) -> None:
 
 
 def _check_design(series: Series, t0: float | None, simulating: bool) -> float | None:
+    t0 = as_start_time(t0)
     if not series.gaps.any():
         if not simulating:
             raise ValueError(

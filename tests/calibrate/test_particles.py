@@ -15,6 +15,8 @@ from scipy import special, stats
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
+from jaxswitch._engines.native import ffi
+from jaxswitch._engines.native.graph import Unsupported
 from jaxswitch.calibrate import Observations
 from jaxswitch.calibrate._filters.particle.passing import systematic
 
@@ -427,3 +429,66 @@ def test_an_error_below_the_values_rounding_warns():
             initial=(1e12, 1),
             **ONE_STEP,
         )
+
+
+def test_a_dose_that_the_default_mesh_misses_is_noticed():
+    drift = lambda t, y, p: jnp.where((t >= 2.33) & (t < 2.36), 100.0, 0.0)  # noqa: E731
+    model = jsw.SwitchingSDE(drift, lambda t, y, p: 1.0, [[0.0]])
+    data = Observations(np.arange(40.0), 3.0 * (np.arange(40) > 2))
+    with pytest.warns(jsw.AccuracyWarning, match="too coarse.*near t = 2.3.*breaks=.*mesh="):
+        estimate(model, data, noise_sd=0.5, initial=(0.0, 1.0))
+
+
+def leaping(rate):
+    jump = jsw.Jump(lambda t, y, p, key: y + 1, rate=lambda t, y, p: p["rate"] * (t > 5))
+    still = lambda t, y, p: 0.0  # noqa: E731
+    return jsw.SwitchingSDE(still, lambda t, y, p: 1.0, [[0.0]], {"rate": rate}, jumps=[jump])
+
+
+ZEROS = {
+    "switch": lambda x: (brownian_motion([0, 1.0], 1, jnp.array([[-x, x], [1, -1]])), 0),
+    "start": lambda x: (brownian_motion([0, 1.0], 1, RATES), jnp.array([1 - x, x])),
+    "jump": lambda x: (leaping(x), 0),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["switch", *(pytest.param(x, marks=slow) for x in ("start", "jump"))]
+)
+def test_a_derivative_in_a_chance_of_zero_warns(name):
+    def total(x):
+        model, regime0 = ZEROS[name](x)
+        return estimate(model, switches(0.5), noise_sd=2.0, regime0=regime0, **ONE_STEP)
+
+    slope = jax.jit(jax.grad(total))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for x, count in ((0.1, 0), (0.0, 1)):
+            jax.block_until_ready(slope(x))
+            jax.effects_barrier()
+            assert sum("exactly 0" in str(each.message) for each in caught) == count
+
+
+def test_a_date_as_the_start_is_refused():
+    data = Observations(np.array(["2020-01-02", "2020-01-09"], "datetime64[D]"), [1.0, 2.0])
+    for method in ("particle", "simulation"):
+        with pytest.raises(ValueError, match="data.origin"):
+            calibrate.fit(brownian_motion(), data, method=method, noise_sd=1.0, t0=data.origin)
+
+
+@slow
+def test_xla_takes_over_a_native_gradient_that_is_compiled_for_another_platform(monkeypatch):
+    def total(x):
+        model = jsw.models.ou(x[:2], -x[2], x[3], x[4] * RATES)
+        return estimate(
+            model, switches(0.5), noise_sd=0.5, n_particles=40, mesh=jsw.FixedMesh(0.03)
+        )
+
+    def elsewhere(context):
+        raise Unsupported("another platform")
+
+    x = jnp.array([0.3, -0.4, 1.2, 0.7, 2.0])
+    known = jax.grad(total)(x)
+    monkeypatch.setattr(ffi, "check_target", elsewhere)
+    moved = jax.jit(jax.grad(total)).lower(x)
+    assert "jaxswitch_paths" not in moved.as_text()
+    np.testing.assert_allclose(moved.compile()(x), known, rtol=1e-8)

@@ -17,7 +17,6 @@ from ..._core.trees import Arrays, Mask, pick, put
 from ..._path.outcome import Outcome
 from ..._path.path import begin
 from ..._path.problem import Problem
-from ..xla import adjoint
 from . import backwards, jobs
 from .jobs import Solver
 from .primitive import MAX_DIRECTIONS, Task
@@ -85,18 +84,14 @@ def _pull_back(task: Task, args: Arrays, cotangents: Arrays, wanted: Mask) -> Ar
 def _pull_back_briefly(task: Task, args: Arrays, cotangents: Arrays, wanted: Mask) -> Arrays:
     n = len(args)
 
-    def function(solver: Solver, inputs: Arrays) -> Arrays:
+    def function(_: Solver, inputs: Arrays) -> Arrays:
         args, cotangents = inputs[:n], list(inputs[n:])
 
-        def run(solver: Any, some: Arrays) -> Any:
-            return task.job.function(solver, put(args, wanted, some))
+        def path(some: Arrays) -> Any:
+            unsolved: Any = lambda problem, key: begin(problem, key, lambda step: step)  # noqa: E731
+            return task.job.function(unsolved, put(args, wanted, some))
 
         live = lambda outcome: pick(jax.tree.leaves(outcome), task.live)  # noqa: E731
-        if solver is adjoint.run_path:
-            return jax.vjp(lambda some: live(run(solver, some)), pick(args, wanted))[1](cotangents)[
-                0
-            ]
-        path = functools.partial(run, lambda problem, key: begin(problem, key, lambda step: step))
         return backwards.gradient(path, live, pick(args, wanted), cotangents)
 
     shapes = tuple(pick(task.job.inputs, wanted))

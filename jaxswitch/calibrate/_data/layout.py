@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ..._core.files import printable
-from ..._core.tracing import is_eager
+from ..._core.tracing import concrete, is_eager
 from ..._run.tables import short
 from .observations import Observations, check_observations, counted
 
@@ -233,3 +234,14 @@ def _round_up(n: int) -> int:
     """Keep four significant bits, so that similar data sets share a compiled filter."""
     unit = 1 << max(n.bit_length() - 4, 0)
     return -(-n // unit) * unit
+
+
+def as_start_time(t0: Any) -> float | None:
+    if t0 is None:
+        return None
+    plain = isinstance(t0, numbers.Real | np.ndarray | jax.Array)
+    if not plain or (known := concrete(t0)) is None or known.shape or known.dtype.kind not in "fiu":
+        raise ValueError(
+            f"t0 must be one plain number, not {t0!r:.40}. Dates count in days from data.origin."
+        )
+    return float(known)

@@ -1,5 +1,6 @@
 """What a normal law cannot follow: jumps, rates that depend on a hidden state, bounds, skew."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,14 @@ REACHED = (
     "The data come close to one of the model's bounds, which the likelihood's normal approximation "
     f"ignores, so it would be wrong. {_REMEDY}."
 )
+_TAKES = {
+    "likelihood": {"transition", "substeps", "nodes", "optimizer"},
+    "simulation": {"transition", "optimizer", "t0", "mesh", "n_paths", "rtol"},
+    "particle": {
+        *("t0", "mesh", "scheme", "key", "n_particles", "observe", "reset"),
+        "A function as initial",
+    },
+}
 
 
 def check_transition(transition: Any) -> None:
@@ -36,14 +45,17 @@ def check_transition(transition: Any) -> None:
         )
 
 
-def refuse_unused(method: str, **options: Any) -> None:
-    for name in (name for name, value in options.items() if value is not None):
-        cure = (
-            ""
-            if method == "particle" or name in ("substeps", "n_paths", "rtol")
-            else " It is for method='particle'."
-        )
-        raise ValueError(f"{name} does not apply to method={method!r}.{cure}")
+def check_method(method: Any, methods: Sequence[str], options: dict[str, Any]) -> None:
+    """Refuse any of the `options` that is not None, and that only other `methods` take."""
+    if method not in methods:
+        raise ValueError(f"method must be {_either(methods)}, not {method!r}.")
+    for name in (x for x in options if options[x] is not None and x not in _TAKES[method]):
+        takers = _either([x for x in methods if name in _TAKES[x]])
+        raise ValueError(f"{name} does not apply to method={method!r}. It is for method={takers}.")
+
+
+def _either(names: Sequence[str]) -> str:
+    return " or ".join(map(repr, names))
 
 
 def check_supported(setup: Setup, series: Series, transition: str) -> None:

@@ -14,18 +14,18 @@ from ..._core.arrays import as_count
 from ..._core.contexts import entry_point
 from ..._core.tracing import is_eager
 from ..._meshes import Mesh
-from ..._model.sde import SwitchingSDE, check_model
+from ..._model.sde import SwitchingSDE
 from ..._path.problem import Engine
 from ..._random.draws import as_key
 from ..._run.report import warn, warner
 from ..._schemes import Scheme
-from .._data.layout import Pieces, as_series, with_skipped
+from .._data.layout import Pieces, as_series
 from .._data.observations import Observations
 from .._parameters.compiling import jitted
 from .._parameters.setup import Setup, as_initial, initial_from, is_noisy, make_setup
 from .base import UNKNOWN, Filter, allowed_error, size_of
 from .likelihood import UNDEFINED, Likelihood, Transition
-from .limits import REACHED, refuse_unused, spill
+from .limits import REACHED, check_method, spill
 from .normal import SUBSTEPS, Normal
 from .particle.estimate import Estimate
 from .particle.viewing import Viewing
@@ -108,19 +108,19 @@ def log_likelihood(
     """
     noisy, eager, dtype = is_noisy(noise_sd), is_eager(), jnp.result_type(float)
     viewing = Viewing(observe, initial, t0, reset, n_particles, mesh, scheme, engine)
-    if method not in ("likelihood", "particle"):
-        raise ValueError(f"method must be 'likelihood' or 'particle', not {method!r}.")
+    named = dict(substeps=substeps, nodes=nodes, key=key)
+    chosen = {"transition": None if transition == "auto" else transition}
+    check_method(method, ("likelihood", "particle"), named | chosen | viewing.given)
     if method == "particle":
-        refuse_unused(
-            method,
-            substeps=substeps,
-            nodes=nodes,
-            transition=None if transition == "auto" else transition,
-        )
+        if key is None:
+            raise ValueError(
+                "method='particle' is random, so it needs key=jax.random.key(0) or another."
+            )
         with jax.enable_x64(eager or dtype == np.float64):
-            total = _estimated(model, data, noise_sd if noisy else None, regime0, viewing, key)
+            error = noise_sd if noisy else None
+            estimate, setup = Estimate.of(model, data, viewing, error, regime0)
+            total = estimate.total(setup, as_key(key))
         return jnp.asarray(float(total) if eager else total, dtype)
-    refuse_unused(method, t0=t0, mesh=mesh, key=key, **viewing.own_options)
     series = as_series(data, noisy)
     unknown = noisy or np.isnan(series.values[series.first]).any()
     if initial is not None and not (noisy or series.has_holes):
@@ -149,28 +149,6 @@ def log_likelihood(
         if np.isnan(total):
             warn(f"The likelihood is not defined. {UNDEFINED}")
     return jnp.asarray(float(total), dtype)
-
-
-def _estimated(
-    model: SwitchingSDE, data: Observations, noise_sd: Any, regime0: Any, viewing: Viewing, key: Any
-) -> Array:
-    if key is None:
-        raise ValueError(
-            "method='particle' is random, so it needs key=jax.random.key(0) or another."
-        )
-    check_model(model)
-    series = with_skipped(as_series(data, noisy=True), data)
-    structure, law = viewing.start(model, series, noise_sd is not None)
-    if viewing.initial is None:
-        law = initial_from(series.values[series.first], series, noise_sd)
-    estimate = Estimate(series, viewing, structure)
-    found = estimate.run(make_setup(model, series, noise_sd, law, regime0, structure), as_key(key))
-    if is_eager():
-        for message in estimate.remarks(found):
-            warn(message)
-    else:
-        estimate.warn_later(found)
-    return found.terms.sum()
 
 
 def _unrefined(setup: Setup, likelihood: Likelihood) -> Array:

@@ -1,5 +1,6 @@
 """A fit's filter, run over its data at the estimates."""
 
+import dataclasses
 import hashlib
 from typing import Any
 
@@ -7,8 +8,8 @@ import jax
 import numpy as np
 
 from ..._run.report import warn
-from .._data.layout import Series, as_series, with_skipped
-from .._data.observations import Observations
+from .._data.layout import as_series
+from .._data.observations import Observations, check_observations
 from .._filters.likelihood import Likelihood
 from .._filters.mixed import likelihood_of
 from .._filters.particle.estimate import Estimate
@@ -26,7 +27,8 @@ def digest_of(data: Any) -> str:
 
 def by_its_filter(fit: Findings, data: Observations) -> tuple[Setup, Likelihood]:
     noisy, options = bool(fit.noise_sd.any()), fit._options
-    series = _series(fit, data, noisy)
+    _check_shape(fit, data)
+    series = as_series(data, noisy)
     known = fit.initial is None or not (noisy or series.has_holes)
     law = None if known else as_initial(fit.initial, series.shape)
     setup = make_setup(fit.model, series, fit.noise_sd if noisy else None, law, options["regime0"])
@@ -53,16 +55,15 @@ def by_particles(fit: Findings, data: Observations) -> tuple[Setup, History]:
         )
     given["initial"] = given.get("initial") or fit.initial
     viewing = Viewing(t0=options.get("t0"), reset=own["reset"], n_particles=own["count"], **given)
-    noisy, series = bool(fit.noise_sd.any()), with_skipped(_series(fit, data, True), data)
-    structure, law = viewing.start(fit.model, series, noisy)
-    noise = fit.noise_sd if noisy else None
-    setup = make_setup(fit.model, series, noise, law, options["regime0"], structure)
-    series = fit._terms.designed(data, series, setup, viewing.reads_every_row)
+    noise = fit.noise_sd if fit.noise_sd.any() else None
+    _check_shape(fit, data)
+    estimate, setup = Estimate.of(fit.model, data, viewing, noise, options["regime0"])
+    series = fit._terms.designed(data, estimate.series, setup, viewing.reads_every_row)
     setup = fit._terms.attached(setup, series, fit.params)
-    return setup, History.of(Estimate(series, viewing, structure), setup, jax.random.key(0))
+    estimate = dataclasses.replace(estimate, series=series)
+    return setup, History.of(estimate, setup, jax.random.key(0))
 
 
-def _series(fit: Findings, data: Observations, noisy: bool) -> Series:
-    if (series := as_series(data, noisy)).shape != fit.noise_sd.shape:
-        raise ValueError(f"The fit is to values of shape {fit.noise_sd.shape}, not {series.shape}.")
-    return series
+def _check_shape(fit: Findings, data: Observations) -> None:
+    if (shape := check_observations(data).values.shape[1:]) != fit.noise_sd.shape:
+        raise ValueError(f"The fit is to values of shape {fit.noise_sd.shape}, not {shape}.")

@@ -14,6 +14,7 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy.special import logsumexp
 
 from .._filters.particle.estimate import Estimate, Pass
+from .._filters.particle.gaps import FINER
 from .._parameters.space import Space, Vector
 from . import guesses, uncertainty
 from .descent import Basis, Descent, whiten
@@ -201,14 +202,16 @@ def _measured(noisy: Noisy, optimum: Optimum) -> Found:
             f"The log-likelihood varies by {sd:.2g} between passes, so it is too low, by more than "
             "its error says, and the estimates may be biased. Raise n_particles=."
         )
-    if estimate.viewing.mesh is None and np.isfinite(value):
+    doubts = estimate.doubts_of_the_mesh(noisy.space.setup(optimum.u), passes[0])
+    optimum.warnings.extend(doubts)
+    if estimate.viewing.mesh is None and np.isfinite(value) and not doubts:
         finer, error, _ = _pooled(
             estimate, [noisy.run(optimum.u, 0.5) for _ in range(_REPEATS // 2)]
         )
         if abs(finer - value) > 0.5 + 4 * np.hypot(stderr, error):
             optimum.warnings.append(
                 f"Steps of half the length change the log-likelihood by {finer - value:.3g}, so "
-                "the default mesh is too coarse. Pass a finer one, such as jsw.RobustMesh(h_max)."
+                f"the default mesh is too coarse. {FINER}"
             )
     return Found(optimum, value, stderr, typical.ess)
 

@@ -13,18 +13,22 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ...._core.conditioning import MOST_CONDITIONED
 from ...._core.structure import Structure
-from ...._core.tracing import concrete
+from ...._core.tracing import concrete, is_eager
+from ...._core.types import Scalar
 from ...._meshes import RobustMesh
 from ...._model.chain import check_span
 from ...._model.coefficients import noise_shape
+from ...._model.sde import SwitchingSDE, check_model
 from ...._path.problem import Problem
 from ...._path.status import Status
 from ...._run.arguments import prepare
-from ...._run.report import count_failed, doubts_in, failures_in, warner
-from ..._data.layout import Series
+from ...._run.report import count_failed, doubts_in, failures_in, warn, warner
+from ..._data.layout import Series, as_series, as_start_time, with_skipped
+from ..._data.observations import Observations
 from ..._parameters.compiling import jitted
-from ..._parameters.setup import Setup
+from ..._parameters.setup import Setup, initial_from, make_setup
 from .cloud import Cloud
+from .gaps import Crossings, coarseness, mind_zero_chances
 from .passing import Forecast, Kept, Mishaps, one_pass
 from .schedule import Schedule
 from .viewing import Viewing
@@ -71,6 +75,7 @@ class Pass(NamedTuple):
     terms: Float[Any, " rows"]
     ess: Float[Any, " rows"]
     mishaps: Mishaps
+    crossings: Crossings
     kept: Kept | None
 
 
@@ -80,19 +85,25 @@ class Estimate:
     viewing: Viewing
     structure: Structure
 
+    @classmethod
+    def of(
+        cls, model: SwitchingSDE, data: Observations, viewing: Viewing, noise_sd: Any, regime0: Any
+    ) -> tuple["Estimate", Setup]:
+        """`noise_sd` is None with `observe`."""
+        check_model(model)
+        series = with_skipped(as_series(data, noisy=True), data)
+        structure, law = viewing.start(model, series, noise_sd is not None)
+        if viewing.initial is None:
+            law = initial_from(series.values[series.first], series, noise_sd)
+        setup = make_setup(model, series, noise_sd, law, regime0, structure)
+        return cls(series, viewing, structure), setup
+
     @functools.cached_property
     def schedule(self) -> Schedule:
-        t0, times = self.viewing.t0, self.series.times
-        known = None if t0 is None else concrete(t0)
-        if t0 is not None and (
-            known is None or known.dtype.kind not in "fiu" or not -np.inf < known <= times.min()
-        ):
-            raise ValueError(
-                f"t0 must be a plain number, no later than the first row at {times.min():g}. "
-                "Dates count in days from data.origin."
-            )
-        t0, pauses = None if t0 is None else float(t0), bool(self.counters.any())
-        return Schedule.of(self.series, t0, pauses, self.viewing.count)
+        t0, first = as_start_time(self.viewing.t0), self.series.times.min()
+        if t0 is not None and not -np.inf < t0 <= first:
+            raise ValueError(f"t0 must be no later than the first row, at {first:g}.")
+        return Schedule.of(self.series, t0, bool(self.counters.any()), self.viewing.count)
 
     @property
     def counters(self) -> np.ndarray:
@@ -113,8 +124,24 @@ class Estimate:
         fineness: float = 1.0,
     ) -> Pass:
         """`fineness` scales a default mesh."""
-        cloud = self._cloud(setup, fineness)
-        return _run(cloud, self.schedule, key, forecast)
+        return _run(self._cloud(setup, fineness), self.schedule, key, forecast)
+
+    def total(self, setup: Setup, key: PRNGKeyArray) -> Scalar:
+        """The log-likelihood, with a warning for each reason to doubt it."""
+        found = _run(cloud := self._cloud(setup), self.schedule, key, None)
+        if is_eager():
+            for message in (*self.remarks(found), *self.doubts_of_the_mesh(setup, found)):
+                warn(message)
+        else:
+            self._warn_later(found)
+            mind_zero_chances(cloud, self.schedule.stops, found.crossings)
+        return found.terms.sum()
+
+    def doubts_of_the_mesh(self, setup: Setup, found: Pass) -> list[str]:
+        if self.viewing.mesh is not None:
+            return []
+        doubt = coarseness(self._cloud(setup), self.schedule.stops, found.crossings)
+        return [] if doubt is None else [doubt]
 
     def remarks(self, found: Pass) -> Iterator[str]:
         """Of a pass that is not traced."""
@@ -130,7 +157,7 @@ class Estimate:
             rows = np.argsort(np.where(ess > 0, found.terms, np.inf) + 1e30 * (ess >= self._least))
             yield _FEW.format(rows=self.series.named(rows[:count]))
 
-    def warn_later(self, found: Pass) -> None:
+    def _warn_later(self, found: Pass) -> None:
         ess, (counts, undefined) = found.ess, found.mishaps
         doubtful = (counts[len(Status) :] > 0.01 * counts[: len(Status)].sum()).any()
         few = ((ess > 0) & (ess < self._least)).any()
@@ -140,7 +167,7 @@ class Estimate:
     def _least(self) -> float:
         return min(_COLLAPSED, self.viewing.count / 4)
 
-    def _cloud(self, setup: Setup, fineness: float) -> Cloud:
+    def _cloud(self, setup: Setup, fineness: float = 1.0) -> Cloud:
         viewing, series, stops = self.viewing, self.series, self.schedule.stops
         structure, mesh = self.structure, self._mesh(fineness)
         # The start is only an example, which need not lie within the bounds.
@@ -191,5 +218,5 @@ class Estimate:
 
 @jitted
 def _run(cloud: Cloud, schedule: Schedule, key: PRNGKeyArray, forecast: Forecast | None) -> Pass:
-    rows, kept, mishaps = one_pass(cloud, schedule.stops, key, forecast)
-    return Pass(schedule.by_row(rows.term), schedule.by_row(rows.ess), mishaps, kept)
+    rows, crossings, kept, mishaps = one_pass(cloud, schedule.stops, key, forecast)
+    return Pass(schedule.by_row(rows.term), schedule.by_row(rows.ess), mishaps, crossings, kept)

@@ -1,7 +1,7 @@
 """Where particles start, and how the simulator takes them to the next row."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,14 @@ from .cloud import Cloud, Each, Particles, choosing, target_of
 from .schedule import Stops
 
 
-def advanced(
-    cloud: Cloud, before: Particles, stop: Stops, seed: Seed
-) -> tuple[Particles, Each, Outcome]:
-    """Also the logarithm of each one's weight, with the derivative of its path's chance. One whose
-    path fails stays where it was."""
+class Move(NamedTuple):
+    start: Particles
+    end: Particles  # One whose path fails stays where it was.
+    logs: Each  # Of the weights, with the derivative of each path's chance.
+    outcome: Outcome
+
+
+def advanced(cloud: Cloud, before: Particles, stop: Stops, seed: Seed) -> Move:
     start, logs = _started(cloud, before, stop, seed)
     outcome = _paths(cloud, start, stop, seed)
     result, ok = outcome.result, succeeded(outcome.result.status)
@@ -40,7 +43,7 @@ def advanced(
     more = change(outcome.log_likelihood) + (outcome.log_weight if cloud.guided else 0)  # pyright: ignore
     y, overshoot = choosing(ok, (result.y, outcome.overshoot), held((start.y, start.overshoot)))
     after = start._replace(y=y, regime=result.regime, overshoot=overshoot)
-    return after, logs + jnp.where(ok, more, 0), outcome
+    return Move(start, after, logs + jnp.where(ok, more, 0), outcome)
 
 
 def _started(cloud: Cloud, before: Particles, stop: Stops, seed: Seed) -> tuple[Particles, Each]:

@@ -28,6 +28,7 @@ from ..base import NEVER
 from . import seams
 from .cloud import Cloud, Each, Particles, choosing
 from .fading import faded
+from .gaps import Crossings
 from .moving import advanced
 from .schedule import Stops
 
@@ -57,7 +58,7 @@ class Mishaps(NamedTuple):
 
 def one_pass(
     cloud: Cloud, stops: Stops, key: PRNGKeyArray, forecast: Forecast | None
-) -> tuple[Row, Kept | None, Mishaps]:
+) -> tuple[Row, Crossings, Kept | None, Mishaps]:
     """Only with a `forecast` are the particles kept."""
     seed, (steps, lanes), dtype = draws.seed_of(key), stops.time.shape, cloud.problem.dtype
     stops = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, stops)
@@ -65,18 +66,19 @@ def one_pass(
     def visit(carry: tuple[Particles, Mishaps], inputs: tuple[Stops, Index]) -> tuple:
         (before, mishaps), (stop, number), kept = carry, inputs, None
         here = draws.bits(seed, Stream.FILTER, number)
-        moved, logs, outcome = advanced(cloud, before, stop, here)
+        start, moved, logs, outcome = advanced(cloud, before, stop, here)
         densities, undefined = _densities(cloud, moved, stop, succeeded(outcome.result.status))
         row, weights, chosen, after = _resampled(moved, densities + logs, here)
         if forecast is not None:
             unguided = dataclasses.replace(cloud, guided=False)
-            blind = advanced(unguided, before, stop, here)[0] if cloud.guided else moved
+            blind = advanced(unguided, before, stop, here).end if cloud.guided else moved
             kept = Kept(moved, weights, chosen, forecast(cloud, stop, blind))
         if cloud.counters is not None:
             after = after._replace(y=choosing(stop.resets, after.y * ~cloud.counters, after.y))
         if cloud.fades:
             after = faded(after, cloud.setup.n_regimes)
-        return (after, _added(mishaps, outcome, undefined)), (row, kept)
+        crossing = Crossings(*(x[:, 0] for x in (start.y, start.regime, outcome.result.num_steps)))
+        return (after, _added(mishaps, outcome, undefined)), (row, held(crossing), kept)
 
     shape, random, bounds = (lanes, cloud.count), len(cloud.setup.random), cloud.problem.bounds
     nobody = Particles(
@@ -89,8 +91,8 @@ def one_pass(
         else None,
     )
     none = Mishaps(jnp.zeros(TALLY_LENGTH, jnp.int32), jnp.int32(0))
-    (_, mishaps), (rows, kept) = lax.scan(visit, (nobody, none), (stops, jnp.arange(steps)))
-    return rows, kept, mishaps
+    (_, mishaps), found = lax.scan(visit, (nobody, none), (stops, jnp.arange(steps)))
+    return *found, mishaps
 
 
 def _densities(

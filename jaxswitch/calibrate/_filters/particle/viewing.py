@@ -42,13 +42,12 @@ class Viewing:
     engine: Engine = "auto"
 
     @property
-    def own_options(self) -> dict[str, Any]:
-        """Those that no other method takes. Each is None unless it was given."""
-        found = {x: getattr(self, x) for x in ("observe", "n_particles", "scheme")}
-        initial = self.initial if callable(self.initial) else None
+    def given(self) -> dict[str, Any]:
+        """Those that some other method lacks. Each is None unless it was given."""
+        found = {x: getattr(self, x) for x in ("observe", "n_particles", "scheme", "t0", "mesh")}
         return found | {
             "reset": self.reset if np.size(self.reset) else None,
-            "A function as initial": initial,
+            "A function as initial": self.initial if callable(self.initial) else None,
         }
 
     @property

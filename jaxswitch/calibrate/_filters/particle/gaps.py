@@ -1,0 +1,80 @@
+"""Checks on the gaps between rows, each from where one of its particles started."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...._accuracy.check import complaint, is_plainly_easy, remembered
+from ...._core.per_path import PerPath
+from ...._core.tracing import held
+from ...._core.watching import watched
+from ...._estimators.detours import can_rise
+from ...._path.detours import Fork
+from ...._path.problem import Problem
+from ...._run.report import warner
+from .cloud import Cloud
+from .schedule import Stops
+
+FINER = "Pass a finer mesh, such as mesh=jsw.RobustMesh(h_max) with a shorter h_max."
+_warn = warner(
+    "zeros",
+    [
+        "A rate or a starting probability is exactly 0. No particle takes that chance, so the "
+        "derivative in it is missing, while the others are right. If it is free to rise, start it "
+        "from a small positive value."
+    ],
+)
+
+
+class Crossings(NamedTuple):
+    y: Float[Any, "steps lanes *state"]
+    regime: Int[Any, "steps lanes"]
+    num_steps: Int[Any, "steps lanes"]
+
+
+def coarseness(cloud: Cloud, stops: Stops, crossings: Crossings) -> str | None:
+    """What the simulator's pilot paths find wrong with the mesh."""
+    problem = cloud.problem.plain().but(brief=False)
+    if is_plainly_easy(problem, float(np.max(crossings.num_steps))):
+        return None
+    return _piloted(problem, stops.start, stops.time, cloud.count, crossings=crossings)
+
+
+@remembered
+def _piloted(problem: Problem, t0: Any, t1: Any, count: int, crossings: Crossings) -> str | None:
+    ends = (x.astype(problem.dtype) for x in (t0, t1))
+    t0, t1, y, regime, steps = (np.asarray(x)[t1 > t0] for x in (*ends, *crossings))
+    if not len(steps):
+        return None
+    problem = problem.but(t0=PerPath(t0), t1=PerPath(t1), y0=PerPath(y), regime0=PerPath(regime))
+    return complaint(problem, count * len(steps), float(steps.mean()), FINER)
+
+
+def mind_zero_chances(cloud: Cloud, stops: Stops, crossings: Crossings) -> None:
+    """Have a derivative warn if it is taken in a chance of 0."""
+    kinds = cloud.setup.n_regimes + sum(x.rate is not None for x in cloud.problem.model.jumps)
+
+    def check(order: int, values: tuple, moves: tuple) -> None:
+        problem, t, y, regime = held(values)
+        t, y, regime = (
+            t.ravel().astype(problem.dtype),
+            y.reshape(-1, *problem.shape),
+            regime.ravel(),
+        )
+
+        def rises(old: Any, new: Any) -> Any:
+            forks = Fork(t, y, old, jnp.full_like(old, new), t)
+            chances = jax.vmap(Fork.chance, (0, None))(forks, problem)
+            return ((chances == 0) & can_rise(problem, moves[0], forks)).any()
+
+        if order == 1:
+            each = jax.vmap(rises, (None, 0))
+            starts = each(jnp.full_like(regime, -1), jnp.arange(problem.n_regimes))
+            _warn((starts.any() | each(regime, jnp.arange(kinds)).any())[None])
+
+    if kinds > 1:
+        problem = cloud.problem.but(regime0=cloud.setup.first_regime())
+        watched((problem, stops.start, *held(crossings[:2])), check)
