@@ -108,11 +108,11 @@ class Traced:
         self._lanes = chunks.widest_chunk(problem, addressable(devices)[0], reverse=True)
         self._bytes = problem.output_bytes
 
-    def widest_chunk(self, keeps_all: bool) -> int:
+    def widest_chunk(self, n_paths: int, keeps_all: bool) -> int:
         """The most paths to give to `many` at once."""
         if self._native is None:
             return self._lanes
-        return 2**31 if keeps_all else max(_CHUNK_BYTES // self._bytes, 1)
+        return n_paths if keeps_all else max(_CHUNK_BYTES // self._bytes, 1)
 
     def one(self, problem: Problem, key: PRNGKeyArray) -> Outcome:
         return self._either(native_traced.run_path, adjoint.run_path, problem, key)

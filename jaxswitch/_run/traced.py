@@ -56,7 +56,7 @@ class Batch:
         problem = restricted(minding_ties(problem))
         engine = Traced(problem, self.key, self.devices, many=True)
         shared, varying = split(problem)
-        widest = engine.widest_chunk(self.keeps_all)
+        widest = engine.widest_chunk(n, self.keeps_all)
         count, lanes = chunks.shape_for(n, widest, len(self.devices or [None]))
 
         def run(chunk: PyTree) -> tuple[Outcome, Array]:

@@ -31,8 +31,14 @@ def gradient(
     def running(leaves: Arrays) -> Flag:
         return tree.unflatten(leaves).running
 
-    def step(at: Arrays, leaves: Arrays) -> Arrays:
-        return jax.tree.leaves(one_step(path(at), tree.unflatten(leaves))[0])
+    def draw(leaves: Arrays) -> Any:
+        return walk.draw(state := tree.unflatten(leaves), state.step)
+
+    def step(at: Arrays, leaves: Arrays, drawn: Any) -> Arrays:
+        return jax.tree.leaves(one_step(path(at), tree.unflatten(leaves), drawn)[0])
+
+    def onward(leaves: Arrays) -> tuple[Arrays, Any]:
+        return step(at, leaves, drawn := draw(leaves)), drawn
 
     def finish(at: Arrays, leaves: Arrays) -> Arrays:
         return outputs((walk := path(at)).finish(tree.unflatten(leaves), blank(walk)))
@@ -41,12 +47,16 @@ def gradient(
         some = lambda at, moving: function(at, put(leaves, live, moving))  # noqa: E731
         return jax.vjp(some, list(at), pick(leaves, live))[1](list(cotangents))
 
-    def forth(leaves: Arrays, _: None) -> tuple[Arrays, Arrays]:
-        return lax.cond(running(leaves), lambda: step(at, leaves), lambda: leaves), leaves
+    def forth(leaves: Arrays, _: None) -> tuple[Arrays, tuple]:
+        undrawn = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(draw, leaves))
+        after, drawn = lax.cond(running(leaves), onward, lambda x: (x, undrawn), leaves)
+        return after, (leaves, drawn)
 
-    def back(so_far: tuple[Arrays, Arrays], leaves: Arrays) -> tuple[tuple[Arrays, Arrays], None]:
+    def back(so_far: tuple[Arrays, Arrays], taped: tuple) -> tuple[tuple[Arrays, Arrays], None]:
+        leaves, drawn = taped
+
         def pull() -> tuple[Arrays, Arrays]:
-            more, of_state = pulled(lambda *x: pick(step(*x), live), leaves, so_far[1])
+            more, of_state = pulled(lambda *x: pick(step(*x, drawn), live), leaves, so_far[1])
             return jax.tree.map(jnp.add, so_far[0], more), of_state
 
         return lax.cond(running(leaves), pull, lambda: so_far), None
@@ -55,8 +65,9 @@ def gradient(
         """On the way out it leaves a checkpoint. From the last run on, it pulls back."""
         number, outward, checkpoints, so_far = carry
         nearest = jnp.minimum(number, _CHECKPOINTS - 1)
-        leaves = [lax.dynamic_index_in_dim(x, nearest, keepdims=False) for x in checkpoints]
-        leaves = lax.fori_loop(nearest * _RUN, number * _RUN, lambda _, x: step(at, x), leaves)
+        stored = lambda: [lax.dynamic_index_in_dim(x, nearest, keepdims=False) for x in checkpoints]  # noqa: E731
+        leaves = lax.cond(number > 0, stored, lambda: first)
+        leaves = lax.fori_loop(nearest * _RUN, number * _RUN, lambda _, x: onward(x)[0], leaves)
         end, tape = lax.scan(forth, leaves, None, _RUN)
         turns, outward = outward & ~running(end), outward & running(end)
         so_far = lax.cond(turns, lambda: pulled(finish, end, cotangents), lambda: so_far)
@@ -69,7 +80,7 @@ def gradient(
         ]
         return number + jnp.where(outward, 1, -1).astype(number.dtype), outward, checkpoints, so_far
 
-    checkpoints = [jnp.broadcast_to(x, (_CHECKPOINTS, *x.shape)) for x in first]
+    checkpoints = [lax.empty((_CHECKPOINTS, *x.shape), x.dtype) for x in first]
     zeros = jax.tree.map(jnp.zeros_like, (list(at), pick(first, live)))
     start = jnp.int32(0), jnp.bool(True), checkpoints, zeros
     found, of_first = lax.while_loop(lambda carry: carry[0] >= 0, one_run, start)[-1]

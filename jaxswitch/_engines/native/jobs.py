@@ -41,18 +41,17 @@ def run_path(
     walk = begin(problem, key, functools.partial(by_jacobian, directions))
 
     def step(carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
-        state, records = one_step(walk, carry[0])
+        state, records = one_step(walk, carry[0], walk.draw(carry[0], carry[0].step))
         return state, write(carry[1], records)
 
     return walk.finish(*lax.while_loop(lambda c: c[0].running, step, (walk.start(), blank(walk))))
 
 
-def one_step(walk: Walk, state: Any) -> tuple[Any, tuple[Record, ...]]:
+def one_step(walk: Walk, state: Any, drawn: Any) -> tuple[Any, tuple[Record, ...]]:
     def rarely(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
         return lax.cond(flag, compute, lambda: otherwise)
 
-    step = walk.choose(walk.equation(state), state)
-    return walk.take(step, walk.draw(state, state.step), rarely)
+    return walk.take(walk.choose(walk.equation(state), state), drawn, rarely)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +63,7 @@ class Job:
         inputs: Their shapes for one path.
         insists: Whether it is an error if the native engine cannot take it.
         x64: Whether JAX's 64-bit types are on.
+        crowded: Whether a step holds so many values that fewer lanes are faster.
     """
 
     function: Callable[[Solver, Arrays], PyTree]
@@ -72,6 +72,7 @@ class Job:
     x64: bool
     begin: Begin = begin
     directions: int = 0
+    crowded: bool = False
 
     @lenient()
     def traced(self) -> Any:
@@ -82,9 +83,9 @@ class Job:
     @lenient()
     def source(self, own: Mask, many: bool, numbered: bool = False) -> Source:
         """The kernel for one path or for `many`. It raises `Unsupported` if there is none."""
-        llvm.processor()
+        lanes = 8 if llvm.processor().vector_bits < 512 and self.crowded else 16
         with jax.enable_x64(self.x64):
-            source = _source(self.traced().jaxpr, own, many, numbered)
+            source = _source(self.traced().jaxpr, own, lanes if many else 1, numbered)
         if isinstance(source, str):
             raise Unsupported(source)
         return source
@@ -97,13 +98,13 @@ class Job:
 
 
 @functools.lru_cache(maxsize=64)
-def _source(closed: Any, own: Mask, many: bool, numbered: bool) -> Source | str:
+def _source(closed: Any, own: Mask, lanes: int, numbered: bool) -> Source | str:
     """A refusal is kept too, as its reason."""
     jaxpr, _ = partial_eval.dce_jaxpr(
         closed.jaxpr, [True] * len(closed.out_avals), instantiate=True
     )
     saved = sum(x.size * x.dtype.itemsize for x in closed.out_avals)
-    width = 16 if many and saved <= _MAX_LANE_BYTES else 1
+    width = lanes if saved <= _MAX_LANE_BYTES else 1
     try:
         return kernel.build(ClosedJaxpr(jaxpr, closed.consts), own, width, numbered)
     except Unsupported as error:

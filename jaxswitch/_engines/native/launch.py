@@ -3,9 +3,11 @@
 import ctypes
 import functools
 import math
+import os
 import threading
 import time
 from collections.abc import Callable, Sequence
+from queue import SimpleQueue
 
 import numpy as np
 
@@ -19,7 +21,7 @@ _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 # A thread returns to Python about this often, in seconds, to see whether it should stop.
 _SLICE = 0.05
 # The operations in a first slice. A batch that needs no more is not worth another thread.
-_FIRST_BUDGET = 500_000
+_FIRST_BUDGET, _GROWTH = 500_000, 16
 _MAX_GRAIN = 1024
 
 
@@ -44,19 +46,24 @@ class _Worker:
         self.kernel, self.status = kernel, aligned((8,), np.int64)
         self.scratch = aligned((kernel.source.scratch_bytes,), np.uint8)
         self.arrays = np.array([queue.ctypes.data, self.status.ctypes.data, *addresses], np.uintp)
-        self.budget = _FIRST_BUDGET
+        self.budget = _GROWTH * _FIRST_BUDGET
+        self.turn = threading.RLock()  # Once the launch has it, a helper that comes late stays out.
 
     def advance(self) -> bool:
         """Work for a slice of time, and say whether there is more to do."""
         self.status[BUDGET] = self.budget = max(self.budget, 8 * self.kernel.source.round_cost)
         start = time.perf_counter()
         self.kernel.function(self.arrays.ctypes.data, self.scratch.ctypes.data)
-        self.budget = int(self.budget * min(_SLICE / (time.perf_counter() - start + 1e-9), 16))
+        self.budget = int(self.budget * min(_SLICE / (time.perf_counter() - start + 1e-9), _GROWTH))
         return bool(self.status[OCCUPIED])
 
     def work(self, stop: threading.Event) -> None:
-        while not stop.is_set() and self.advance():
-            pass
+        if self.turn.acquire(blocking=False):
+            try:
+                while not stop.is_set() and self.advance():
+                    pass
+            finally:
+                self.turn.release()
 
 
 def launch(
@@ -72,6 +79,7 @@ def launch(
     queue[GRAIN] = grain // width * width or grain  # Whole vectors are read and written faster.
     own = _Worker(kernel, queue, addresses)
     if len(paths) < 2 * kernel.first_slice:
+        own.budget = _FIRST_BUDGET
         unfinished = own.advance()
         kernel.first_slice = max(int(own.status[FINISHED]), 1) if unfinished else math.inf
         if not unfinished:
@@ -81,22 +89,36 @@ def launch(
     others = [
         _Worker(kernel, queue, addresses) for _ in range(min(threads - 1, fillings, slices - 1))
     ]
-    stop, started = threading.Event(), []
+    stop = threading.Event()
 
     def report() -> None:
         watch(sum(int(worker.status[FINISHED]) for worker in (own, *others)))
 
     try:
         for worker in others:
-            (thread := threading.Thread(target=worker.work, args=(stop,))).start()
-            started.append(thread)
+            _helpers(os.getpid(), threads - 1).put(functools.partial(worker.work, stop))
         while own.advance():
             report()
-        for thread in started:
-            while thread.join(_SLICE) or thread.is_alive():
+        for worker in others:
+            while not worker.turn.acquire(timeout=_SLICE):
                 report()
         report()
     finally:
         stop.set()
-        for thread in started:  # They write to the caller's arrays until they have ended.
-            thread.join()
+        for worker in others:  # They write to the caller's arrays until they have ended.
+            worker.turn.acquire()
+
+
+@functools.cache
+def _helpers(process: int, count: int) -> SimpleQueue:
+    """Threads that call what is put here. They stay, as a filter launches a kernel for each row.
+    An executor's would keep Python from exiting until a batch had ended."""
+    calls = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            calls.get()()
+
+    for _ in range(count):
+        threading.Thread(target=serve, name="jaxswitch", daemon=True).start()
+    return calls

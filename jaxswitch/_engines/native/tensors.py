@@ -77,6 +77,16 @@ class Tensor:
         return buffer
 
 
+class Empty(Tensor):
+    """An array whose entries may be anything, so that it costs nothing to put in memory."""
+
+    def __init__(self, graph: Graph, shape: Shape, dtype: np.dtype) -> None:
+        super().__init__(graph, shape, dtype, lambda _: graph.constant(0, dtype))
+
+    def copy_to(self, buffer: Buffer) -> Buffer:
+        return buffer
+
+
 class Updated(Tensor):
     """An array with some entries replaced, which a loop that carries it can do in place."""
 

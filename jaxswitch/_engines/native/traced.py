@@ -1,5 +1,6 @@
 """One path on the native engine, under any of JAX's transformations."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -103,7 +104,8 @@ def _pull_back_briefly(task: Task, args: Arrays, cotangents: Arrays, wanted: Mas
         linear_inputs=len(cotangents),
         linear_outputs=len(shapes),
     )
-    return reverse([*args, *cotangents])
+    job = dataclasses.replace(reverse.job, crowded=True)
+    return dataclasses.replace(reverse, job=job)([*args, *cotangents])
 
 
 def _unit(like: jax.ShapeDtypeStruct, entry: Array) -> Array:

@@ -54,6 +54,8 @@ def shape_for(n: int, widest: int, n_devices: int = 1) -> tuple[int, int]:
 
 def lay_out(values: Array, count: int, lanes: int) -> Array:
     """Rows as chunks. The last is filled up with the first rows again."""
+    if count * lanes == len(values):
+        return jnp.reshape(values, (count, lanes, *values.shape[1:]))
     return jnp.asarray(values)[jnp.arange(count * lanes).reshape(count, lanes) % len(values)]
 
 
