@@ -23,16 +23,8 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md
-  - Basics: [models.md, simulating.md, accuracy.md, method.md, telomere.md, plots.md, cli.md]
-  - Going further:
-      - schemes.md
-      - convergence.md
-      - gradients.md
-      - boundaries.md
-      - switching.md
-      - jumps.md
-      - multilevel.md
-      - engines.md
-      - scale.md
-  - Fitting: [calibration.md, covariates.md, particles.md, fitting-methods.md, data.md]
-  - Reference: [api.md, benchmarks.md, diffrax.md, architecture.md, limits.md]
+  - Start here: [models.md, simulating.md, accuracy.md, gradients.md, calibration.md, plots.md, cli.md]
+  - More simulation: [boundaries.md, jumps.md, schemes.md, multilevel.md, engines.md, scale.md]
+  - More fitting: [data.md, covariates.md, particles.md, fitting-methods.md]
+  - Background: [method.md, telomere.md, evidence.md, benchmarks.md, diffrax.md, architecture.md]
+  - Reference: [api.md, limits.md]

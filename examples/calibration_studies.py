@@ -2,7 +2,8 @@
 
 `bias` fits very large samples, so that what error remains is that of the likelihood. `coverage`
 counts how often 95% intervals hold the truth with one regime, and `profiles` with two. `size`
-counts how often the 5% test finds an effect on the switching rates that is not there.
+counts how often the 5% test finds an effect on the switching rates that is not there. `particles`
+counts the particle filter's intervals, on counts from a hidden level.
 """
 
 import sys
@@ -122,7 +123,26 @@ def size(cohorts: int = 200, n: int = 300) -> None:
     )
 
 
+def particles(series: int = 40, rows: int = 150) -> None:
+    truth, times = jsw.models.ou(0.6, -0.3, 0.4), np.arange(rows)
+    options = dict(method="particle", initial=(2.0, 0.5), n_particles=500, observe=poisson)
+    held, converged = [], 0
+    for seed in range(series):
+        first = (rng := np.random.default_rng(seed)).normal(2.0, 0.5)
+        level = jsw.solve(truth, first, times[-1], key=jax.random.key(seed), save_at=times).ys
+        data = calibrate.Observations(times, rng.poisson(np.exp(level)))
+        start = jsw.models.ou(1.0, -0.6, 0.7)
+        fit = calibrate.fit(start, data, constraints={"sigma": "positive"}, **options)
+        held.append([(a <= truth.params[k] <= b).item() for k, (a, b) in fit.interval().items()])
+        converged += fit.converged
+    print(f"{converged} of {series} converged. {[*fit.params]} held in {np.mean(held, axis=0)}")
+
+
+def poisson(t: Any, y: Any, count: Any, p: Any) -> Any:
+    return jax.scipy.stats.poisson.logpmf(count, jax.numpy.exp(y))
+
+
 if __name__ == "__main__":
-    studies = {"bias": bias, "coverage": coverage, "profiles": profiles, "size": size}
+    studies = {x.__name__: x for x in (bias, coverage, profiles, size, particles)}
     for study in sys.argv[1:] or studies:
         studies[study]()

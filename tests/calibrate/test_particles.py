@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxswitch._engines.native import ffi
 from jaxswitch._engines.native.graph import Unsupported
 from jaxswitch.calibrate import Observations
 from jaxswitch.calibrate._filters.particle.passing import systematic
+from jaxswitch.calibrate._search.noisy import Noisy
 
 slow = pytest.mark.slow
 ENGINES = ["native", pytest.param("xla", marks=slow)]
@@ -492,3 +494,17 @@ def test_xla_takes_over_a_native_gradient_that_is_compiled_for_another_platform(
     moved = jax.jit(jax.grad(total)).lower(x)
     assert "jaxswitch_paths" not in moved.as_text()
     np.testing.assert_allclose(moved.compile()(x), known, rtol=1e-8)
+
+
+def test_curvature_by_differences_fits_with_the_scores_of_nearly_collinear_parameters():
+    """One row decides the last parameter. With its row of the Hessian beside the others' scores,
+    the matrix would not be positive."""
+    information = np.array([[40.0, 124, 3.5], [124, 398, 24], [3.5, 24, 56]])
+    hessian = np.array([[50.0, 152, -1], [152, 490, 25], [-1, 25, 53]])
+    squares = np.diag(information)[:, None] * np.r_[np.full((2, 40), 1 / 40), np.eye(1, 40)]
+    noisy = Noisy(SimpleNamespace(bounded=np.zeros(3, bool)), None, KEY)
+    noisy.slope = lambda u: (0.0, -hessian @ u)
+    found = noisy.mended(np.zeros(3), information, squares, 1)
+    way = np.r_[-np.linalg.solve(information[:2, :2], information[:2, 2]), 1]
+    np.testing.assert_allclose(found[:2], information[:2])
+    assert np.linalg.inv(found)[2, 2] == pytest.approx(1 / (way @ hessian @ way))

@@ -37,6 +37,18 @@ def test_a_stored_version_1_file_loads():
     assert "2 regimes" in fit.summary()
 
 
+@pytest.mark.parametrize("kind, name", [("effects", "sd(c)"), ("particles", "sigma")])
+def test_a_stored_version_2_file_loads_whole(kind, name):
+    path = STORED.with_name(f"fit_v2_{kind}.json")
+    fit, document = Fit.load(path), json.loads(path.read_text())
+    assert document.pop("format_version") == 2
+    again = json.loads(fit.to_json())
+    assert all(again[key] == document[key] for key in document.keys() - {"state"})
+    value, error = fit.derived(lambda params: 2 * params[name])
+    np.testing.assert_allclose([value, error], [2 * fit.params[name], 2 * fit.stderr[name]], 1e-4)
+    assert name in fit.summary()
+
+
 def test_a_users_own_model_has_to_be_passed(tmp_path):
     document, path = json.loads(STORED.read_text()), tmp_path / "fit.json"
     document["state"]["model"] = None
@@ -63,10 +75,10 @@ def test_a_changed_file_is_explained(tmp_path, change, message):
         Fit.load(path)
 
 
-@settings(max_examples=300)
+@settings(max_examples=600)
 @given(st.data())
 def test_a_damaged_file_is_refused_or_gives_a_working_fit(tmp_path_factory, data):
-    text = STORED.read_bytes()
+    text = data.draw(st.sampled_from(sorted(STORED.parent.glob("fit_v*.json")))).read_bytes()
     if data.draw(st.booleans()):
         at = data.draw(st.integers(0, len(text)))
         text = (

@@ -56,7 +56,8 @@ def gradient(
         leaves, drawn = taped
 
         def pull() -> tuple[Arrays, Arrays]:
-            more, of_state = pulled(lambda *x: pick(step(*x, drawn), live), leaves, so_far[1])
+            moving = lambda at, leaves: pick(step(at, leaves, drawn), live)  # noqa: E731
+            more, of_state = pulled(moving, leaves, so_far[1])
             return jax.tree.map(jnp.add, so_far[0], more), of_state
 
         return lax.cond(running(leaves), pull, lambda: so_far), None

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._filters.particle.estimate import Estimate, Pass
 from .._parameters.space import Space, Vector
+from .descent import whiten
 from .differences import Scores
 from .uncertainty import Square
 
@@ -58,24 +59,32 @@ class Noisy:
 
     def mended(self, u: Vector, information: Square, squares: Scores, repeats: int) -> Square:
         """The scores' `squares` say little of a parameter that a few rows decide, such as a first
-        state. Its curvature is measured by differences of the gradient."""
-        totals, found = squares.sum(axis=1), information.copy()
-        few = np.flatnonzero((squares**2).sum(axis=1) > totals**2 / _MANY).tolist()
-        for i in few:
-            step, longest = totals[i] ** -0.5, REACH if self.space.bounded[i] else np.inf
-            if (bend := self._bend(u, i, step := min(step, longest))[i]) > 0:
-                step = min(np.clip(bend**-0.5, step / 30, 4 * step), longest)
-            found[i] = np.mean([self._bend(u, i, step) for _ in range(repeats)], axis=0)
-        found[:, few] = np.where(
-            np.isin(np.arange(len(u)), few)[:, None], (found + found.T)[:, few] / 2, found[few].T
-        )
-        sizes = np.sqrt(np.maximum(totals, np.diag(found))).clip(1e-150)
-        strengths, axes = np.linalg.eigh(found / np.outer(sizes, sizes))
-        return (axes * strengths.clip(0)) @ axes.T * np.outer(sizes, sizes)
+        state. Its curvature is measured by differences of the gradient, with the other parameters
+        moving to suit it. The two measures differ by chance, and would not fit together otherwise.
+        """
+        totals = squares.sum(axis=1)
+        found, few = _positive(information, totals), (squares**2).sum(axis=1) > totals**2 / _MANY
+        if not few.any():
+            return found
+        ways, others = np.eye(len(u))[:, few], whiten(found[np.ix_(~few, ~few)], 1e-10)
+        ways[~few] = -others @ others.T @ found[np.ix_(~few, few)]
+        old, noise = ways.T @ found @ ways, (1.001 * totals - np.diag(found))[few].clip(0)
+        axes = whiten(old + np.diag(noise), 1e-3)
+        bends = np.stack([self._bend(u, way, repeats) for way in (ways @ axes).T]) @ ways @ axes
+        back = np.linalg.inv(axes)
+        found[np.ix_(few, few)] += back.T @ _positive((bends + bends.T) / 2, 1.0) @ back - old
+        return found
 
-    def _bend(self, u: Vector, i: int, step: float) -> Vector:
-        way = step * np.eye(len(u))[i]
-        return (self.slope(u - way)[1] - self.slope(u + way)[1]) / (2 * step)
+    def _bend(self, u: Vector, way: Vector, repeats: int) -> Vector:
+        """The Hessian times `way`, over about a standard error."""
+
+        def over(step: float) -> Vector:
+            return (self.slope(u - step * way)[1] - self.slope(u + step * way)[1]) / (2 * step)
+
+        longest = REACH / np.abs(way[self.space.bounded]).max(initial=1e-30)
+        if (bend := over(step := min(1, longest)) @ way) > 0:
+            step = min(np.clip(bend**-0.5, step / 30, 4 * step), longest)
+        return np.mean([over(step) for _ in range(repeats)], axis=0)
 
     def slope(self, u: Vector) -> tuple[float, Vector]:
         if len(u) > _FORWARD:
@@ -84,6 +93,13 @@ class Noisy:
                 return _total(terms), gradient
         value, scores = self.scores(u)
         return value, scores.sum(axis=1)
+
+
+def _positive(matrix: Square, least: Vector | float) -> Square:
+    """Without the negative curvature that noise may give it. `least` gives its scales."""
+    sizes = np.sqrt(np.maximum(least, np.diag(matrix))).clip(1e-150)
+    strengths, axes = np.linalg.eigh(matrix / np.outer(sizes, sizes))
+    return (axes * strengths.clip(0)) @ axes.T * np.outer(sizes, sizes)
 
 
 def _total(terms: np.ndarray) -> float:
