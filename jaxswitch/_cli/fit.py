@@ -231,6 +231,8 @@ def _fit(
     }
     for name in (name for name in ("observe", "initial") if getattr(args, name) is not None):
         options[name] = model_options.function_in(f"--{name}", getattr(args, name))
+    if args.observe is not None and args.initial is None:
+        raise ValueError("--observe needs --initial file.py:name, to draw the first state.")
     if args.reset is not None:
         options["reset"] = [int(x) if x.isdecimal() else x for x in args.reset.split(",")]
     if args.method == "particle" and noise_sd == "auto":

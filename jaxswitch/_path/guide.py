@@ -97,12 +97,13 @@ class Guide(Piece):
         t, y, sde = state.t, state.y, step.sde
         h = (step.t - t) * (self.problem.scheme.order >= 1)
         near = y + jnp.reshape(jnp.sqrt(h) * _mixed(now), y.shape)
-        ends = (
-            sde.drift(self.problem.t1, y + move),
-            sde.drift(t, near + jnp.reshape(swing, y.shape)),
-        )
-        ends += tuple(sde.drift(t + share * (self.problem.t1 - t), y) for share in (0.31, 0.62))
-        doubt = sum(jnp.ravel(_WARY * (left + h) * (end - sde.drift(t, y))) ** 2 for end in ends)
+        t1, drift = self.problem.t1, sde.drift(t, y)
+        ends = [sde.drift(t1, y + move), sde.drift(t, near + jnp.reshape(swing, y.shape))]
+        ends += [sde.drift(t + share * (t1 - t), y) for share in (0.31, 0.62)]
+        turns = [end - drift for end in ends]
+        if y.size > 1:  # As a path goes round, each component's first turn passes through 0.
+            turns.append(sde.drift(t1, y + move + (left + h) * turns[0] / 2) - ends[0])
+        doubt = sum(jnp.ravel(_WARY * (left + h) * turn) ** 2 for turn in turns)
         if self.problem.scheme.order >= 1:
             changes = _columns(sde, state._replace(y=near), self.noise.shape) - now
             doubt += h * sum(x**2 for x in changes)

@@ -115,6 +115,16 @@ def test_a_first_state_gets_the_error_of_generalised_least_squares():
     np.testing.assert_allclose([fit.stderr["mu"], fit.stderr["first"]], stderr, rtol=0.35)
 
 
+def test_a_noise_that_starts_at_next_to_nothing_is_brought_back():
+    rng, times = np.random.default_rng(0), np.arange(40.0)
+    data = Observations(times, rng.normal(0, 1, 40).cumsum() + rng.normal(0, 2, 40))
+    options = dict(free=["sigma"], constraints=POSITIVE, noise_sd=2.0, initial=(0.0, 1.0))
+    fit = calibrate.fit(brownian_motion(0.0, 1e-4), data, **options, **ONE_STEP)
+    exact = calibrate.fit(brownian_motion(), data, **options)
+    assert fit.converged and not fit.warnings
+    assert abs(fit.params["sigma"] - exact.params["sigma"]) < 0.6 * exact.stderr["sigma"]
+
+
 def counts(t, y, value, p):
     return poisson.logpmf(value, jax.numpy.exp(y + p["offset"]))
 
@@ -174,6 +184,25 @@ def test_the_command_takes_a_users_file_and_a_built_in_model(tmp_path, capsys, m
     assert main(f"{flags} --method likelihood --noise-sd fit".split()) == 0
     known = json.loads(capsys.readouterr().out)
     assert abs(found["noise_sd"] - known["noise_sd"]) < 0.6 * known["other_stderr"]["noise_sd"]
+
+
+def test_the_command_fits_heston_to_prices_alone(tmp_path, capsys, monkeypatch):
+    """The variance hardly moves, so the drift is near the mean return."""
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(
+        "import jax\n"
+        "seen = lambda t, y, value, p: jax.scipy.stats.norm.logpdf(value, y[0], 0.05 * y[0])\n"
+        "first = lambda key, params: [100.0, 0.01]"
+    )
+    returns = np.random.default_rng(0).normal(0.05, 0.1, 30)
+    pd.DataFrame({"S": 100 * np.exp(returns.cumsum())}).to_csv("prices.csv", index=False)
+    flags = "fit prices.csv --value S --model heston --method particle --json --n-particles 200"
+    for more, advice in (("", "prices alone"), ("--observe mine.py:seen", "needs --initial")):
+        assert main(f"{flags} {more}".split()) == 2 and advice in capsys.readouterr().err
+    flags += " --observe mine.py:seen --initial mine.py:first --t0 -1"
+    assert main(f"{flags} --fix kappa=1 --fix theta=0.01 --fix sigma=0.01 --fix rho=0".split()) == 0
+    (mu,) = json.loads(capsys.readouterr().out)["params"]["mu"]
+    assert abs(mu - returns.mean() - 0.005) < 0.6 * 0.1 / 30**0.5
 
 
 def pooled(model, data, count, **options):

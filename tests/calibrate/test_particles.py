@@ -20,7 +20,7 @@ from jaxswitch._engines.native import ffi
 from jaxswitch._engines.native.graph import Unsupported
 from jaxswitch.calibrate import Observations
 from jaxswitch.calibrate._filters.particle.passing import systematic
-from jaxswitch.calibrate._search.noisy import Noisy
+from jaxswitch.calibrate._search.noisy import Noisy, above_noise
 
 slow = pytest.mark.slow
 ENGINES = ["native", pytest.param("xla", marks=slow)]
@@ -442,7 +442,9 @@ def test_a_dose_that_the_default_mesh_misses_is_noticed():
 
 
 def leaping(rate):
-    jump = jsw.Jump(lambda t, y, p, key: y + 1, rate=lambda t, y, p: p["rate"] * (t > 5))
+    jump = jsw.Jump(
+        lambda t, y, p, key: y + 1, rate=lambda t, y, p: p["rate"] * (t > 5) * (t % 1 > 0)
+    )
     still = lambda t, y, p: 0.0  # noqa: E731
     return jsw.SwitchingSDE(still, lambda t, y, p: 1.0, [[0.0]], {"rate": rate}, jumps=[jump])
 
@@ -460,7 +462,8 @@ ZEROS = {
 def test_a_derivative_in_a_chance_of_zero_warns(name):
     def total(x):
         model, regime0 = ZEROS[name](x)
-        return estimate(model, switches(0.5), noise_sd=2.0, regime0=regime0, **ONE_STEP)
+        data = Observations(np.arange(8.0), np.zeros(8))
+        return estimate(model, data, noise_sd=2.0, regime0=regime0, **ONE_STEP)
 
     slope = jax.jit(jax.grad(total))
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -508,3 +511,39 @@ def test_curvature_by_differences_fits_with_the_scores_of_nearly_collinear_param
     way = np.r_[-np.linalg.solve(information[:2, :2], information[:2, 2]), 1]
     np.testing.assert_allclose(found[:2], information[:2])
     assert np.linalg.inv(found)[2, 2] == pytest.approx(1 / (way @ hessian @ way))
+
+
+def test_information_that_is_lost_in_noise_is_named_and_a_true_ridge_is_kept():
+    squares = np.array([[4.0, 0, 0], [0, 1, 1], [0, 1, 1]])
+    found, hidden = above_noise(squares / 2 - np.diag([2.5, 0, 0]), squares)
+    assert hidden.tolist() == [True, False, False] and found[0, 0] > 0
+    np.testing.assert_allclose(found[1:], squares[1:] / 2, atol=1e-12)
+
+
+@slow
+def test_a_drift_that_goes_round_does_not_mislead_the_guide():
+    """In complex numbers the model is scalar, and so is Kalman's filter."""
+    rng, turn, sd = np.random.default_rng(0), np.exp(-6j), 1e-3
+    mean, variance, values, known = 1.0, sd**2, [], 0.0
+    for z in rng.normal(size=(10, 2)) @ [1, 1j]:
+        mean, spread = turn * mean, variance + 2 * sd**2
+        values.append(mean + spread**0.5 * z)
+        known -= np.log(2 * np.pi * spread) + abs(z) ** 2 / 2
+        gain = 1 - sd**2 / spread
+        mean, variance = mean + gain * spread**0.5 * z, gain * sd**2
+    model = jsw.SwitchingSDE(
+        lambda t, y, p: 6 * jnp.stack([y[1], -y[0]]),
+        lambda t, y, p: sd + 0 * y,
+        [[0.0]],
+        noise="diagonal",
+    )
+    data = Observations(np.arange(1, 11), np.c_[np.real(values), np.imag(values)])
+    options = dict(
+        noise_sd=sd,
+        initial=([1.0, 0.0], sd),
+        t0=0,
+        mesh=jsw.FixedMesh(5e-4),
+        scheme=jsw.HeunMilstein(),
+        n_particles=200,
+    )
+    assert_unbiased(repeated(lambda key: estimate(model, data, key, **options), 40), known, 0.1)

@@ -18,11 +18,13 @@ from .._filters.particle.gaps import FINER
 from .._parameters.space import Space, Vector
 from . import guesses, uncertainty
 from .descent import Basis, Descent, whiten
-from .noisy import AT_ONCE, REACH, Noisy
+from .noisy import AT_ONCE, REACH, Noisy, above_noise
 from .surface import MAX_DENSE
 from .uncertainty import Optimum
 
 _ROUND, _MOST_ROUNDS, _REPEATS = 12, 12, 8
+# A constrained coordinate with less information than this is tried so far away.
+_FLAT, _LEAPS = 1.0, (-8, -4, -2, 2, 4, 6, 8, 10, 12)
 _NOISY = 2.5  # The standard deviation of one pass.
 
 
@@ -42,10 +44,32 @@ class _Ascent:
         self._measure(0.0)
 
     def climb(self) -> "_Ascent":
+        self._rise()
+        while self._has_steps and self._leaves_a_plain():
+            self._rise()
+        return self
+
+    def _leaves_a_plain(self) -> bool:
+        """A noise or a rate that has sunk to nothing has no slope left to bring it back."""
+        self._measure(0.0)
+        flat = self.noisy.space.bounded & (np.diag(self.information) < _FLAT)
+        ways = np.eye(len(self.u))[flat]
+        points = [self.u + length * way for way in ways for length in _LEAPS]
+        best = max(points, key=self.noisy.value, default=None)
+        if best is None:
+            return False
+        here, there = ([self.noisy.value(u) for _ in range(4)] for u in (self.u, best))
+        if np.mean(there) < np.mean(here) + 2 + 2 * np.hypot(np.std(here), np.std(there)):
+            return False
+        self.u, self.damping = best, 0 * self.damping
+        self._measure(0.0)
+        return True
+
+    def _rise(self) -> None:
         """Until the last few steps have gained next to nothing."""
-        length, measured, age = 1.0, self.value, 0
+        length, measured, age, first = 1.0, self.value, 0, len(self.losses) - 1
         while self._has_steps and np.linalg.norm(self.gradient @ self._basis) > 1:
-            if len(self.losses) > 8 and min(self.losses[:-6]) < min(self.losses[-6:]) + 2:
+            if len(losses := self.losses[first:]) > 8 and min(losses[:-6]) < min(losses[-6:]) + 2:
                 break
             u, before, age = self.u, self.gradient, age + 1
             if self._step(length * self.gradient @ self._basis, 3.0):
@@ -55,7 +79,6 @@ class _Ascent:
                 length = min(length, 1)
             if age > 8 or age > 2 and self.value > measured + 0.2 * len(self.noisy.estimate.series):
                 measured, age = self._measure(0.0), 0
-        return self
 
     def average(self) -> Float[np.ndarray, "steps free"]:
         """Rounds of steps, until they only wander about one point and their mean is precise. It
@@ -97,7 +120,8 @@ class _Ascent:
     def _measure(self, memory: float, near: bool = False) -> float:
         self.value, scores = self.noisy.scores(self.u)
         fresh = scores @ scores.T
-        fresh = self.noisy.mended(self.u, fresh, scores**2, 1) if near else fresh
+        if near:
+            fresh = above_noise(self.noisy.mended(self.u, fresh, scores**2, 1), fresh)[0]
         self.information = memory * self.information + (1 - memory) * fresh
         self.gradient, self.damping = scores.sum(axis=1), self.damping / 2
         self.descent.note(self.losses, -self.value)
@@ -166,6 +190,7 @@ def _assessed(noisy: Noisy, u: Vector, losses: list[float], gradients: np.ndarra
     each = [noisy.scores(u)[1] for _ in range(4 if len(u) <= AT_ONCE else 3)]
     products = np.mean([a @ b.T for a, b in itertools.permutations(each, 2)], axis=0)
     information = noisy.mended(u, products, np.mean(np.square(each), axis=0), 4)
+    information, hidden = above_noise(information, np.mean([a @ a.T for a in each], axis=0))
     noise = (
         np.cov(gradients.T).reshape(products.shape) / len(gradients)
         if len(gradients)
@@ -175,7 +200,13 @@ def _assessed(noisy: Noisy, u: Vector, losses: list[float], gradients: np.ndarra
     found = uncertainty.assess(
         noisy.space, u, losses, unknown, 0 * u, information, information, information + noise
     )
-    if (np.diag(noise) > np.diag(information) / 2).any():
+    if hidden.any():
+        names = uncertainty.listed(noisy.space, np.flatnonzero(hidden))
+        found.warnings.append(
+            f"The filter's noise hides how well the data determine {names}, so their errors mean "
+            "little. Raise n_particles=. If this stays, they are not identified."
+        )
+    elif (np.diag(noise) > np.diag(information) / 2).any():
         found.warnings.append(
             "The filter's noise leaves the estimates nearly as uncertain as the data do, or more. "
             "Raise n_particles=."

@@ -17,6 +17,7 @@ from .uncertainty import Square
 _LOST = -100.0  # While climbing, an impossible row counts for this much less than the worst other.
 REACH = 1.0  # The longest step in the logarithm of a constrained parameter.
 _FORWARD, AT_ONCE = 4, 12  # Up to so many parameters, the scores are as cheap as their sum.
+_FAINT = 0.03
 _MANY = 8  # Rows, by their share of the scores.
 
 
@@ -62,29 +63,29 @@ class Noisy:
         state. Its curvature is measured by differences of the gradient, with the other parameters
         moving to suit it. The two measures differ by chance, and would not fit together otherwise.
         """
-        totals = squares.sum(axis=1)
-        found, few = _positive(information, totals), (squares**2).sum(axis=1) > totals**2 / _MANY
-        if not few.any():
+        totals, found = squares.sum(axis=1), information.copy()
+        if not (few := (squares**2).sum(axis=1) > totals**2 / _MANY).any():
             return found
         ways, others = np.eye(len(u))[:, few], whiten(found[np.ix_(~few, ~few)], 1e-10)
         ways[~few] = -others @ others.T @ found[np.ix_(~few, few)]
         old, noise = ways.T @ found @ ways, (1.001 * totals - np.diag(found))[few].clip(0)
         axes = whiten(old + np.diag(noise), 1e-3)
-        bends = np.stack([self._bend(u, way, repeats) for way in (ways @ axes).T]) @ ways @ axes
+        bends = [self._bends(u, way, repeats) @ ways @ axes for way in (ways @ axes).T]
+        bends = np.median(bends, axis=1)  # Now and then a gradient is wild.
         back = np.linalg.inv(axes)
-        found[np.ix_(few, few)] += back.T @ _positive((bends + bends.T) / 2, 1.0) @ back - old
+        found[np.ix_(few, few)] += back.T @ (bends + bends.T) / 2 @ back - old
         return found
 
-    def _bend(self, u: Vector, way: Vector, repeats: int) -> Vector:
-        """The Hessian times `way`, over about a standard error."""
+    def _bends(self, u: Vector, way: Vector, repeats: int) -> np.ndarray:
+        """Measures of the Hessian times `way`, over about a standard error."""
 
         def over(step: float) -> Vector:
             return (self.slope(u - step * way)[1] - self.slope(u + step * way)[1]) / (2 * step)
 
-        longest = REACH / np.abs(way[self.space.bounded]).max(initial=1e-30)
+        longest = float(REACH / np.abs(way[self.space.bounded]).max(initial=1e-30))
         if (bend := over(step := min(1, longest)) @ way) > 0:
             step = min(np.clip(bend**-0.5, step / 30, 4 * step), longest)
-        return np.mean([over(step) for _ in range(repeats)], axis=0)
+        return np.stack([over(step) for _ in range(repeats)])
 
     def slope(self, u: Vector) -> tuple[float, Vector]:
         if len(u) > _FORWARD:
@@ -95,11 +96,20 @@ class Noisy:
         return value, scores.sum(axis=1)
 
 
-def _positive(matrix: Square, least: Vector | float) -> Square:
-    """Without the negative curvature that noise may give it. `least` gives its scales."""
-    sizes = np.sqrt(np.maximum(least, np.diag(matrix))).clip(1e-150)
-    strengths, axes = np.linalg.eigh(matrix / np.outer(sizes, sizes))
-    return (axes * strengths.clip(0)) @ axes.T * np.outer(sizes, sizes)
+def above_noise(information: Square, squares: Square) -> tuple[Square, np.ndarray]:
+    """Where it is a small share of the scores' noisy `squares`, it cannot be measured, and may even
+    come out negative. It is raised to that share. Also the coordinates that this mostly decides."""
+    sizes = np.sqrt(np.diag(squares)).clip(1e-150)
+    strengths, axes = np.linalg.eigh(squares / np.outer(sizes, sizes))
+    axes, roots = axes[:, strengths > 1e-12], np.sqrt(strengths[strengths > 1e-12])
+    basis = axes / roots / sizes[:, None]
+    shares, turn = np.linalg.eigh(basis.T @ information @ basis)
+    back, variances = (
+        sizes[:, None] * axes * roots @ turn,
+        (basis @ turn) ** 2 / shares.clip(_FAINT),
+    )
+    hidden = variances @ (shares < _FAINT) > variances.sum(axis=1) / 2
+    return information + back * (_FAINT - shares).clip(0) @ back.T, hidden
 
 
 def _total(terms: np.ndarray) -> float:

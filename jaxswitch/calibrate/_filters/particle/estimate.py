@@ -35,7 +35,7 @@ from .viewing import Viewing
 
 # The default mesh: so many steps in a typical gap, or more if a step would change the model more.
 _STEPS, _CHANGE = 10, 0.04
-_SHORT = 30  # Over more rows than this, a derivative's memory fades.
+_SHORT = 10  # Over more rows than this, a derivative's memory fades.
 _COLLAPSED = 2.0  # An effective sample size.
 _CURE = (
     "Raise n_particles=, start from likelier parameters, or allow for more error in the "

@@ -19,6 +19,7 @@ from .cloud import Cloud
 from .schedule import Stops
 
 FINER = "Pass a finer mesh, such as mesh=jsw.RobustMesh(h_max) with a shorter h_max."
+_INSIDE = 0.382  # A rate may be 0 at every row, for a reason that does not hold between them.
 _warn = warner(
     "zeros",
     [
@@ -33,6 +34,7 @@ class Crossings(NamedTuple):
     y: Float[Any, "steps lanes *state"]
     regime: Int[Any, "steps lanes"]
     num_steps: Int[Any, "steps lanes"]
+    end: Float[Any, "steps lanes *state"]
 
 
 def coarseness(cloud: Cloud, stops: Stops, crossings: Crossings) -> str | None:
@@ -46,7 +48,7 @@ def coarseness(cloud: Cloud, stops: Stops, crossings: Crossings) -> str | None:
 @remembered
 def _piloted(problem: Problem, t0: Any, t1: Any, count: int, crossings: Crossings) -> str | None:
     ends = (x.astype(problem.dtype) for x in (t0, t1))
-    t0, t1, y, regime, steps = (np.asarray(x)[t1 > t0] for x in (*ends, *crossings))
+    t0, t1, y, regime, steps = (np.asarray(x)[t1 > t0] for x in (*ends, *crossings[:3]))
     if not len(steps):
         return None
     problem = problem.but(t0=PerPath(t0), t1=PerPath(t1), y0=PerPath(y), regime0=PerPath(regime))
@@ -59,11 +61,8 @@ def mind_zero_chances(cloud: Cloud, stops: Stops, crossings: Crossings) -> None:
 
     def check(order: int, values: tuple, moves: tuple) -> None:
         problem, t, y, regime = held(values)
-        t, y, regime = (
-            t.ravel().astype(problem.dtype),
-            y.reshape(-1, *problem.shape),
-            regime.ravel(),
-        )
+        t, regime = t.ravel().astype(problem.dtype), regime.ravel()
+        y = y.reshape(-1, *problem.shape)
 
         def rises(old: Any, new: Any) -> Any:
             forks = Fork(t, y, old, jnp.full_like(old, new), t)
@@ -77,4 +76,7 @@ def mind_zero_chances(cloud: Cloud, stops: Stops, crossings: Crossings) -> None:
 
     if kinds > 1:
         problem = cloud.problem.but(regime0=cloud.setup.first_regime())
-        watched((problem, stops.start, *held(crossings[:2])), check)
+        y, regime, _, end = held(crossings)
+        pairs = (stops.start, stops.time), (y, end)
+        t, y = (jnp.stack([a, a + _INSIDE * (b - a)]) for a, b in pairs)
+        watched((problem, t, y, jnp.stack([regime] * 2)), check)

@@ -77,7 +77,8 @@ def one_pass(
             after = after._replace(y=choosing(stop.resets, after.y * ~cloud.counters, after.y))
         if cloud.fades:
             after = faded(after, cloud.setup.n_regimes)
-        crossing = Crossings(*(x[:, 0] for x in (start.y, start.regime, outcome.result.num_steps)))
+        each = Crossings(start.y, start.regime, outcome.result.num_steps, moved.y)
+        crossing = jax.tree.map(lambda x: x[:, 0], each)
         return (after, _added(mishaps, outcome, undefined)), (row, held(crossing), kept)
 
     shape, random, bounds = (lanes, cloud.count), len(cloud.setup.random), cloud.problem.bounds
