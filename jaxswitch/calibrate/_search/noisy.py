@@ -84,7 +84,7 @@ class Noisy:
 
         longest = float(REACH / np.abs(way[self.space.bounded]).max(initial=1e-30))
         if (bend := over(step := min(1, longest)) @ way) > 0:
-            step = min(np.clip(bend**-0.5, step / 30, 4 * step), longest)
+            step = min(max(float(bend) ** -0.5, step / 30), 4 * step, longest)
         return np.stack([over(step) for _ in range(repeats)])
 
     def slope(self, u: Vector) -> tuple[float, Vector]:
