@@ -55,7 +55,8 @@ def check_method(method: Any, methods: Sequence[str], options: dict[str, Any]) -
 
 
 def _either(names: Sequence[str]) -> str:
-    return " or ".join(map(repr, names))
+    *others, last = map(repr, sorted(names))
+    return f"{', '.join(others)} or {last}" if others else last
 
 
 def check_supported(setup: Setup, series: Series, transition: str) -> None:
