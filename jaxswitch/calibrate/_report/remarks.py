@@ -151,4 +151,4 @@ def rebounds(series: Series, misses: Float[np.ndarray, "rows d"]) -> bool:
     """An error of measurement enters two successive changes, with opposite signs."""
     pairs = np.flatnonzero(~series.first[1:] & ~series.first[:-1])
     products = np.tanh(misses[pairs]) * np.tanh(misses[pairs + 1])
-    return len(pairs) >= 20 and (products.sum(axis=0) < -3 * np.linalg.norm(products, axis=0)).any()
+    return len(pairs) >= 20 and any(products.sum(axis=0) < -3 * np.linalg.norm(products, axis=0))
