@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
 
 from ..._core.trees import Arrays, pick, put
 from ..._core.types import Flag
@@ -18,7 +20,11 @@ from ..._path.path import Path
 from ..._path.walk import blank
 from .jobs import one_step
 
-_RUN, _CHECKPOINTS = 32, 16
+_RUN, _CHECKPOINTS = 24, 24
+
+# An array that holds whatever was in memory. A user's `jnp.empty` holds zeros, as it does on XLA.
+unset = Primitive("jaxswitch_unset")
+unset.def_abstract_eval(lambda shape, dtype: ShapedArray(shape, dtype))
 
 
 def gradient(
@@ -81,7 +87,7 @@ def gradient(
         ]
         return number + jnp.where(outward, 1, -1).astype(number.dtype), outward, checkpoints, so_far
 
-    checkpoints = [lax.empty((_CHECKPOINTS, *x.shape), x.dtype) for x in first]
+    checkpoints = [unset.bind(shape=(_CHECKPOINTS, *x.shape), dtype=x.dtype) for x in first]
     zeros = jax.tree.map(jnp.zeros_like, (list(at), pick(first, live)))
     start = jnp.int32(0), jnp.bool(True), checkpoints, zeros
     found, of_first = lax.while_loop(lambda carry: carry[0] >= 0, one_run, start)[-1]

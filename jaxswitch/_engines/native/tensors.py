@@ -77,7 +77,7 @@ class Tensor:
         return buffer
 
 
-class Empty(Tensor):
+class Unset(Tensor):
     """An array whose entries may be anything, so that it costs nothing to put in memory."""
 
     def __init__(self, graph: Graph, shape: Shape, dtype: np.dtype) -> None:

@@ -276,6 +276,14 @@ def test_a_rule_gives_what_xla_gives(name):
                 np.testing.assert_allclose(a, b, rtol, 1e-300, err_msg=str(where), strict=True)
 
 
+def test_an_empty_array_does_not_keep_what_an_earlier_row_wrote():
+    def counted(i):
+        count = lambda k, x: x.at[i % 100].set(1.0)  # noqa: E731
+        return lax.fori_loop(0, i % 2 + 1, count, lax.empty(100, float)).sum()
+
+    np.testing.assert_array_equal(natively(counted, np.arange(500)), 1.0)
+
+
 def test_the_cases_reach_every_rule(monkeypatch):
     reached, apply = set(), translate._apply
 
@@ -288,6 +296,7 @@ def test_the_cases_reach_every_rule(monkeypatch):
         source_of(function, *rows)
     in_this_jax = {x.name for x in gc.get_objects() if Primitive in type(x).__mro__}
     unused = {"call_hi_primitive", "eval_jaxpr"} if OLD else set()
+    unused.add("jaxswitch_unset")  # XLA has no such thing.
     assert sorted(translate.RULES.keys() & in_this_jax - unused - reached) == []
 
 

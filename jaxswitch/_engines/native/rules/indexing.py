@@ -11,7 +11,7 @@ from jax.lax import GatherScatterMode
 
 from ..graph import BOOL, I32, I64, Unsupported
 from ..scalars import Value, clamp, every, maximum, minimum, where
-from ..tensors import Empty, Index, Shape, Tensor, Updated, constant, derived, flat, pick, view
+from ..tensors import Index, Shape, Tensor, Unset, Updated, constant, derived, flat, pick, view
 from ..translate import Call, rule
 
 _MAX_WRITES = 512
@@ -32,7 +32,12 @@ def _iota(op: Call, *, dimension: int, **_: Any) -> Tensor:
 
 @rule("empty", "empty2")
 def _empty(op: Call, **_: Any) -> Tensor:
-    return Empty(op.graph, op.shape, op.dtype)
+    return Tensor(op.graph, op.shape, op.dtype, lambda _: op.graph.constant(0, op.dtype))
+
+
+@rule("jaxswitch_unset")
+def _unset(op: Call, **_: Any) -> Tensor:
+    return Unset(op.graph, op.shape, op.dtype)
 
 
 @rule("broadcast_in_dim")
