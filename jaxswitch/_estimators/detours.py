@@ -87,14 +87,15 @@ def _has_zeros(moves: Problem, problem: Problem, barred: Flag) -> Flag:
     return anywhere(found)
 
 
-def can_rise(problem: Problem, moves: Problem, forks: Fork) -> Array:
-    """Which of the chances have a derivative. The death rate of an empty population has none."""
+def rising_from_zero(problem: Problem, moves: Problem, forks: Fork) -> Array:
+    """Which chances are 0 and have a derivative. An empty population's death rate has none."""
     arrays, frame = take_apart(held(problem))
     flags = pick(jax.tree.leaves(moves), [x is None for x in frame.others])
     moving = tuple(flag and eqx.is_inexact_array(x) for flag, x in zip(flags, arrays, strict=True))
     some = pick(arrays, moving)
     ways: Any = [irregular(x.size, i, x.dtype).reshape(x.shape) for i, x in enumerate(some)]
-    return along(lambda x: [_chances(frame.fill(x), forks)], arrays, moving, ways)[1][0] != 0
+    (chances,), (slopes,) = along(lambda x: [_chances(frame.fill(x), forks)], arrays, moving, ways)
+    return (chances == 0) & (slopes != 0)
 
 
 def _terms(
@@ -112,7 +113,8 @@ def _terms(
     sound = (both.result.status <= Status.STOPPED.value).all(axis=0)
     for x in jax.tree.leaves(gains):
         sound &= jnp.isfinite(x).reshape(count, -1).all(axis=1)
-    _warn(anywhere(~sound & (forks.weight > 0) & can_rise(problem, moves, forks)), jnp.array([1]))
+    lost = ~sound & (forks.weight > 0) & rising_from_zero(problem, moves, forks)
+    _warn(anywhere(lost), jnp.array([1]))
     gains = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), gains)
     chances = change(_chances(problem, forks))
     return weighted(jnp.where(sound & (forks.weight > 0), forks.weight * chances, 0) / count, gains)

@@ -124,8 +124,7 @@ def fit(
         raise ValueError("fit cannot run under jit, vmap or grad. calibrate.log_likelihood can.")
     viewing = Viewing(observe, initial, t0, reset, n_particles, mesh, scheme, engine)
     named = dict(substeps=substeps, n_paths=n_paths, rtol=rtol, optimizer=optimizer)
-    chosen = {"transition": None if transition == "auto" else transition}
-    check_method(method, [*_STARTS], named | chosen | viewing.given)
+    check_method(method, [*_STARTS], transition, named | viewing.given)
     check_transition(transition)
     check_engine(engine)
     if mesh is not None and rtol is not None:

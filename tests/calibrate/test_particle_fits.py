@@ -6,6 +6,7 @@ import runpy
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +75,36 @@ def test_its_regimes_predictions_and_forecasts_are_the_exact_filters():
     assert np.abs(fit.residuals() - exact.residuals()).mean() < 0.07
     ours, theirs = (np.asarray(x.forecast(201.0, key=KEY, n_paths=4000).y) for x in (fit, exact))
     assert stats.ks_2samp(ours, theirs).statistic < 0.08
+
+
+def test_several_starts_find_the_exact_fit_too():
+    exact = both_fits()[1]
+    rough = brownian_motion([0.3, -0.2], 1.5, [[-0.5, 0.5], [0.5, -0.5]])
+    options = dict(noise_sd=0.3, initial=(0.0, 1.0), constraints=POSITIVE, starts=3)
+    assert_same(calibrate.fit(rough, exact.data, **options, **ONE_STEP), exact)
+
+
+def test_a_matrix_state_has_the_states_and_the_forecast_of_its_entries():
+    def reverting(shape):
+        noise = lambda t, y, p: jnp.full(shape, 0.5)  # noqa: E731
+        return jsw.SwitchingSDE(
+            lambda t, y, p: p["mu"] - y, noise, [[0.0]], {"mu": 0.5}, noise="diagonal"
+        )
+
+    times = np.arange(30.0)
+    path = jsw.solve(reverting(4), jnp.zeros(4), 29.0, key=KEY, save_at=times)
+    data = Observations(times, path.ys + np.random.default_rng(0).normal(0, 0.3, (30, 4)))
+    exact = calibrate.fit(reverting(4), data, noise_sd=0.3, initial=(np.zeros(4), np.ones(4)))
+    first = lambda key, p: jax.random.normal(key, (2, 2))  # noqa: E731
+    fit = calibrate.fit(reverting((2, 2)), data, noise_sd=0.3, initial=first, method="particle")
+    (mean, sd), (known, known_sd) = (x.states(smoothed=False) for x in (fit, exact))
+    assert mean.shape == sd.shape == (30, 2, 2)
+    # Each mean is from a few hundred effective particles, so its error is about 0.06 sd.
+    assert np.sqrt(np.mean(((mean.reshape(30, 4) - known) / known_sd) ** 2)) < 0.15
+    ours, theirs = (np.asarray(x.forecast(29.5, key=KEY, n_paths=4000).y) for x in (fit, exact))
+    assert ours.shape == (4000, 2, 2)
+    gaps = (ours.reshape(-1, 4) - theirs).mean(axis=0)
+    assert (np.abs(gaps) < 4 * np.hypot(theirs.std(axis=0) / 2000**0.5, 0.06 * known_sd[-1])).all()
 
 
 def test_a_cohort_with_an_effect_and_a_random_drift_has_the_exact_fit():

@@ -357,7 +357,7 @@ def test_resampling_gives_each_particle_its_share_to_within_one(weights, seed):
     assert (np.abs(misses) < 1).all() and np.take(weights, chosen).all()
 
 
-@pytest.mark.parametrize("steps", [32, pytest.param(70, marks=slow), pytest.param(700, marks=slow)])
+@pytest.mark.parametrize("steps", [24, pytest.param(70, marks=slow), pytest.param(700, marks=slow)])
 def test_reverse_mode_is_forward_mode_however_many_runs_a_gap_has(steps):
     data = Observations([0.0, 1.0, 1.3], [0.1, 0.5, 0.2])
     options = dict(
@@ -439,6 +439,21 @@ def test_a_dose_that_the_default_mesh_misses_is_noticed():
     data = Observations(np.arange(40.0), 3.0 * (np.arange(40) > 2))
     with pytest.warns(jsw.AccuracyWarning, match="too coarse.*near t = 2.3.*breaks=.*mesh="):
         estimate(model, data, noise_sd=0.5, initial=(0.0, 1.0))
+
+
+def test_a_verdict_on_the_mesh_is_not_reused_for_other_states():
+    """Only a state far out meets the dose."""
+
+    def drift(t, y, p):
+        return jnp.where(y > 50, 20 * jnp.cos(200 * t), 0.0)
+
+    model = jsw.SwitchingSDE(drift, lambda t, y, p: 1.0, [[0.0]])
+    from_ = lambda y: estimate(  # noqa: E731
+        model, Observations(np.arange(5.0), np.full(5, y)), noise_sd=5.0, initial=(y, 1.0)
+    )
+    from_(0.0)
+    with pytest.warns(jsw.AccuracyWarning, match="too coarse"):
+        from_(100.0)
 
 
 def leaping(rate):

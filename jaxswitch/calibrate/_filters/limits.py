@@ -45,10 +45,13 @@ def check_transition(transition: Any) -> None:
         )
 
 
-def check_method(method: Any, methods: Sequence[str], options: dict[str, Any]) -> None:
+def check_method(
+    method: Any, methods: Sequence[str], transition: Any, options: dict[str, Any]
+) -> None:
     """Refuse any of the `options` that is not None, and that only other `methods` take."""
     if method not in methods:
         raise ValueError(f"method must be {_either(methods)}, not {method!r}.")
+    options = options | {"transition": None if transition == "auto" else transition}
     for name in (x for x in options if options[x] is not None and x not in _TAKES[method]):
         takers = _either([x for x in methods if name in _TAKES[x]])
         raise ValueError(f"{name} does not apply to method={method!r}. It is for method={takers}.")

@@ -109,8 +109,7 @@ def log_likelihood(
     noisy, eager, dtype = is_noisy(noise_sd), is_eager(), jnp.result_type(float)
     viewing = Viewing(observe, initial, t0, reset, n_particles, mesh, scheme, engine)
     named = dict(substeps=substeps, nodes=nodes, key=key)
-    chosen = {"transition": None if transition == "auto" else transition}
-    check_method(method, ("likelihood", "particle"), named | chosen | viewing.given)
+    check_method(method, ("likelihood", "particle"), transition, named | viewing.given)
     if method == "particle":
         if key is None:
             raise ValueError(

@@ -51,6 +51,8 @@ class _Ascent:
 
     def _leaves_a_plain(self) -> bool:
         """A noise or a rate that has sunk to nothing has no slope left to bring it back."""
+        if not self.noisy.space.bounded.any():
+            return False
         self._measure(0.0)
         flat = self.noisy.space.bounded & (np.diag(self.information) < _FLAT)
         ways = np.eye(len(self.u))[flat]
@@ -233,7 +235,7 @@ def _measured(noisy: Noisy, optimum: Optimum) -> Found:
             f"The log-likelihood varies by {sd:.2g} between passes, so it is too low, by more than "
             "its error says, and the estimates may be biased. Raise n_particles=."
         )
-    doubts = estimate.doubts_of_the_mesh(noisy.space.setup(optimum.u), passes[0])
+    doubts = estimate.doubts_of_the_mesh(estimate.cloud(noisy.space.setup(optimum.u)), passes[0])
     optimum.warnings.extend(doubts)
     if estimate.viewing.mesh is None and np.isfinite(value) and not doubts:
         finer, error, _ = _pooled(

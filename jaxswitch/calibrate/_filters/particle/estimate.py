@@ -124,23 +124,23 @@ class Estimate:
         fineness: float = 1.0,
     ) -> Pass:
         """`fineness` scales a default mesh."""
-        return _run(self._cloud(setup, fineness), self.schedule, key, forecast)
+        return _run(self.cloud(setup, fineness), self.schedule, key, forecast)
 
     def total(self, setup: Setup, key: PRNGKeyArray) -> Scalar:
         """The log-likelihood, with a warning for each reason to doubt it."""
-        found = _run(cloud := self._cloud(setup), self.schedule, key, None)
+        found = _run(cloud := self.cloud(setup), self.schedule, key, None)
         if is_eager():
-            for message in (*self.remarks(found), *self.doubts_of_the_mesh(setup, found)):
+            for message in (*self.remarks(found), *self.doubts_of_the_mesh(cloud, found)):
                 warn(message)
         else:
             self._warn_later(found)
             mind_zero_chances(cloud, self.schedule.stops, found.crossings)
         return found.terms.sum()
 
-    def doubts_of_the_mesh(self, setup: Setup, found: Pass) -> list[str]:
+    def doubts_of_the_mesh(self, cloud: Cloud, found: Pass) -> list[str]:
         if self.viewing.mesh is not None:
             return []
-        doubt = coarseness(self._cloud(setup), self.schedule.stops, found.crossings)
+        doubt = coarseness(cloud, self.schedule.stops, crossings=found.crossings)
         return [] if doubt is None else [doubt]
 
     def remarks(self, found: Pass) -> Iterator[str]:
@@ -167,7 +167,7 @@ class Estimate:
     def _least(self) -> float:
         return min(_COLLAPSED, self.viewing.count / 4)
 
-    def _cloud(self, setup: Setup, fineness: float = 1.0) -> Cloud:
+    def cloud(self, setup: Setup, fineness: float = 1.0) -> Cloud:
         viewing, series, stops = self.viewing, self.series, self.schedule.stops
         structure, mesh = self.structure, self._mesh(fineness)
         # The start is only an example, which need not lie within the bounds.

@@ -11,9 +11,8 @@ from ...._accuracy.check import complaint, is_plainly_easy, remembered
 from ...._core.per_path import PerPath
 from ...._core.tracing import held
 from ...._core.watching import watched
-from ...._estimators.detours import can_rise
+from ...._estimators.detours import rising_from_zero
 from ...._path.detours import Fork
-from ...._path.problem import Problem
 from ...._run.report import warner
 from .cloud import Cloud
 from .schedule import Stops
@@ -37,22 +36,16 @@ class Crossings(NamedTuple):
     end: Float[Any, "steps lanes *state"]
 
 
-def coarseness(cloud: Cloud, stops: Stops, crossings: Crossings) -> str | None:
-    """What the simulator's pilot paths find wrong with the mesh."""
-    problem = cloud.problem.plain().but(brief=False)
-    if is_plainly_easy(problem, float(np.max(crossings.num_steps))):
-        return None
-    return _piloted(problem, stops.start, stops.time, cloud.count, crossings=crossings)
-
-
 @remembered
-def _piloted(problem: Problem, t0: Any, t1: Any, count: int, crossings: Crossings) -> str | None:
-    ends = (x.astype(problem.dtype) for x in (t0, t1))
-    t0, t1, y, regime, steps = (np.asarray(x)[t1 > t0] for x in (*ends, *crossings[:3]))
-    if not len(steps):
+def coarseness(cloud: Cloud, stops: Stops, *, crossings: Crossings) -> str | None:
+    """What the simulator's pilot paths find wrong with the mesh."""
+    problem, lasts = cloud.problem.plain().but(brief=False), stops.time > stops.start
+    if not lasts.any() or is_plainly_easy(problem, float(np.max(crossings.num_steps))):
         return None
+    ends = (x.astype(problem.dtype) for x in (stops.start, stops.time))
+    t0, t1, y, regime, steps = (np.asarray(x)[lasts] for x in (*ends, *crossings[:3]))
     problem = problem.but(t0=PerPath(t0), t1=PerPath(t1), y0=PerPath(y), regime0=PerPath(regime))
-    return complaint(problem, count * len(steps), float(steps.mean()), FINER)
+    return complaint(problem, cloud.count * len(steps), float(steps.mean()), FINER)
 
 
 def mind_zero_chances(cloud: Cloud, stops: Stops, crossings: Crossings) -> None:
@@ -66,8 +59,7 @@ def mind_zero_chances(cloud: Cloud, stops: Stops, crossings: Crossings) -> None:
 
         def rises(old: Any, new: Any) -> Any:
             forks = Fork(t, y, old, jnp.full_like(old, new), t)
-            chances = jax.vmap(Fork.chance, (0, None))(forks, problem)
-            return ((chances == 0) & can_rise(problem, moves[0], forks)).any()
+            return rising_from_zero(problem, moves[0], forks).any()
 
         if order == 1:
             each = jax.vmap(rises, (None, 0))
