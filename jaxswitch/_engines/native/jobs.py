@@ -83,6 +83,7 @@ class Job:
     @lenient()
     def source(self, own: Mask, many: bool, numbered: bool = False) -> Source:
         """The kernel for one path or for `many`. It raises `Unsupported` if there is none."""
+        # Lanes fill several registers, which hides the latency of roots and divisions.
         lanes = 8 if llvm.processor().vector_bits < 512 and self.crowded else 16
         with jax.enable_x64(self.x64):
             source = _source(self.traced().jaxpr, own, lanes if many else 1, numbered)
