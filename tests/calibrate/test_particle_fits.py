@@ -20,6 +20,7 @@ import jaxswitch as jsw
 from jaxswitch import calibrate
 from jaxswitch._cli import main
 from jaxswitch.calibrate import Fit, Observations
+from jaxswitch.calibrate._search.by_particles import _Ascent
 
 pytestmark = pytest.mark.slow
 POSITIVE = {"sigma": "positive"}
@@ -85,18 +86,18 @@ def test_several_starts_find_the_exact_fit_too():
 
 
 def test_a_matrix_state_has_the_states_and_the_forecast_of_its_entries():
-    def reverting(shape):
+    def entries(shape):
         noise = lambda t, y, p: jnp.full(shape, 0.5)  # noqa: E731
         return jsw.SwitchingSDE(
             lambda t, y, p: p["mu"] - y, noise, [[0.0]], {"mu": 0.5}, noise="diagonal"
         )
 
     times = np.arange(30.0)
-    path = jsw.solve(reverting(4), jnp.zeros(4), 29.0, key=KEY, save_at=times)
+    path = jsw.solve(entries(4), jnp.zeros(4), 29.0, key=KEY, save_at=times)
     data = Observations(times, path.ys + np.random.default_rng(0).normal(0, 0.3, (30, 4)))
-    exact = calibrate.fit(reverting(4), data, noise_sd=0.3, initial=(np.zeros(4), np.ones(4)))
+    exact = calibrate.fit(entries(4), data, noise_sd=0.3, initial=(np.zeros(4), np.ones(4)))
     first = lambda key, p: jax.random.normal(key, (2, 2))  # noqa: E731
-    fit = calibrate.fit(reverting((2, 2)), data, noise_sd=0.3, initial=first, method="particle")
+    fit = calibrate.fit(entries((2, 2)), data, noise_sd=0.3, initial=first, method="particle")
     (mean, sd), (known, known_sd) = (x.states(smoothed=False) for x in (fit, exact))
     assert mean.shape == sd.shape == (30, 2, 2)
     # Each mean is from a few hundred effective particles, so its error is about 0.06 sd.
@@ -154,6 +155,50 @@ def test_a_noise_that_starts_at_next_to_nothing_is_brought_back():
     exact = calibrate.fit(brownian_motion(), data, **options)
     assert fit.converged and not fit.warnings
     assert abs(fit.params["sigma"] - exact.params["sigma"]) < 0.6 * exact.stderr["sigma"]
+
+
+def reverting(k=0.4, mu=1.0, sigma=0.8):
+    params = {"k": k, "mu": mu, "sigma": sigma}
+    drift = lambda t, y, p: p["k"] * (p["mu"] - y)  # noqa: E731
+    return jsw.SwitchingSDE(drift, lambda t, y, p: p["sigma"], [[0.0]], params)
+
+
+def reverting_fit(model, level=0.0, **options):
+    times = np.arange(100.0)
+    path = jsw.solve(reverting(0.3, 1.0, 1.0), 0.0, 99.0, key=KEY, save_at=times)
+    data = Observations(times, level + path.ys + np.random.default_rng(0).normal(0, 0.2, 100))
+    options = dict(constraints=POSITIVE | {"k": "positive"}, initial=(level, 1.0)) | options
+    return calibrate.fit(model, data, noise_sd=0.2, **options)
+
+
+@pytest.mark.parametrize(
+    ("start", "level"),
+    [({"k": 1e-7}, 0.0), ({"mu": 300.0}, 0.0), ({"sigma": 300.0}, 0.0), ({"mu": 0.0}, 200.0)],
+    ids=str,
+)
+def test_a_start_that_is_orders_of_magnitude_off_finds_the_exact_fit(start, level):
+    fit = reverting_fit(reverting(**start), level, method="particle", n_particles=300)
+    assert_same(fit, reverting_fit(reverting(mu=level + 1), level))
+
+
+def test_a_mean_of_the_steps_that_is_lower_than_they_were_is_not_the_answer(monkeypatch):
+    average, rates = _Ascent._average, []
+
+    def overshooting(self, rate):
+        (u, gradients), _ = average(self, rate), rates.append(rate)
+        return u - 0.6 * (len(rates) == 1), gradients
+
+    monkeypatch.setattr(_Ascent, "_average", overshooting)
+    fit = reverting_fit(reverting(), method="particle", n_particles=300)
+    assert_same(fit, reverting_fit(reverting()))
+
+
+def test_a_fit_whose_particles_stay_collapsed_has_not_converged():
+    observe = lambda t, y, value, p: norm.logpdf(value, y, 1e-5)  # noqa: E731
+    data = Observations(np.arange(20.0), np.random.default_rng(0).normal(size=20))
+    options = dict(observe=observe, initial=(0.0, 1.0), n_particles=50, free=["mu"], **ONE_STEP)
+    with pytest.warns(calibrate.FitWarning):
+        assert not calibrate.fit(reverting(), data, **options).converged
 
 
 def counts(t, y, value, p):

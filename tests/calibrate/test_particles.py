@@ -528,6 +528,17 @@ def test_curvature_by_differences_fits_with_the_scores_of_nearly_collinear_param
     assert np.linalg.inv(found)[2, 2] == pytest.approx(1 / (way @ hessian @ way))
 
 
+def test_a_bent_ridge_in_other_parameters_adds_no_information():
+    """Only the product of the first two matters. By chance, the third's scores lean on that."""
+    slope = jax.grad(lambda u: -50 * (jnp.exp(u[0]) * u[1] - 1) ** 2 - 85 * u[2] ** 2)
+    information = np.array([[100.0, 100, 0.1], [100, 100.001, -0.1], [0.1, -0.1, 170]])
+    squares = np.diag(information)[:, None] * np.r_[np.full((2, 40), 1 / 40), np.eye(1, 40)]
+    noisy = Noisy(SimpleNamespace(bounded=np.array([True, False, False])), None, KEY)
+    noisy.slope = lambda u: (0.0, np.asarray(slope(u)))
+    found = noisy.mended(np.array([0.0, 1, 0]), information, squares, 1)
+    assert found[2, 2] == pytest.approx(170, rel=0.01)
+
+
 def test_information_that_is_lost_in_noise_is_named_and_a_true_ridge_is_kept():
     squares = np.array([[4.0, 0, 0], [0, 1, 1], [0, 1, 1]])
     found, hidden = above_noise(squares / 2 - np.diag([2.5, 0, 0]), squares)

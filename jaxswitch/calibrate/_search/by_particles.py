@@ -5,7 +5,7 @@ lengthen while the slope lasts. Near it the noise decides any comparison, so the
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,13 +18,12 @@ from .._filters.particle.gaps import FINER
 from .._parameters.space import Space, Vector
 from . import guesses, uncertainty
 from .descent import Basis, Descent, whiten
+from .leaps import Leaps
 from .noisy import AT_ONCE, REACH, Noisy, above_noise
 from .surface import MAX_DENSE
 from .uncertainty import Optimum
 
 _ROUND, _MOST_ROUNDS, _REPEATS = 12, 12, 8
-# A constrained coordinate with less information than this is tried so far away.
-_FLAT, _LEAPS = 1.0, (-8, -4, -2, 2, 4, 6, 8, 10, 12)
 _NOISY = 2.5  # The standard deviation of one pass.
 
 
@@ -44,26 +43,20 @@ class _Ascent:
         self._measure(0.0)
 
     def climb(self) -> "_Ascent":
+        while self._leaps(Leaps.from_a_start):
+            pass
         self._rise()
-        while self._has_steps and self._leaves_a_plain():
+        while self._has_steps and self.noisy.space.bounded.any():
+            self._measure(0.0)
+            if not self._leaps(Leaps.from_a_top):
+                break
             self._rise()
         return self
 
-    def _leaves_a_plain(self) -> bool:
-        """A noise or a rate that has sunk to nothing has no slope left to bring it back."""
-        if not self.noisy.space.bounded.any():
+    def _leaps(self, leap: Callable[[Leaps], Vector | None]) -> bool:
+        if not self._has_steps or (u := leap(Leaps(self.noisy, self.u, self.scores))) is None:
             return False
-        self._measure(0.0)
-        flat = self.noisy.space.bounded & (np.diag(self.information) < _FLAT)
-        ways = np.eye(len(self.u))[flat]
-        points = [self.u + length * way for way in ways for length in _LEAPS]
-        best = max(points, key=self.noisy.value, default=None)
-        if best is None:
-            return False
-        here, there = ([self.noisy.value(u) for _ in range(4)] for u in (self.u, best))
-        if np.mean(there) < np.mean(here) + 2 + 2 * np.hypot(np.std(here), np.std(there)):
-            return False
-        self.u, self.damping = best, 0 * self.damping
+        self.u, self.damping = u, 0 * self.damping
         self._measure(0.0)
         return True
 
@@ -80,12 +73,26 @@ class _Ascent:
             else:
                 length = min(length, 1)
             if age > 8 or age > 2 and self.value > measured + 0.2 * len(self.noisy.estimate.series):
-                measured, age = self._measure(0.0), 0
+                self._measure(0.0)
+                measured, age = self.value, 0
 
-    def average(self) -> Float[np.ndarray, "steps free"]:
-        """Rounds of steps, until they only wander about one point and their mean is precise. It
-        gives the gradients that went into that mean, or none if they never settled."""
-        rate, memory, points, gradients = 0.5, 0.0, [], []
+    def settle(self) -> Float[np.ndarray, "steps free"]:
+        """The gradients that went into the last point, or none if the steps never settled. Steps
+        that circle a skewed top have a mean that is lower than some of them."""
+        for rate in (0.5, 0.25, 0.125):
+            u, gradients = self._average(rate)
+            if not len(gradients):
+                break
+            seen = np.quantile(np.negative(self.losses[-len(gradients) :]), 0.75)
+            values = [self.noisy.value(u) for _ in range(4)]
+            if max(values) > seen - 0.3 - min(2 * np.std(values), _NOISY):
+                self.u = u
+                return gradients
+        return np.zeros((0, len(self.u)))
+
+    def _average(self, rate: float) -> tuple[Vector, Float[np.ndarray, "steps free"]]:
+        """Rounds of steps, until they only wander about one point and their mean is precise."""
+        memory, points, gradients = 0.0, [], []
         self.damping = 0 * self.damping  # What was learnt far away would hide a slope here.
         for _ in range(_MOST_ROUNDS):
             if not points:
@@ -104,10 +111,10 @@ class _Ascent:
             points, gradients = [*points, *us], [*gradients, *slopes]
             if scatter.max() / len(points) < 0.03 or len(points) >= 3 * _ROUND:
                 break
-        if points:  # A last step takes out what is left of the way there.
-            pull = np.mean(gradients, axis=0) @ self._basis
-            self.u = np.mean(points, axis=0) + self._basis @ pull
-        return np.reshape(gradients, (-1, len(self.u)))
+        if not points:
+            return self.u, np.zeros((0, len(self.u)))
+        pull = np.mean(gradients, axis=0) @ self._basis  # It takes out what is left of the way.
+        return np.mean(points, axis=0) + self._basis @ pull, np.array(gradients)
 
     @property
     def _has_steps(self) -> bool:
@@ -119,15 +126,14 @@ class _Ascent:
         least = 1e-5 * np.diag(self.information) + 0.25 * self.noisy.space.bounded
         return whiten(self.information + self.damping + np.diag(least), 1e-10)
 
-    def _measure(self, memory: float, near: bool = False) -> float:
-        self.value, scores = self.noisy.scores(self.u)
-        fresh = scores @ scores.T
+    def _measure(self, memory: float, near: bool = False) -> None:
+        self.value, self.scores = self.noisy.scores(self.u)
+        fresh = self.scores @ self.scores.T
         if near:
-            fresh = above_noise(self.noisy.mended(self.u, fresh, scores**2, 1), fresh)[0]
+            fresh = above_noise(self.noisy.mended(self.u, fresh, self.scores**2, 1), fresh)[0]
         self.information = memory * self.information + (1 - memory) * fresh
-        self.gradient, self.damping = scores.sum(axis=1), self.damping / 2
+        self.gradient, self.damping = self.scores.sum(axis=1), self.damping / 2
         self.descent.note(self.losses, -self.value)
-        return self.value
 
     def _round(self, rate: float) -> Iterator[tuple[Vector, Vector]]:
         for _ in itertools.takewhile(lambda _: self._has_steps, range(_ROUND)):
@@ -177,7 +183,7 @@ def maximise(
         points.append(guesses.scattered(space, estimate.series, points[0], np.abs(points[0]), rng))
     ascents = [_Ascent(noisy, descent, u).climb() for u in points]
     best = min(ascents, key=lambda ascent: np.mean(ascent.losses[-2:]))
-    gradients = best.average()
+    gradients = best.settle()
     # A function for the first state may tell the regimes apart.
     u = best.u if callable(estimate.viewing.initial) else space.in_order(best.u)
     if (u != best.u).any():
@@ -246,6 +252,8 @@ def _measured(noisy: Noisy, optimum: Optimum) -> Found:
                 f"Steps of half the length change the log-likelihood by {finer - value:.3g}, so "
                 f"the default mesh is too coarse. {FINER}"
             )
+    if np.median(typical.ess) < estimate.least:  # Then the slope says nothing.
+        optimum = optimum._replace(converged=False)
     return Found(optimum, value, stderr, typical.ess)
 
 

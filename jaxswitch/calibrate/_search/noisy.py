@@ -51,12 +51,12 @@ class Noisy:
         )
 
     def value(self, u: Vector) -> float:
-        return _total(self.run(u).terms)
+        return total(self.run(u).terms)
 
     def scores(self, u: Vector) -> tuple[float, Scores]:
         terms, scores = jax.device_get(self._pushed(u, next(self._keys)))
         self.undefined = ~np.isfinite(scores).all(axis=0)
-        return _total(terms), np.where(self.undefined, 0, scores)
+        return total(terms), np.where(self.undefined, 0, scores)
 
     def mended(self, u: Vector, information: Square, squares: Scores, repeats: int) -> Square:
         """The scores' `squares` say little of a parameter that a few rows decide, such as a first
@@ -66,7 +66,9 @@ class Noisy:
         totals, found = squares.sum(axis=1), information.copy()
         if not (few := (squares**2).sum(axis=1) > totals**2 / _MANY).any():
             return found
-        ways, others = np.eye(len(u))[:, few], whiten(found[np.ix_(~few, ~few)], 1e-10)
+        # Without a prior they would move far along any flat ridge, and leave it where it bends.
+        firm = found + np.diag(self.space.bounded)
+        ways, others = np.eye(len(u))[:, few], whiten(firm[np.ix_(~few, ~few)], 1e-4)
         ways[~few] = -others @ others.T @ found[np.ix_(~few, few)]
         old, noise = ways.T @ found @ ways, (1.001 * totals - np.diag(found))[few].clip(0)
         axes = whiten(old + np.diag(noise), 1e-3)
@@ -91,7 +93,7 @@ class Noisy:
         if len(u) > _FORWARD:
             terms, gradient = jax.device_get(self._pulled(u, next(self._keys)))
             if np.isfinite(gradient).all():
-                return _total(terms), gradient
+                return total(terms), gradient
         value, scores = self.scores(u)
         return value, scores.sum(axis=1)
 
@@ -112,6 +114,6 @@ def above_noise(information: Square, squares: Square) -> tuple[Square, np.ndarra
     return information + back * (_FAINT - shares).clip(0) @ back.T, hidden
 
 
-def _total(terms: np.ndarray) -> float:
+def total(terms: np.ndarray) -> float:
     finite = np.isfinite(terms)
     return float(np.where(finite, terms, terms[finite].min(initial=0) + _LOST).sum())

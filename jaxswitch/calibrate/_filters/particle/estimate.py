@@ -153,18 +153,19 @@ class Estimate:
             yield _UNDEFINED
         if (ess == 0).any():
             yield _IMPOSSIBLE.format(rows=self.series.named(np.flatnonzero(ess == 0)))
-        if count := np.count_nonzero((ess > 0) & (ess < self._least)):
-            rows = np.argsort(np.where(ess > 0, found.terms, np.inf) + 1e30 * (ess >= self._least))
+        if count := np.count_nonzero((ess > 0) & (ess < self.least)):
+            rows = np.argsort(np.where(ess > 0, found.terms, np.inf) + 1e30 * (ess >= self.least))
             yield _FEW.format(rows=self.series.named(rows[:count]))
 
     def _warn_later(self, found: Pass) -> None:
         ess, (counts, undefined) = found.ess, found.mishaps
         doubtful = (counts[len(Status) :] > 0.01 * counts[: len(Status)].sum()).any()
-        few = ((ess > 0) & (ess < self._least)).any()
+        few = ((ess > 0) & (ess < self.least)).any()
         _warn(jnp.stack([(ess == 0).any(), few, undefined > 0, count_failed(counts) > 0, doubtful]))
 
     @property
-    def _least(self) -> float:
+    def least(self) -> float:
+        """The effective sample size below which the particles have collapsed."""
         return min(_COLLAPSED, self.viewing.count / 4)
 
     def cloud(self, setup: Setup, fineness: float = 1.0) -> Cloud:
