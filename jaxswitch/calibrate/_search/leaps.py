@@ -36,13 +36,13 @@ class Leaps:
         return next(self._lifted(), None) if found is None else found
 
     def from_a_top(self) -> Vector | None:
-        flat = np.flatnonzero(self.bounded & (self.squares < _FLAT))
+        flat = np.flatnonzero(self.bounded & (self.squares < _FLAT)).tolist()
         lines = (self._line(i, logs, True) for i in flat for logs in (_LOGS, -_LOGS[:4]))
         return self._best(map(_top, lines), 2.0)
 
     def _far(self) -> Iterator[Point]:
         """The rates stay, since a regime that is far off would otherwise be dropped."""
-        for i in np.setdiff1d(np.arange(len(self.u)), self.noisy.space.rates()):
+        for i in np.setdiff1d(np.arange(len(self.u)), self.noisy.space.rates()).tolist():
             if self.bounded[i] or self.u[i]:
                 yield from (_top(self._line(i, self._scaled(i, x))) for x in (_LOGS, -_LOGS))
             pulls = self.scores[i] * (slope := self.scores[i].sum())
@@ -53,7 +53,7 @@ class Leaps:
     def _lifted(self) -> Iterator[Vector]:
         """To the edge of a plain, even for no gain: there the others do not make up for it."""
         sizes = np.where(self.bounded, 1, self.u**2)
-        for i in np.flatnonzero((self.squares * sizes < _SUNK) & (sizes > 0)):
+        for i in np.flatnonzero((self.squares * sizes < _SUNK) & (sizes > 0)).tolist():
             line = self._line(i, self._scaled(i, _LOGS), True)
             fit = [u for value, u in line if value > _top(line)[0] - self._noise]
             if np.ptp([value for value, _ in line]) > self._noise and fit[-1] is not self.u:
@@ -65,7 +65,7 @@ class Leaps:
     def _line(self, i: int, moves: np.ndarray, patient: bool = False) -> list[Point]:
         """It goes on while it gains. Until it has gained, a `patient` one ends only at a loss."""
         values, steps = self._here
-        line, way = [(level := values.mean(), self.u)], np.eye(len(self.u))[i]
+        line, way = [(level := float(values.mean()), self.u)], np.eye(len(self.u))[i]
         for move in moves:
             best, found = _top(line)[0], self.noisy.run(u := self.u + move * way)
             line.append((total(found.terms), u))
