@@ -38,7 +38,7 @@ def simulated(params: Any, h_max: float = 0.03, n: int = N) -> jax.Array:
 
 
 def expected(params: Any, h_max: float = 0.03, n: int = N) -> jax.Array:
-    model, y0, t1, mesh = tasks.telomere(params=params, h_max=h_max)
+    model, y0, t1, mesh, _ = tasks.telomere(params=params, h_max=h_max)
     return jsw.expectation(lambda s: s.y, model, y0, t1, key=tasks.KEY, n_paths=n, mesh=mesh).mean
 
 

@@ -40,7 +40,7 @@ def memory() -> None:
 
     def streaming(n: int) -> float:
         return peak_memory(
-            "import tasks, jaxswitch as jsw; model, y0, t1, mesh = tasks.telomere(h_max=0.3)\n"
+            "import tasks, jaxswitch as jsw; model, y0, t1, mesh, _ = tasks.telomere(h_max=0.3)\n"
             f"jsw.expectation(lambda s: s.y, model, y0, t1, key=tasks.KEY, n_paths={n}, mesh=mesh)"
         )
 
