@@ -63,7 +63,8 @@ class Job:
         inputs: Their shapes for one path.
         insists: Whether it is an error if the native engine cannot take it.
         x64: Whether JAX's 64-bit types are on.
-        crowded: Whether a step holds so many values that fewer lanes are faster.
+        crowded: Whether a step holds so many values that fewer lanes are faster, as it does
+            with many `directions`.
     """
 
     function: Callable[[Solver, Arrays], PyTree]
@@ -84,7 +85,8 @@ class Job:
     def source(self, own: Mask, many: bool, numbered: bool = False) -> Source:
         """The kernel for one path or for `many`. It raises `Unsupported` if there is none."""
         # Lanes fill several registers, which hides the latency of roots and divisions.
-        lanes = 8 if llvm.processor().vector_bits < 512 and self.crowded else 16
+        crowded = self.crowded or self.directions > 4
+        lanes = 8 if llvm.processor().vector_bits < 512 and crowded else 16
         with jax.enable_x64(self.x64):
             source = _source(self.traced().jaxpr, own, lanes if many else 1, numbered)
         if isinstance(source, str):
