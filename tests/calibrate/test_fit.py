@@ -1,5 +1,7 @@
 """Maximum likelihood on simulated telomere cohorts."""
 
+import gc
+
 import jax
 import numpy as np
 import optax
@@ -22,6 +24,7 @@ from scipy.stats import binom
 import jaxswitch as jsw
 from jaxswitch import calibrate
 from jaxswitch.calibrate._data.layout import as_series, lay_out
+from jaxswitch.calibrate._filters.grid.cells import Plan
 
 pytestmark = pytest.mark.filterwarnings("error::jaxswitch.calibrate.FitWarning")
 START = telomere(10 * C, A / 10)
@@ -139,6 +142,20 @@ def test_skew_over_long_gaps_is_not_taken_for_regimes():
     with pytest.warns(calibrate.FitWarning) as caught:
         calibrate.fit(jsw.models.telomere([4.0, 5.0], [A, A]), data, starts=4)
     assert any("regimes are not identified" in str(warning.message) for warning in caught)
+
+
+def test_a_dropped_fit_frees_its_grids_without_the_garbage_collector():
+    def plans():
+        return sum(type(x) is Plan for x in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = plans()
+        calibrate.fit(START, jackdaws())
+        assert plans() == before
+    finally:
+        gc.enable()
 
 
 def test_memory_is_linear_when_one_individual_has_most_of_the_rows():

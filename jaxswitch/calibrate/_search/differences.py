@@ -17,14 +17,17 @@ _STEP, _LONGEST = 1e-4, 1e-3
 
 
 class Differences:
-    """It remembers each direction's step, since a parameter's value need not show its scale."""
+    """It remembers each direction's step, since a parameter's value need not show its scale.
 
-    def __init__(self, terms: Terms, directions: Basis, bounded: np.ndarray) -> None:
-        self.terms, self.directions = terms, directions.T
+    It does not keep the terms' function: that would tie a surface, with its grids, in a cycle.
+    """
+
+    def __init__(self, directions: Basis, bounded: np.ndarray) -> None:
+        self.directions = directions.T
         self.longest = np.where(bounded @ (directions != 0), _LONGEST, np.inf)
         self.steps: Vector | None = None
 
-    def at(self, u: Vector, here: np.ndarray) -> tuple[Vector, Scores]:
+    def at(self, terms: Terms, u: Vector, here: np.ndarray) -> tuple[Vector, Scores]:
         """The slope of the terms' sum along each direction, and of each term."""
         if self.steps is None:
             sizes = np.abs(self.directions * u).max(axis=1)
@@ -32,7 +35,7 @@ class Differences:
         slopes, scores = np.zeros(len(self.steps)), np.zeros((len(self.steps), len(here)))
         for i, direction in enumerate(self.directions):
             for _ in range(6):
-                change = self.terms(u + (step := self.steps[i]) * direction) - here
+                change = terms(u + (step := self.steps[i]) * direction) - here
                 size = np.linalg.norm(change) / _STEP
                 size = np.clip(size, 1e-4, 1e4) if np.isfinite(size) else 1e4
                 # The scores' square stands in for the curvature that a one-sided step takes in.

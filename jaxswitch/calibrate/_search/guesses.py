@@ -71,7 +71,7 @@ def spreads(setup: Setup, likelihood: Likelihood) -> tuple[dict[str, float], flo
 
     zero = np.zeros(len(setup.random))
     logarithmic = np.array([not link.is_linear for link in setup.random])
-    scores = Differences(terms, np.eye(len(zero)), logarithmic).at(zero, terms(zero))[1].T
+    scores = Differences(np.eye(len(zero)), logarithmic).at(terms, zero, terms(zero))[1].T
     squares = likelihood.series.totals(scores) ** 2
     sizes = np.sqrt(squares.mean(axis=0))
     sds = np.where(logarithmic, 0.3, 0.7 / np.where(sizes > 0, sizes, 1))

@@ -131,7 +131,7 @@ class Surface:
 
     def scores(self, u: Vector, within: Basis) -> Scores:
         terms = (self if self.has_jumps else self.rough).terms
-        return Differences(terms, within, self.space.bounded).at(u, terms(u))[1]
+        return Differences(within, self.space.bounded).at(terms, u, terms(u))[1]
 
     def basis(self, u: Vector, within: Basis | None = None) -> Basis | None:
         if within is not None:
@@ -189,11 +189,11 @@ class _Direct(Surface):
 
     def _differences(self, u: Vector, within: Basis) -> tuple[float, Vector, Scores]:
         if (key := within.tobytes()) not in self.last_slopes:
-            self.last_slopes[key] = Differences(self.terms, within, self.space.bounded), None, None
+            self.last_slopes[key] = Differences(within, self.space.bounded), None, None
         method, last, found = self.last_slopes[key]
         if not np.array_equal(last, u):
             if np.isfinite(terms := self.terms(u)).all():
-                found = -terms.sum(), *method.at(u, terms)
+                found = -terms.sum(), *method.at(self.terms, u, terms)
             else:
                 found = np.inf, np.zeros(within.shape[1]), np.zeros((within.shape[1], 1))
             self.last_slopes[key] = method, u.copy(), found
