@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from ..._core.trees import Arrays, pick, put
 from ..._core.types import Flag
@@ -25,6 +26,7 @@ _RUN, _CHECKPOINTS = 24, 24
 # An array that holds whatever was in memory. A user's `jnp.empty` holds zeros, as it does on XLA.
 unset = Primitive("jaxswitch_unset")
 unset.def_abstract_eval(lambda shape, dtype: ShapedArray(shape, dtype))
+mlir.register_lowering(unset, mlir.lower_fun(jnp.zeros, multiple_results=False))
 
 
 def gradient(
