@@ -18,7 +18,7 @@ class Unsupported(Exception):
     """The native engine cannot take this program. The message names what is in the way."""
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(eq=False, repr=False)
 class Region:
     """Statements that run in order: the whole kernel, a branch, or the body of a loop."""
 
@@ -26,7 +26,7 @@ class Region:
     weight: float = 1.0  # About how often it runs, each time that its parent does.
 
 
-@dataclasses.dataclass(eq=False, slots=True)
+@dataclasses.dataclass(eq=False, repr=False, slots=True)
 class Node:
     """A value or a statement. A `varying` value has a number for each lane; others have one.
 
@@ -146,6 +146,13 @@ class Graph:
             yield
         self.stack = stack
 
+    @contextlib.contextmanager
+    def reopened(self, region: Region) -> Iterator[None]:
+        """Add to a finished region. Values that were known may since have been pruned."""
+        stack, self.stack, self._known = self.stack, [region], {}
+        yield
+        self.stack = stack
+
     def _nested(self, kind: str, args: list[Node], weight: float) -> Iterator[Region]:
         self.stack.append(body := Region(weight=weight))
         yield body
@@ -160,6 +167,13 @@ class Graph:
             raise Unsupported(f"a program of over {MAX_NODES:,} scalar operations")
         region.nodes.append(node := self._node(self, text, tuple(args), dtype, varying, region))
         return node
+
+
+def walk(nodes: Sequence[Node]) -> Iterator[Node]:
+    """These nodes, and all within them."""
+    for node in nodes:
+        yield node
+        yield from walk(node.body.nodes) if node.body else ()
 
 
 def cost(region: Region) -> float:

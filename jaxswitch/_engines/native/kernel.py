@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import subjaxprs
 
-from . import emit, llvm
+from . import emit, llvm, lookups
 from . import rules as rules  # It fills the translator's table.
 from .graph import Graph, Region, Unsupported, cost, prune
 from .lanes import Lanes
 from .main_loop import MainLoop
-from .memory import Buffer, Memory, argument, counting, each_lane, lane_numbers
+from .memory import FIRST_LANE, Buffer, Memory, argument, counting, each_lane, lane_numbers
 from .scalars import Value, count_lanes
 from .schedule import weave
 from .tensors import TINY, Tensor, dtype_of, in_memory, scalar
@@ -73,6 +73,8 @@ def _build(graph: Graph, closed: Any, own: Sequence[bool], numbered: bool) -> So
             _write(path, scope.read(closed.jaxpr.outvars), _FIRST_ARRAY + len(own))
         lanes.release(occupied, finished)
     prune(graph)
+    lookups.share(graph)
+    prune(graph)
     weave(graph.entry, 8 * graph.width / llvm.processor().vector_bits)
     costs = [1 + min(int(cost(region)), 2**40) for region in (step, round_)]
     lanes.set_costs(*costs)
@@ -97,7 +99,7 @@ def _main_loop(eqns: Sequence) -> int:
 def _write(path: Value, results: list[Tensor], position: int) -> None:
     """Copy the results of the lanes at work into their paths' rows."""
     graph = path.graph
-    first = graph.pure("extractelement {t0} {0}, i32 0", [path], path.dtype, varying=False)
+    first = graph.pure(FIRST_LANE, [path], path.dtype, varying=False)
     outputs = [(argument(graph, position + i, x.dtype), x) for i, x in enumerate(results)]
     numbers = [(array, x) for array, x in outputs if x.size == 1]
     values = [graph.spread(*x.entries()) for _, x in numbers]

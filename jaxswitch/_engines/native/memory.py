@@ -13,6 +13,9 @@ from .graph import BOOL, I32, POINTER, U8, Graph, Node, Unsupported
 from .scalars import Value, lane_bits, where
 
 _MAX_CONSTANT_BYTES = 2**20
+LOAD, STORE = "load {t}, ptr {0}", "store {t1} {1}, ptr {0}"
+GATHER = "call {t} @llvm.masked.gather.{s}.v{w}p0({t0} {0}, i32 1, {t1} {1}, {t} poison)"
+FIRST_LANE = "extractelement {t0} {0}, i32 0"
 
 
 class Variable:
@@ -25,11 +28,11 @@ class Variable:
         self.set(first)
 
     def get(self) -> Value:
-        return self.graph.effect("load {t}, ptr {0}", [self.address], self.dtype, self.varying)
+        return self.graph.effect(LOAD, [self.address], self.dtype, self.varying)
 
     def set(self, x: Value) -> None:
         x = self.graph.spread(x) if self.varying else x
-        self.graph.effect("store {t1} {1}, ptr {0}", [self.address, x])
+        self.graph.effect(STORE, [self.address, x])
 
 
 class Memory:
@@ -42,10 +45,9 @@ class Memory:
     def read(self, index: Value, changes: bool = True) -> Value:
         make, at = self.graph.effect if changes else self.graph.pure, self._at(index)
         if not index.varying:
-            return make("load {t}, ptr {0}", [at], self.stored, False).to(self.dtype)
-        text = "call {t} @llvm.masked.gather.{s}.v{w}p0({t0} {0}, i32 1, {t1} {1}, {t} poison)"
+            return make(LOAD, [at], self.stored, False).to(self.dtype)
         everywhere = self.graph.spread(self.graph.constant(True, BOOL))
-        return make(text, [at, everywhere], self.stored, True).to(self.dtype)
+        return make(GATHER, [at, everywhere], self.stored, True).to(self.dtype)
 
     def write(self, index: Value, x: Value) -> None:
         """Write one number, or those of all lanes side by side."""
