@@ -23,6 +23,9 @@ from .graph import Unsupported
 
 _WORDS = ctypes.POINTER(ctypes.c_uint64)
 _HANDLER = ctypes.CFUNCTYPE(None, _WORDS, _WORDS)
+# All memory from the address 8, as ctypes reads through no null pointer. A filter makes a call for
+# each row, and a new pointer for each buffer would be a good part of its cost.
+_MEMORY = ctypes.cast(8, _WORDS)
 # In a call frame: the count and the list of the arguments, of the results, and the attributes.
 _ARGS, _RESULTS, _ATTRIBUTES = (7, 9), (12, 14), 20
 # In a buffer.
@@ -80,6 +83,7 @@ fail:
 }}
 """
 _inside, _closed = ctypes.c_int64(), ctypes.c_int64()
+_thread = threading.local()
 _messages: dict[int, Any] = {}  # Each thread's last error, kept until XLA has copied it.
 
 
@@ -90,23 +94,23 @@ class Frame(NamedTuple):
 
     def addresses(self) -> list[int]:
         """Those of the arguments, then of the results."""
-        return [buffer[_DATA] for part in (_ARGS, _RESULTS) for buffer in self._buffers(*part)]
+        return [_word(buffer, _DATA) for buffer in self._buffers()]
 
     def length(self, position: int) -> int:
         """The length of the first axis of one of those arrays."""
-        buffers = self._buffers(*_ARGS) + self._buffers(*_RESULTS)
-        return _words(buffers[position][_DIMS])[0]
+        return _word(_word(self._buffers()[position], _DIMS))
 
     def text(self, limit: int = sys.maxsize) -> str:
-        address, length = _words(_words(self.words[_ATTRIBUTES])[0])[:2]
-        return ctypes.string_at(address, min(length, limit)).decode()
+        span = _word(self.words[_ATTRIBUTES])
+        return ctypes.string_at(_word(span), min(_word(span, 1), limit)).decode()
 
-    def _buffers(self, count: int, first: int) -> list:
-        return [_words(x) for x in _words(self.words[first])[: self.words[count]]]
+    def _buffers(self) -> list[int]:
+        spans = ((self.words[at] // 8 - 1, self.words[count]) for count, at in (_ARGS, _RESULTS))
+        return [x for first, count in spans for x in _MEMORY[first : first + count]]
 
 
-def _words(address: int) -> Any:
-    return (ctypes.c_uint64 * 2**16).from_address(address)
+def _word(address: int, position: int = 0) -> int:
+    return _MEMORY[address // 8 - 1 + position]
 
 
 @functools.cache
@@ -115,6 +119,7 @@ def register(name: str, function: Callable[[Frame], None]) -> str:
 
     def handle(words: Any, message: Any) -> None:
         try:
+            _keep_thread_state()
             function(Frame(words))
             message[0] = 0
         except BaseException as error:
@@ -134,6 +139,12 @@ def register(name: str, function: Callable[[Frame], None]) -> str:
     atexit.unregister(_close)
     atexit.register(_close)
     return name
+
+
+def _keep_thread_state() -> None:
+    """Python would make a new state for XLA's thread at every call, and map memory for it."""
+    if not hasattr(_thread, "kept"):
+        _thread.kept = ctypes.pythonapi.PyGILState_Ensure()
 
 
 def _version() -> dict[str, int]:

@@ -1,5 +1,6 @@
 """Running a kernel on all cores."""
 
+import array
 import ctypes
 import functools
 import math
@@ -8,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
+from typing import Any
 
 import numpy as np
 
@@ -39,13 +41,20 @@ def compiled(source: Source) -> Kernel:
     return Kernel(source)
 
 
+def _line() -> Any:
+    """Eight counters on a cache line of their own."""
+    room = (ctypes.c_int64 * 16)()
+    return (ctypes.c_int64 * 8).from_buffer(room, -ctypes.addressof(room) % 64)
+
+
 class _Worker:
     """One thread's lanes."""
 
-    def __init__(self, kernel: Kernel, queue: np.ndarray, addresses: Sequence[int]) -> None:
-        self.kernel, self.status = kernel, aligned((8,), np.int64)
+    def __init__(self, kernel: Kernel, queue: Any, addresses: Sequence[int]) -> None:
+        self.kernel, self.status = kernel, _line()
         self.scratch = aligned((kernel.source.scratch_bytes,), np.uint8)
-        self.arrays = np.array([queue.ctypes.data, self.status.ctypes.data, *addresses], np.uintp)
+        self.arrays = array.array("Q", [*map(ctypes.addressof, (queue, self.status)), *addresses])
+        self.arguments = self.arrays.buffer_info()[0], self.scratch.ctypes.data
         self.budget = _GROWTH * _FIRST_BUDGET
         self.turn = threading.RLock()  # Once the launch has it, a helper that comes late stays out.
 
@@ -53,7 +62,7 @@ class _Worker:
         """Work for a slice of time, and say whether there is more to do."""
         self.status[BUDGET] = self.budget = max(self.budget, 8 * self.kernel.source.round_cost)
         start = time.perf_counter()
-        self.kernel.function(self.arrays.ctypes.data, self.scratch.ctypes.data)
+        self.kernel.function(*self.arguments)
         self.budget = int(self.budget * min(_SLICE / (time.perf_counter() - start + 1e-9), _GROWTH))
         return bool(self.status[OCCUPIED])
 
@@ -73,15 +82,15 @@ def launch(
 
     `watch` is told now and then how many have finished. If it raises, all threads stop.
     """
-    queue, threads = aligned((8,), np.int64), cores()
-    queue[[TOTAL, FIRST]] = len(paths), paths.start
+    queue, threads = _line(), cores()
+    queue[TOTAL], queue[FIRST] = len(paths), paths.start
     grain, width = min(max(len(paths) // (64 * threads), 1), _MAX_GRAIN), kernel.source.width
     queue[GRAIN] = grain // width * width or grain  # Whole vectors are read and written faster.
     own = _Worker(kernel, queue, addresses)
     if len(paths) < 2 * kernel.first_slice:
         own.budget = _FIRST_BUDGET
         unfinished = own.advance()
-        kernel.first_slice = max(int(own.status[FINISHED]), 1) if unfinished else math.inf
+        kernel.first_slice = max(own.status[FINISHED], 1) if unfinished else math.inf
         if not unfinished:
             return watch(len(paths))
     fillings = math.ceil((len(paths) - queue[NEXT]) / width)
@@ -92,7 +101,7 @@ def launch(
     stop = threading.Event()
 
     def report() -> None:
-        watch(sum(int(worker.status[FINISHED]) for worker in (own, *others)))
+        watch(sum(worker.status[FINISHED] for worker in (own, *others)))
 
     try:
         for worker in others:
