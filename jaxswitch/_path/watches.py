@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core.arrays import dot, largest, norm
+from .._core.arrays import dot, norm, summed
 from .._core.lanes import select
 from .._core.types import Flag, Index
 from .._model.coefficients import in_regime
@@ -45,7 +45,7 @@ class Failures(_Watch):
             refused = before.ended(stuck, Status.UNRESOLVED_STEP).ended(spent, Status.MAX_STEPS)
             return select(stuck | spent, refused, after.ended(True, self._cause(step)))
 
-        failed = stuck | spent | ~(largest(after.y.ravel()) < jnp.inf)
+        failed = stuck | spent | jnp.isnan(summed(0 * after.y))  # 0·∞ is NaN too.
         return stride._replace(after=rarely(failed, fail, after))
 
     def _cause(self, step: Step) -> Index:
