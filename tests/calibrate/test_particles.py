@@ -18,8 +18,9 @@ import jaxswitch as jsw
 from jaxswitch import calibrate
 from jaxswitch._engines.native import ffi
 from jaxswitch._engines.native.graph import Unsupported
+from jaxswitch._random import draws
 from jaxswitch.calibrate import Observations
-from jaxswitch.calibrate._filters.particle.passing import systematic
+from jaxswitch.calibrate._filters.particle.resampling import running, systematic
 from jaxswitch.calibrate._search.noisy import Noisy, above_noise
 
 slow = pytest.mark.slow
@@ -346,15 +347,28 @@ def test_the_other_filters_refuse_its_options_and_name_it_as_a_cure():
         )
 
 
+@jax.jit
+def resampled(weights, seed):
+    return systematic(weights, running(weights), seed)
+
+
 @given(
     st.lists(st.sampled_from([0.0, 1e-9, 0.3, 1.0, 7.0]), min_size=12, max_size=12).filter(any),
     st.integers(0, 99),
 )
 def test_resampling_gives_each_particle_its_share_to_within_one(weights, seed):
-    shares = np.cumsum(weights) / np.cumsum(weights)[-1]
-    chosen = jax.jit(systematic)(shares[None], (jnp.uint32(seed), jnp.uint32(1)))[0]
-    misses = np.bincount(chosen, minlength=12) - 12 * np.diff(shares, prepend=0)
+    chosen = resampled(np.array([weights]), (jnp.uint32(seed), jnp.uint32(1)))[0]
+    misses = np.bincount(chosen, minlength=12) - 12 * np.array(weights) / sum(weights)
     assert (np.abs(misses) < 1).all() and np.take(weights, chosen).all()
+
+
+def test_rounding_in_float32_never_picks_a_particle_without_weight():
+    seed = draws.seed_of(jax.random.key(20515606))  # Its first draw rounds to 1.
+    assert np.float32(draws.event_draws(seed, 0, draws.Stream.RESAMPLING)[0]) == 1
+    weights = np.random.default_rng(0).uniform(-1, 1, (200, 10_000)).clip(0).astype("f4")
+    weights[:, :3] = weights[:, -3:] = 0
+    chosen = np.asarray(resampled(weights, seed))
+    assert np.take_along_axis(weights, chosen, 1).all() and (np.diff(chosen) >= 0).all()
 
 
 @pytest.mark.parametrize("steps", [24, pytest.param(70, marks=slow), pytest.param(700, marks=slow)])

@@ -5,7 +5,6 @@ when it is resampled, and that memory fades over a long series.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...._core.changes import change
 from ...._core.lanes import anywhere
@@ -31,12 +30,11 @@ from .cloud import Cloud, Each, Particles, choosing
 from .fading import faded
 from .gaps import Crossings
 from .moving import advanced
+from .resampling import Chosen, running, systematic
 from .schedule import Stops
 
 Forecast = Callable[[Cloud, Stops, Particles], Any]  # From particles that were not guided.
-Chosen = Int[Array, "lanes particles"]
 _NEGLIGIBLE = 1e4  # A log density this far below the best.
-_BLOCK = 8
 
 
 class Row(NamedTuple):
@@ -127,35 +125,17 @@ def _resampled(particles: Particles, logs: Each, seed: Seed) -> tuple[Row, Each,
     logs = jnp.where(logs > NEVER, logs, NEVER)
     top = held(logs).max(axis=1)
     weights = jnp.exp(held(logs) - top[:, None])
-    sums, lost = _running(weights), top < NEVER / 2
+    sums, lost = running(weights), top < NEVER / 2
     weights, memory = weights / sums[:, -1:], particles.memory + change(logs)
     slope = jnp.log(
         (weights * jnp.exp(memory)).sum(axis=1) / jnp.exp(particles.memory).mean(axis=1)
     )
     term = top + jnp.log(sums[:, -1] / logs.shape[1]) + change(slope)
     row = Row(jnp.where(lost, -jnp.inf, term), jnp.where(lost, 0, 1 / (weights**2).sum(axis=1)))
-    chosen = systematic(sums / sums[:, -1:], seed)
+    chosen = systematic(weights, sums, seed)
     take = jax.vmap(lambda x, at: x.at[at].get(mode="promise_in_bounds", indices_are_sorted=True))
     after = jax.tree.map(lambda x: take(x, chosen), particles._replace(memory=change(memory)))
     return row, weights, chosen, after
-
-
-def systematic(shares: Each, seed: Seed) -> Chosen:
-    """Evenly spaced picks from the running `shares`, without a search."""
-    lanes, n = shares.shape
-    u = draws.event_draws(seed, jnp.arange(lanes), Stream.RESAMPLING)[0].astype(shares.dtype)
-    ends = jnp.ceil(n * shares[:, :-1] - u[:, None]).astype(jnp.int32)
-    passed = jax.vmap(lambda at: jnp.zeros(n, jnp.int32).at[at].add(1, mode="drop"))(ends)
-    return _running(passed)
-
-
-def _running(x: Shaped[Array, "lanes particles"]) -> Shaped[Array, "lanes particles"]:
-    """`cumsum`, but written out within blocks, which is three times as fast on a CPU."""
-    lanes, n = x.shape
-    blocks = jnp.pad(x, ((0, 0), (0, -n % _BLOCK))).reshape(lanes, -1, _BLOCK)
-    within = list(itertools.accumulate(jnp.unstack(blocks, axis=2)))
-    before = jnp.cumulative_sum(within[-1], axis=1, dtype=x.dtype, include_initial=True)[:, :-1]
-    return jnp.stack([before + x for x in within], axis=2).reshape(lanes, -1)[:, :n]
 
 
 def _added(mishaps: Mishaps, outcome: Outcome, undefined: Index) -> Mishaps:

@@ -1,0 +1,41 @@
+"""Systematic resampling."""
+
+import itertools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int, Shaped
+
+from ...._core.types import Seed
+from ...._random import draws
+from ...._random.draws import Stream
+from .cloud import Each
+
+Chosen = Int[Array, "lanes particles"]
+_Along = Shaped[Array, "lanes particles"]
+_BLOCK = 8
+
+
+def systematic(weights: Each, sums: Each, seed: Seed) -> Chosen:
+    """Evenly spaced picks from the running `sums` of the weights, without a search.
+
+    Each particle marks its first pick. One without weight marks none, however the sums round.
+    """
+    lanes, n = sums.shape
+    u = draws.event_draws(seed, jnp.arange(lanes), Stream.RESAMPLING)[0].astype(sums.dtype)
+    shares = jnp.pad(sums[:, :-1] / sums[:, -1:], ((0, 0), (1, 0)))
+    firsts = jnp.ceil(n * shares - u[:, None]).astype(jnp.int32).clip(min=0)
+    names = jnp.where(weights > 0, jnp.arange(n, dtype=jnp.int32), 0)
+    marks = jax.vmap(lambda at, x: jnp.zeros_like(x).at[at].max(x, mode="drop"))(firsts, names)
+    return running(marks, jnp.maximum, lax.cummax)
+
+
+def running(x: _Along, pair: Callable = jnp.add, scan: Callable = lax.cumsum) -> _Along:
+    """The `scan` of numbers ≥ 0. Written out within blocks, it is three times as fast on a CPU."""
+    lanes, n = x.shape
+    blocks = jnp.pad(x, ((0, 0), (0, -n % _BLOCK))).reshape(lanes, -1, _BLOCK)
+    within = list(itertools.accumulate(jnp.unstack(blocks, axis=2), pair))
+    before = jnp.pad(scan(within[-1], axis=1)[:, :-1], ((0, 0), (1, 0)))
+    return jnp.stack([pair(before, x) for x in within], axis=2).reshape(lanes, -1)[:, :n]
