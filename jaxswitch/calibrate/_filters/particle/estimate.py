@@ -50,7 +50,10 @@ _UNDEFINED = (
     "observe returned NaN or +inf for some particles, which were given no weight. Keep its "
     "arguments in their domain, as with a floor under a mean or a standard deviation."
 )
-_FAILED = "Some particles failed and were given no weight, which lowers the likelihood."
+_FAILED = (
+    "Some particles failed and were given no weight, which lowers the likelihood and can make its "
+    "gradient NaN."
+)
 _NAMED = " A call outside jit, vmap and grad says more."
 _warn = warner(
     "particles",
