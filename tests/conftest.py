@@ -9,11 +9,13 @@ import pytest
 from hypothesis import settings
 
 # Most of the suite's time is compilation. Direct calls to simulate use these options anyway.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 "
+FLAGS = [
+    "--xla_backend_optimization_level=1",
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,tree_reduction_rewriter",
-)
+]
+if jax.__version_info__ < (0, 11):  # This halves it. The manual's snippets run with the default.
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 gc.set_threshold(200_000, 50, 100)  # Tracing makes many objects, and JAX keeps most of them.
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")

@@ -92,6 +92,7 @@ def test_a_stored_fit_keeps_its_effects(tmp_path):
     )
 
 
+@slow
 def test_nested_fits_get_a_likelihood_ratio_test():
     data, fit = walks()[0], functools.partial(calibrate.fit, ON_A_GRID, constraints=POSITIVE)
     fits = {"none": fit(data), "noise": fit(data, effects={"sigma": "sex"}), "both": walk_fit()}

@@ -268,6 +268,7 @@ def test_telomeres_over_a_gap_in_which_they_halve():
     assert exact(jsw.models.telomere(0.0, a), pairs(x, y, gap)) == pytest.approx(known, abs=0.1)
 
 
+@slow
 @settings(max_examples=6)
 @given(st.floats(-6, 6), st.floats(-3, 6), st.floats(-1e3, 1e3))
 def test_units_and_origins_change_only_the_jacobian(log_length, log_time, origin):

@@ -118,6 +118,7 @@ def test_the_gradient_in_a_jump_of_no_size():
     assert jax.jit(jax.grad(total))(0.0) == pytest.approx(2 * y.sum(), rel=1e-3)
 
 
+@slow
 def test_regimes_with_kous_jumps_and_a_jump_at_each_switch():
     mu, sigma, up, down = np.array([1.0, -1.0]), np.array([0.4, 0.8]), [0.2, 0.8], [0.5, 0.0]
     model = brownian_motion(

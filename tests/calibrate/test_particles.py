@@ -371,7 +371,8 @@ def test_rounding_in_float32_never_picks_a_particle_without_weight():
     assert np.take_along_axis(weights, chosen, 1).all() and (np.diff(chosen) >= 0).all()
 
 
-@pytest.mark.parametrize("steps", [24, pytest.param(70, marks=slow), pytest.param(700, marks=slow)])
+@slow
+@pytest.mark.parametrize("steps", [24, 70, 700])
 def test_reverse_mode_is_forward_mode_however_many_runs_a_gap_has(steps):
     data = Observations([0.0, 1.0, 1.3], [0.1, 0.5, 0.2])
     options = dict(
@@ -455,6 +456,7 @@ def test_a_dose_that_the_default_mesh_misses_is_noticed():
         estimate(model, data, noise_sd=0.5, initial=(0.0, 1.0))
 
 
+@slow
 def test_a_verdict_on_the_mesh_is_not_reused_for_other_states():
     """Only a state far out meets the dose."""
 
@@ -485,9 +487,8 @@ ZEROS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["switch", *(pytest.param(x, marks=slow) for x in ("start", "jump"))]
-)
+@slow
+@pytest.mark.parametrize("name", ["switch", "start", "jump"])
 def test_a_derivative_in_a_chance_of_zero_warns(name):
     def total(x):
         model, regime0 = ZEROS[name](x)

@@ -130,6 +130,7 @@ def test_a_forecast_carries_the_individuals_own_drift(tmp_path):
     assert abs(y.std() - sd) < 4 * sd / 8000**0.5
 
 
+@slow
 def test_a_spread_that_goes_to_zero_is_reported_and_the_fit_converges():
     """Changes that alternate leave no room for a lasting difference."""
     changes = np.random.default_rng(0).normal(size=(100, 3))

@@ -182,7 +182,8 @@ def test_a_root_of_a_power_is_not_called_level(itself):
     assert slope(0.5) == pytest.approx(1) and not np.isfinite(slope(0.0))
 
 
-@pytest.mark.parametrize("engine", ["native", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["native", "xla"])
 def test_a_gradient_of_a_gradient_of_a_batch(engine):
     def square(y0):
         return jsw.simulate(GBM, y0, 1, key=KEY, n_paths=3, mesh=COARSE, engine=engine).y.var()

@@ -39,6 +39,7 @@ def differences(function, x):
     return [(function(*x + step) - function(*x - step)) / 2e-6 for step in 1e-6 * np.eye(len(x))]
 
 
+@slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_mertons_call_in_the_rate_the_sizes_and_the_maturity(engine):
     def series(x):

@@ -99,6 +99,7 @@ def test_a_network_and_a_closure_in_both_modes_through_the_backstop():
     np.testing.assert_allclose(jax.jvp(loss, (x,), (way,))[1], reverse, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*as a square root does")
 def test_paths_of_different_lengths_near_a_square_roots_zero():
     def final(x, t1, key):

@@ -117,6 +117,7 @@ def test_a_drawn_start_words_for_each_leaf_and_the_precision():
     assert paths.y.x.max() > paths.y.v.max() == 2 and np.isinf(paths.absorbed_at.v).all()
 
 
+@pytest.mark.slow
 def test_a_tolerance_and_an_exact_answer_have_the_structure():
     model, y0 = decay(g=lambda t, y, p: {"x": 0.0, "z": 0.0}), {"x": 1.0, "z": 1e3}
     y = jsw.solve(model, y0, 1.0, key=KEY, rtol=0.0, atol={"x": 1e-3, "z": 1e-5}).y
