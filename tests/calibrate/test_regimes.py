@@ -110,7 +110,7 @@ def test_a_forecast_starts_from_the_filtered_regimes():
         fit.forecast_regimes(230, id="nobody")
     with pytest.raises(ValueError, match="takes no regime0"):
         fit.forecast(228.0, regime0=1, **options)
-    days = np.datetime64("2020-01-01") + np.arange(229)
+    days = np.datetime64("2020-01-01") + np.arange(229).astype("timedelta64[D]")
     with pytest.raises(ValueError, match="times must be numbers"):
         fit.forecast_regimes(days[-1])
     dated = dataclasses.replace(fit, data=calibrate.Observations(days[:226], fit.data.values))
