@@ -4,6 +4,7 @@ import functools
 import json
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -191,6 +192,23 @@ def test_a_mean_of_the_steps_that_is_lower_than_they_were_is_not_the_answer(monk
     monkeypatch.setattr(_Ascent, "_average", overshooting)
     fit = reverting_fit(reverting(), method="particle", n_particles=300)
     assert_same(fit, reverting_fit(reverting()))
+
+
+def test_a_mean_that_only_the_last_step_beats_is_not_the_answer_either():
+    """The first round lingers 12 below the top, and only then gets there."""
+    value = lambda u: -3 * float(u[0]) ** 2  # noqa: E731
+    noisy = SimpleNamespace(value=value, scores=lambda u: (value(u), np.ones((1, 5))))
+    descent = SimpleNamespace(note=list.append)
+    ascent, rounds = _Ascent(noisy, descent, np.full(1, 2.0)), [[2.0] * 11 + [0.0], [0.1] * 12]
+
+    def scripted(rate):
+        for x in (points := rounds.pop(0)):
+            ascent.u = np.full(1, x)
+            ascent._measure(0.0)
+        return np.full(1, np.mean(points)), np.zeros((12, 1))
+
+    ascent._average = scripted
+    assert len(ascent.settle()) and ascent.u == pytest.approx(0.1)
 
 
 def test_a_fit_whose_particles_stay_collapsed_has_not_converged():

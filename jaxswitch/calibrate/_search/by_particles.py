@@ -18,13 +18,14 @@ from .._filters.particle.gaps import FINER
 from .._parameters.space import Space, Vector
 from . import guesses, uncertainty
 from .descent import Basis, Descent, whiten
-from .leaps import Leaps
+from .leaps import Leaps, Point
 from .noisy import AT_ONCE, REACH, Noisy, above_noise
 from .surface import MAX_DENSE
 from .uncertainty import Optimum
 
 _ROUND, _MOST_ROUNDS, _REPEATS = 12, 12, 8
 _NOISY = 2.5  # The standard deviation of one pass.
+_NEAR = 0.5  # The log-likelihood that is lost one standard error from the top.
 
 
 class Found(NamedTuple):
@@ -35,11 +36,12 @@ class Found(NamedTuple):
 
 
 class _Ascent:
-    """A point, with the latest value and gradient there."""
+    """A point, with the latest value and gradient there, and the best point so far."""
 
     def __init__(self, noisy: Noisy, descent: Descent, u: Vector) -> None:
         self.noisy, self.descent, self.u, self.losses = noisy, descent, u, []
         self.information = self.damping = np.zeros((len(u), len(u)))
+        self.top: Point = -np.inf, u
         self._measure(0.0)
 
     def climb(self) -> "_Ascent":
@@ -78,16 +80,18 @@ class _Ascent:
 
     def settle(self) -> Float[np.ndarray, "steps free"]:
         """The gradients that went into the last point, or none if the steps never settled. Steps
-        that circle a skewed top have a mean that is lower than some of them."""
+        that circle a skewed top, or cut across a bent ridge, have a mean that is lower than the
+        best of them. Shorter ones then start from that."""
         for rate in (0.5, 0.25, 0.125):
             u, gradients = self._average(rate)
             if not len(gradients):
                 break
-            seen = np.quantile(np.negative(self.losses[-len(gradients) :]), 0.75)
-            values = [self.noisy.value(u) for _ in range(4)]
-            if max(values) > seen - 0.3 - min(2 * np.std(values), _NOISY):
+            best = self.top[1]  # It is measured again, as it won partly by luck.
+            ours, rivals = ([self.noisy.value(x) for _ in range(4)] for x in (u, best))
+            if max(ours) > np.mean(rivals) - np.std(rivals) - _NEAR:
                 self.u = u
                 return gradients
+            self.u, self.top = best, (float(np.mean(rivals)), best)
         return np.zeros((0, len(self.u)))
 
     def _average(self, rate: float) -> tuple[Vector, Float[np.ndarray, "steps free"]]:
@@ -133,7 +137,12 @@ class _Ascent:
             fresh = above_noise(self.noisy.mended(self.u, fresh, self.scores**2, 1), fresh)[0]
         self.information = memory * self.information + (1 - memory) * fresh
         self.gradient, self.damping = self.scores.sum(axis=1), self.damping / 2
+        self._note()
+
+    def _note(self) -> None:
         self.descent.note(self.losses, -self.value)
+        if self.value > self.top[0]:
+            self.top = self.value, self.u
 
     def _round(self, rate: float) -> Iterator[tuple[Vector, Vector]]:
         for _ in itertools.takewhile(lambda _: self._has_steps, range(_ROUND)):
@@ -157,7 +166,7 @@ class _Ascent:
                 self.damping = self.damping + np.diag(3 * blamed / variances)
             value, gradient = self.noisy.slope(self.u)  # The last value may have been lucky.
         self.value, self.gradient = value, gradient
-        self.descent.note(self.losses, -value)
+        self._note()
         return taken
 
 
