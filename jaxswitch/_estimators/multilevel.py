@@ -199,7 +199,8 @@ def _estimate(levels: list[Totals], problem: Problem, failed: int, converged: bo
             lambda *all_: np.stack([*map(function, all_)]), *(lv.moments for lv in levels)
         )
 
-    counts, steps = np.array([[_count(level), level.steps] for level in levels]).T
+    sizes: Any = np.array([[_count(level), level.steps] for level in levels])
+    counts, steps = sizes.T
     means, poison = by_level(lambda m: m.mean), np.nan if failed else 1
     errors = by_level(lambda m: m.variance / m.count)
     h_max: Any = np.asarray(problem.mesh.h_max) * 0.5 ** np.arange(len(levels))

@@ -53,7 +53,7 @@ def tally(status: Any, doubts: Doubts, counted: Any = True) -> Tally:
         return jnp.stack([jnp.count_nonzero(flag & counted) for flag in flags])
     counts: Any = np.bincount(known[known != Status.OK.value], minlength=len(Status))
     counts[Status.OK] = known.size - counts.sum()
-    return np.r_[counts, [np.count_nonzero(flags) for flags in jax.device_get(doubts)]]
+    return np.r_[counts, [*map(np.count_nonzero, jax.device_get(doubts))]]  # pyright: ignore
 
 
 def count_paths(counts: Tally) -> int:

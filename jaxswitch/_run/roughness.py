@@ -108,8 +108,9 @@ def _steered_levels(problem: Problem) -> list[np.ndarray]:
 def _may_pass_a_root(problem: Problem) -> bool:
     """Only another bound, or a guard such as `abs`, keeps a path that does from failing."""
     guarded = any(may_have_seams(x.program.jaxpr) for x in snapshots_in(problem.model.diffusion))
-    faces = 0 if (box := problem.bounds) is None else np.isfinite([box.lower, box.upper]).sum()
-    return guarded or faces > np.isfinite(_steered_levels(problem)).sum()
+    sides = [] if (box := problem.bounds) is None else [box.lower, box.upper]
+    faces, steered = (np.isfinite(np.array(x)).sum() for x in (sides, _steered_levels(problem)))
+    return guarded or faces > steered
 
 
 def _is_at_a_root(problem: Problem, point: Point) -> Flag:

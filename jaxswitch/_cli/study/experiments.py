@@ -165,7 +165,8 @@ class Study:
     def _key(self, draw: int) -> PRNGKeyArray:
         """One of `jax.random.split`'s keys, from NumPy, which has nothing to compile."""
         seed: Any = np.asarray(jax.random.key_data(jax.random.key(self.settings.seed, impl=_IMPL)))
-        words = threefry((seed[:1], seed[1:]), *np.array([[0], [draw]], np.uint32))
+        counters: Any = np.array([[0], [draw]], np.uint32)
+        words = threefry((seed[:1], seed[1:]), *counters)
         return jax.random.wrap_key_data(jax.device_put(np.concatenate(words)), impl=_IMPL)
 
     def _row(self, name: str, text: str, samples: np.ndarray, exact: float | None) -> Row:

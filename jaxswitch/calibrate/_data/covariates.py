@@ -123,7 +123,7 @@ def check_informative(
 def check_agreement(data: Observations, covariate: Covariate, block: Block) -> None:
     """Rows of one time have no order, so it must not matter which of them holds afterwards."""
     same = (np.diff(data.times) == 0) & (np.diff(data.individual) == 0)
-    for row in np.flatnonzero(same & (np.abs(np.diff(block, axis=0)) > 0).any(axis=1))[:1]:
+    for row in np.flatnonzero(same & (np.abs(np.diff(block, axis=0)) > 0).any(axis=1))[:1].tolist():
         raise ValueError(
             f"The covariate {quoted(covariate.name)} has two values at {_where(data, row)}. Give "
             "the rows of one time the same value."

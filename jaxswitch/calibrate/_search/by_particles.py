@@ -205,9 +205,9 @@ def _assessed(noisy: Noisy, u: Vector, losses: list[float], gradients: np.ndarra
     """A score's square would count its noise as information, so each is multiplied by another
     pass's. The noise that is left in the estimate is added to its covariance."""
     each = [noisy.scores(u)[1] for _ in range(4 if len(u) <= AT_ONCE else 3)]
-    products = np.mean([a @ b.T for a, b in itertools.permutations(each, 2)], axis=0)
+    products = np.stack([a @ b.T for a, b in itertools.permutations(each, 2)]).mean(axis=0)
     information = noisy.mended(u, products, np.mean(np.square(each), axis=0), 4)
-    information, hidden = above_noise(information, np.mean([a @ a.T for a in each], axis=0))
+    information, hidden = above_noise(information, np.stack([a @ a.T for a in each]).mean(axis=0))
     noise = (
         np.cov(gradients.T).reshape(products.shape) / len(gradients)
         if len(gradients)
