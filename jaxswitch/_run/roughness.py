@@ -110,7 +110,7 @@ def _may_pass_a_root(problem: Problem) -> bool:
     guarded = any(may_have_seams(x.program.jaxpr) for x in snapshots_in(problem.model.diffusion))
     sides = [] if (box := problem.bounds) is None else [box.lower, box.upper]
     faces, steered = (np.isfinite(np.array(x)).sum() for x in (sides, _steered_levels(problem)))
-    return guarded or faces > steered
+    return guarded or bool(faces > steered)
 
 
 def _is_at_a_root(problem: Problem, point: Point) -> Flag:
