@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from calibrate.simulated import as_cohort, assert_recovers, shared_file
-from jax.scipy.stats import norm, poisson
+from jax.scipy.stats import binom, norm, poisson
 from numpyro.diagnostics import effective_sample_size
 from reference import KEY, brownian_motion
 from scipy import special, stats
@@ -194,10 +194,15 @@ def test_a_mean_of_the_steps_that_is_lower_than_they_were_is_not_the_answer(monk
     assert_same(fit, reverting_fit(reverting()))
 
 
-def test_a_mean_that_only_the_last_step_beats_is_not_the_answer_either():
-    """The first round lingers 12 below the top, and only then gets there."""
-    value = lambda u: -3 * float(u[0]) ** 2  # noqa: E731
-    noisy = SimpleNamespace(value=value, scores=lambda u: (value(u), np.ones((1, 5))))
+@pytest.mark.parametrize("lost", [[], [100], [100, 300, 100]])
+def test_a_mean_that_only_the_last_step_beats_is_not_the_answer_either(lost):
+    """The first round lingers 12 below the top, and only then gets there. Some passes at the top
+    have `lost` rows."""
+    height, lost = lambda u: -3 * float(u[0]) ** 2, list(lost)
+    noisy = SimpleNamespace(
+        value=lambda u: height(u) - (lost.pop() if lost and u[0] == 0 else 0),
+        scores=lambda u: (height(u), np.ones((1, 5))),
+    )
     descent = SimpleNamespace(note=list.append)
     ascent, rounds = _Ascent(noisy, descent, np.full(1, 2.0)), [[2.0] * 11 + [0.0], [0.1] * 12]
 
@@ -217,6 +222,39 @@ def test_a_fit_whose_particles_stay_collapsed_has_not_converged():
     options = dict(observe=observe, initial=(0.0, 1.0), n_particles=50, free=["mu"], **ONE_STEP)
     with pytest.warns(calibrate.FitWarning):
         assert not calibrate.fit(reverting(), data, **options).converged
+
+
+def test_rows_of_many_columns_do_not_drive_the_fit_to_where_all_are_impossible():
+    """A row's log density is near −150, and a chance above 1 has none."""
+    seen = np.random.default_rng(0).binomial(500, 0.6, (20, 40))
+    observe = lambda t, y, value, p: binom.logpmf(value, 500, p["mu"]).sum()  # noqa: E731
+    options = dict(observe=observe, initial=(0.0, 1.0), n_particles=20, free=["mu"], **ONE_STEP)
+    fit = calibrate.fit(reverting(mu=0.5), Observations(np.arange(20.0), seen), **options)
+    stderr = np.sqrt(0.6 * 0.4 / (500 * seen.size))
+    assert fit.converged and fit.model.params["mu"] == pytest.approx(seen.mean() / 500, abs=stderr)
+
+
+@pytest.mark.filterwarnings("ignore:observe has a step")
+@pytest.mark.parametrize(("share", "possible"), [(0.004, True), (0.02, False)])
+def test_a_fit_says_whether_some_or_all_of_its_passes_lose_a_row(share, possible):
+    """The state is drawn anew for each row. A particle explains the first row with the chance
+    `share`, or, if the fit is not `possible`, each of the 200 rows."""
+    hard = np.arange(200) < (1 if possible else 200)
+    data = Observations(50 * np.arange(200.0), np.where(hard, stats.norm.isf(share), -99))
+
+    def observe(t, y, least, p):
+        return jnp.where(y > least, -((p["mu"] - jnp.cos(t)) ** 2), -jnp.inf)
+
+    model = jsw.SwitchingSDE(
+        lambda t, y, p: -y / 50, lambda t, y, p: 50**-0.5 + 0 * y, [[0.0]], {"mu": 0.0}
+    )
+    with pytest.warns(calibrate.FitWarning):
+        fit = calibrate.fit(
+            model, data, observe=observe, initial=(0.0, 1.0), n_particles=100, **ONE_STEP
+        )
+    assert np.isfinite(fit.log_likelihood) == possible and (possible or not fit.converged)
+    assert ("−inf in some passes" in fit.summary()) == possible
+    assert ("No particle can explain" in fit.summary()) != possible
 
 
 def counts(t, y, value, p):

@@ -349,7 +349,8 @@ def test_the_other_filters_refuse_its_options_and_name_it_as_a_cure():
 
 @jax.jit
 def resampled(weights, seed):
-    return systematic(weights, running(weights), seed)
+    sums = running(weights)
+    return systematic(weights / sums[:, -1:], sums, seed)
 
 
 @given(
@@ -372,6 +373,29 @@ def test_rounding_in_float32_never_picks_a_particle_without_weight():
 
 
 @slow
+def test_rounding_in_float32_never_stands_in_for_a_tiny_weight():
+    """Their true chance of any pick is 10⁻²³."""
+    weights = np.random.default_rng(0).uniform(-1, 1, (400, 20_000)).clip(1e-30).astype("f4")
+    weights[:, :3] = weights[:, -3:] = 1e-30
+    for key in (0, 20515606):
+        chosen = np.asarray(resampled(weights, draws.seed_of(jax.random.key(key))))
+        assert (np.take_along_axis(weights, chosen, 1) > 1e-30).all()
+
+
+def test_a_pick_among_leading_particles_of_no_account_goes_to_one_with_weight(monkeypatch):
+    monkeypatch.setattr(draws, "event_draws", lambda seed, lanes, stream: (jnp.zeros(1), None))
+    weights = jnp.array([[0, 1e-30, 0.5, 0.5]], "f4")
+    assert systematic(weights, running(weights), None).tolist() == [[2, 2, 3, 3]]
+
+
+def test_losing_rows_is_never_a_gain_however_unlikely_the_rows_are():
+    sound, lost = np.full(5, -400.0), np.full(5, -np.inf)
+    passes = [lost, np.r_[-1.0, lost[1:]], sound, np.r_[sound[1:], -np.inf]]
+    noisy = Noisy(None, None, KEY)
+    noisy.run = lambda i: SimpleNamespace(terms=passes[i])
+    assert noisy.ranked(range(4)) == [2, 1, 3, 0] and noisy.total(sound) == -2000
+
+
 @pytest.mark.parametrize("steps", [24, 70, 700])
 def test_reverse_mode_is_forward_mode_however_many_runs_a_gap_has(steps):
     data = Observations([0.0, 1.0, 1.3], [0.1, 0.5, 0.2])

@@ -88,10 +88,11 @@ class _Ascent:
                 break
             best = self.top[1]  # It is measured again, as it won partly by luck.
             ours, rivals = ([self.noisy.value(x) for _ in range(4)] for x in (u, best))
-            if max(ours) > np.mean(rivals) - np.std(rivals) - _NEAR:
+            rival = float(np.logaddexp.reduce(rivals) - np.log(4))  # A lost pass adds nothing.
+            if max(ours) > rival - min(float(np.std(rivals)), _NOISY) - _NEAR:
                 self.u = u
                 return gradients
-            self.u, self.top = best, (float(np.mean(rivals)), best)
+            self.u, self.top = best, (rival, best)
         return np.zeros((0, len(self.u)))
 
     def _average(self, rate: float) -> tuple[Vector, Float[np.ndarray, "steps free"]]:
@@ -185,7 +186,7 @@ def maximise(
             "follow the gradient of log_likelihood with Optax."
         )
     noisy = Noisy(space, estimate, key)
-    points = sorted(candidates, key=noisy.value, reverse=True)[:starts]
+    points = noisy.ranked(candidates)[:starts]
     if not np.isfinite((first := noisy.run(points[0])).terms).any():
         raise ValueError(f"The fit cannot start. {' '.join(estimate.remarks(first))}")
     while len(points) < starts:
@@ -244,11 +245,15 @@ def _measured(noisy: Noisy, optimum: Optimum) -> Found:
         )
     typical = jax.tree.map(lambda *x: np.median(x, axis=0), *passes)
     mishaps = jax.tree.map(lambda *x: np.max(x, axis=0), *(x.mishaps for x in passes))
-    optimum.warnings.extend(estimate.remarks(typical._replace(mishaps=mishaps)))
-    if sd > _NOISY:
+    # A row that only some passes lose is called impossible if the pooled value is lost too.
+    lost = np.any([x.ess == 0 for x in passes], axis=0) & (value == -np.inf)
+    ess = np.where(lost, 0, typical.ess.clip(1e-9))
+    optimum.warnings.extend(estimate.remarks(typical._replace(ess=ess, mishaps=mishaps)))
+    if np.isfinite(value) and not sd <= _NOISY:
+        varies = f"varies by {sd:.2g} between" if np.isfinite(sd) else "is −inf in some"
         optimum.warnings.append(
-            f"The log-likelihood varies by {sd:.2g} between passes, so it is too low, by more than "
-            "its error says, and the estimates may be biased. Raise n_particles=."
+            f"The log-likelihood {varies} passes, so it is too low, by more than its error says, "
+            "and the estimates may be biased. Raise n_particles=."
         )
     doubts = estimate.doubts_of_the_mesh(estimate.cloud(noisy.space.setup(optimum.u)), passes[0])
     optimum.warnings.extend(doubts)
@@ -261,7 +266,7 @@ def _measured(noisy: Noisy, optimum: Optimum) -> Found:
                 f"Steps of half the length change the log-likelihood by {finer - value:.3g}, so "
                 f"the default mesh is too coarse. {FINER}"
             )
-    if np.median(typical.ess) < estimate.least:  # Then the slope says nothing.
+    if np.median(typical.ess) < estimate.least or lost.any():  # Then the slope says nothing.
         optimum = optimum._replace(converged=False)
     return Found(optimum, value, stderr, typical.ess)
 

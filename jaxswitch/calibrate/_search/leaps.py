@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 
 from .._parameters.space import Vector
 from .differences import Scores
-from .noisy import Noisy, total
+from .noisy import Noisy
 
 Point = tuple[float, Vector]
 
@@ -68,7 +68,7 @@ class Leaps:
         line, way = [(level := float(values.mean()), self.u)], np.eye(len(self.u))[i]
         for move in moves:
             best, found = _top(line)[0], self.noisy.run(u := self.u + move * way)
-            line.append((total(found.terms), u))
+            line.append((self.noisy.total(found.terms), u))
             least = -self._noise if patient and best < level + 2 * self._noise else 1
             if line[-1][0] < best + least or found.crossings.num_steps.sum() > _SLOWER * steps:
                 break
@@ -96,7 +96,8 @@ class Leaps:
     def _here(self) -> tuple[np.ndarray, int]:
         """A few values at `u`, and a measure of the paths' steps."""
         passes = [self.noisy.run(self.u) for _ in range(4)]
-        return np.array([total(x.terms) for x in passes]), passes[0].crossings.num_steps.sum()
+        values = np.array([self.noisy.total(x.terms) for x in passes])
+        return values, passes[0].crossings.num_steps.sum()
 
     @property
     def _noise(self) -> float:

@@ -1,6 +1,7 @@
 """The particle filter's log-likelihood, and its derivatives, in the free parameters."""
 
 import itertools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .descent import whiten
 from .differences import Scores
 from .uncertainty import Square
 
-_LOST = -100.0  # While climbing, an impossible row counts for this much less than the worst other.
+_LOST = -100.0
 REACH = 1.0  # The longest step in the logarithm of a constrained parameter.
 _FORWARD, AT_ONCE = 4, 12  # Up to so many parameters, the scores are as cheap as their sum.
 _FAINT = 0.03
@@ -27,6 +28,7 @@ class Noisy:
     def __init__(self, space: Space, estimate: Estimate, key: PRNGKeyArray) -> None:
         self.space, self.estimate = space, estimate
         self.undefined = np.zeros(0, bool)  # The rows whose last scores were not finite.
+        self._fullest = 0, 0.0, 0.0  # The best pass: its possible rows, their sum and their least.
         self._keys = (jax.random.fold_in(key, i) for i in itertools.count())
 
         def terms(u: Array, key: PRNGKeyArray) -> Array:
@@ -51,12 +53,27 @@ class Noisy:
         )
 
     def value(self, u: Vector) -> float:
-        return total(self.run(u).terms)
+        return self.total(self.run(u).terms)
+
+    def total(self, terms: np.ndarray) -> float:
+        """A finite value to climb on. An impossible row counts for less than the worst row of this
+        pass and of the best one so far, so that losing rows is never a gain."""
+        possible = terms[np.isfinite(terms)]
+        known, worst = float(possible.sum()), float(possible.min(initial=0))
+        self._fullest = max(self._fullest, (possible.size, known, worst))
+        return known + (terms.size - possible.size) * (min(worst, self._fullest[2]) + _LOST)
+
+    def ranked(self, points: Sequence[Vector]) -> list[Vector]:
+        """The best first."""
+        found = [self.run(u).terms for u in points]
+        for terms in found:  # All are then judged by the same best pass.
+            self.total(terms)
+        return [points[i] for i in np.argsort([-self.total(x) for x in found], kind="stable")]
 
     def scores(self, u: Vector) -> tuple[float, Scores]:
         terms, scores = jax.device_get(self._pushed(u, next(self._keys)))
         self.undefined = ~np.isfinite(scores).all(axis=0)
-        return total(terms), np.where(self.undefined, 0, scores)
+        return self.total(terms), np.where(self.undefined, 0, scores)
 
     def mended(self, u: Vector, information: Square, squares: Scores, repeats: int) -> Square:
         """The scores' `squares` say little of a parameter that a few rows decide, such as a first
@@ -93,7 +110,7 @@ class Noisy:
         if len(u) > _FORWARD:
             terms, gradient = jax.device_get(self._pulled(u, next(self._keys)))
             if np.isfinite(gradient).all():
-                return total(terms), gradient
+                return self.total(terms), gradient
         value, scores = self.scores(u)
         return value, scores.sum(axis=1)
 
@@ -112,8 +129,3 @@ def above_noise(information: Square, squares: Square) -> tuple[Square, np.ndarra
     )
     hidden = variances @ (shares < _FAINT) > variances.sum(axis=1) / 2
     return information + back * (_FAINT - shares).clip(0) @ back.T, hidden
-
-
-def total(terms: np.ndarray) -> float:
-    finite = np.isfinite(terms)
-    return float(np.where(finite, terms, terms[finite].min(initial=0) + _LOST).sum())

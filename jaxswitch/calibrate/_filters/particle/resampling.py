@@ -16,20 +16,25 @@ from .cloud import Each
 Chosen = Int[Array, "lanes particles"]
 _Along = Shaped[Array, "lanes particles"]
 _BLOCK = 8
+_RESOLVED = 2**-8  # The least weight that can be picked, in units of the precision.
 
 
 def systematic(weights: Each, sums: Each, seed: Seed) -> Chosen:
-    """Evenly spaced picks from the running `sums` of the weights, without a search.
+    """Evenly spaced picks by `weights` that total 1, from running `sums` on any scale.
 
-    Each particle marks its first pick. One without weight marks none, however the sums round.
+    Each particle marks its first pick, so there is no search. One whose weight is far below the
+    rounding of the sums marks none: that rounding, and not its weight, would be its chance.
     """
     lanes, n = sums.shape
     u = draws.event_draws(seed, jnp.arange(lanes), Stream.RESAMPLING)[0].astype(sums.dtype)
-    shares = jnp.pad(sums[:, :-1] / sums[:, -1:], ((0, 0), (1, 0)))
-    firsts = jnp.ceil(n * shares - u[:, None]).astype(jnp.int32).clip(min=0)
-    names = jnp.where(weights > 0, jnp.arange(n, dtype=jnp.int32), 0)
+    starts = n * jnp.pad(sums[:, :-1] / sums[:, -1:], ((0, 0), (1, 0)))
+    whole = jnp.floor(starts)  # `starts − u` would round the draw.
+    firsts = whole.astype(jnp.int32) + (starts - whole > u[:, None])
+    resolved, each = weights > _RESOLVED * jnp.finfo(sums.dtype).eps, jnp.arange(n, dtype=jnp.int32)
+    leader = jnp.where(resolved, each, n - 1).min(axis=1, keepdims=True)
+    names = jnp.where(resolved, each, 0)
     marks = jax.vmap(lambda at, x: jnp.zeros_like(x).at[at].max(x, mode="drop"))(firsts, names)
-    return running(marks, jnp.maximum, lax.cummax)
+    return jnp.maximum(running(marks, jnp.maximum, lax.cummax), leader)
 
 
 def running(x: _Along, pair: Callable = jnp.add, scan: Callable = lax.cumsum) -> _Along:
