@@ -68,7 +68,7 @@ class Noisy:
         found = [self.run(u).terms for u in points]
         for terms in found:  # All are then judged by the same best pass.
             self.total(terms)
-        return [points[i] for i in np.argsort([-self.total(x) for x in found], kind="stable")]
+        return [points[i] for i in sorted(range(len(found)), key=lambda i: -self.total(found[i]))]
 
     def scores(self, u: Vector) -> tuple[float, Scores]:
         terms, scores = jax.device_get(self._pushed(u, next(self._keys)))
