@@ -372,7 +372,6 @@ def test_rounding_in_float32_never_picks_a_particle_without_weight():
     assert np.take_along_axis(weights, chosen, 1).all() and (np.diff(chosen) >= 0).all()
 
 
-@slow
 def test_rounding_in_float32_never_stands_in_for_a_tiny_weight():
     """Their true chance of any pick is 10⁻²³."""
     weights = np.random.default_rng(0).uniform(-1, 1, (400, 20_000)).clip(1e-30).astype("f4")
@@ -396,6 +395,7 @@ def test_losing_rows_is_never_a_gain_however_unlikely_the_rows_are():
     assert noisy.ranked(range(4)) == [2, 1, 3, 0] and noisy.total(sound) == -2000
 
 
+@slow
 @pytest.mark.parametrize("steps", [24, 70, 700])
 def test_reverse_mode_is_forward_mode_however_many_runs_a_gap_has(steps):
     data = Observations([0.0, 1.0, 1.3], [0.1, 0.5, 0.2])
