@@ -1,5 +1,6 @@
 """Errors and warnings about paths, raised on the host once the loop is over."""
 
+import contextlib
 import itertools
 import os
 import sys
@@ -106,8 +107,24 @@ def _speak_later(counts: np.ndarray) -> None:
     _speak(np.asarray(counts), throw=True)
 
 
+_LISTENERS: dict[object, dict[str, None]] = {}  # Global, as a program warns from XLA's threads.
+
+
+@contextlib.contextmanager
+def overheard() -> Iterator[dict[str, None]]:
+    """Its keys are the messages that `warn` is given meanwhile, whatever the user's filters."""
+    _LISTENERS[listener := object()] = {}
+    try:
+        yield _LISTENERS[listener]
+        jax.effects_barrier()
+    finally:
+        del _LISTENERS[listener]
+
+
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` from the caller's own line."""
+    for heard in list(_LISTENERS.values()):
+        heard[message] = None
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

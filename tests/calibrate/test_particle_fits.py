@@ -234,6 +234,41 @@ def test_rows_of_many_columns_do_not_drive_the_fit_to_where_all_are_impossible()
     assert fit.converged and fit.model.params["mu"] == pytest.approx(seen.mean() / 500, abs=stderr)
 
 
+def test_the_other_rows_cannot_buy_the_loss_of_an_outlier():
+    """The density is 0 beyond ±mu. A narrow one would gain the other rows over 400 in all."""
+    seen = np.r_[np.random.default_rng(0).normal(0, 0.1, 199), 3.0]
+
+    def observe(t, y, value, p):
+        inside = (left := 1 - (value / p["mu"]) ** 2) > 0
+        return jnp.where(inside, jnp.log(jnp.where(inside, left, 1) ** 3 / p["mu"]), -jnp.inf)
+
+    options = dict(observe=observe, initial=(0.0, 1.0), n_particles=20, free=["mu"], **ONE_STEP)
+    data, widths = Observations(np.arange(200.0), seen), np.linspace(3.001, 4, 1000)
+    fit = calibrate.fit(reverting(mu=4.0), data, constraints={"mu": "positive"}, **options)
+    best = widths[observe(0, 0, seen[:, None], {"mu": widths}).sum(axis=0).argmax()]
+    assert fit.converged and fit.params["mu"] == pytest.approx(best, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:observe has a step")
+@pytest.mark.parametrize(
+    ("test", "message"),
+    [
+        (lambda y, sign: jnp.where(y * sign > 0, 0.0, -30.0), "observe has a step"),
+        (lambda y, sign: jax.lax.stop_gradient(norm.logcdf(10 * y * sign)), "gradient misled"),
+    ],
+)
+def test_a_fit_whose_gradient_misses_a_column_has_not_converged(test, message):
+    """The first column alone is best fitted by 0.9, and the two together by about 0.55."""
+    rng = np.random.default_rng(3)
+    y = rng.normal(0.5, 1, 100)
+    data = Observations(np.ones(100), np.c_[rng.normal(y, 3), np.sign(y)], np.arange(100))
+    observe = lambda t, y, value, p: norm.logpdf(value[0], y, 3) + test(y, value[1])  # noqa: E731
+    options = dict(observe=observe, initial=(0.0, 0.0), t0=0.0, free=["drift"], **ONE_STEP)
+    with pytest.warns(calibrate.FitWarning):
+        fit = calibrate.fit(brownian_motion(1.5, 1.0), data, **options)
+    assert not fit.converged and message in fit.summary()
+
+
 @pytest.mark.filterwarnings("ignore:observe has a step")
 @pytest.mark.parametrize(("share", "possible"), [(0.004, True), (0.02, False)])
 def test_a_fit_says_whether_some_or_all_of_its_passes_lose_a_row(share, possible):

@@ -142,6 +142,7 @@ def test_with_switching_it_has_the_exact_likelihood_and_gradient(how, engine):
     assert_agree(lambda key: jax.value_and_grad(ours)(start, key), known, 200, 0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The particles collapse")
 def test_it_is_unbiased_with_a_handful_of_particles():
     data, model = switches(0.5), brownian_motion([-1.0, 1.5], [0.3, 0.8], RATES)
     data, options = (
@@ -307,6 +308,25 @@ def test_a_derivative_across_a_step_in_observe_warns_and_is_not_nan():
     assert {"observe has a step", "No particle can ex"} <= {str(x.message)[:18] for x in caught}
 
 
+@slow
+def test_a_step_warns_though_few_particles_of_one_individual_straddle_it():
+    """One in 1,000 lies beyond the second individual's threshold, and none beyond the others'."""
+    data = Observations([0, 0, 0], [50.0, 3.1, 50.0], ["a", "b", "c"])
+    observe = lambda t, y, threshold, p: jnp.where(y > threshold, 0.0, -1.0)  # noqa: E731
+    options = dict(observe=observe, n_particles=10_000, **ONE_STEP)
+    with pytest.warns(jsw.AccuracyWarning, match="observe has a step"):
+        jax.grad(lambda x: estimate(brownian_motion(), data, initial=(x, 1.0), **options))(0.0)
+        jax.effects_barrier()
+
+
+@slow
+@pytest.mark.parametrize("count", [1, 2, 4])
+def test_a_collapse_warns_however_few_the_particles_are(count):
+    options = dict(observe=normal_error, initial=(0.0, 5.0), n_particles=count, **ONE_STEP)
+    with pytest.warns(jsw.AccuracyWarning, match="collapse"):
+        estimate(brownian_motion(), switches(0.5), **options)
+
+
 def test_failed_particles_and_undefined_densities_are_counted_out():
     model = jsw.SwitchingSDE(lambda t, y, p: 0 * y, lambda t, y, p: jnp.sqrt(y), [[0.0]])
     observe = lambda t, y, value, p: jstats.poisson.logpmf(value, y) + jnp.log(y - 0.1)  # noqa: E731
@@ -392,7 +412,7 @@ def test_losing_rows_is_never_a_gain_however_unlikely_the_rows_are():
     passes = [lost, np.r_[-1.0, lost[1:]], sound, np.r_[sound[1:], -np.inf]]
     noisy = Noisy(None, None, KEY)
     noisy.run = lambda i: SimpleNamespace(terms=passes[i])
-    assert noisy.ranked(range(4)) == [2, 1, 3, 0] and noisy.total(sound) == -2000
+    assert noisy.ranked(range(4)) == [2, 3, 1, 0] and noisy.total(sound) == -2000
 
 
 @slow
@@ -470,6 +490,37 @@ def test_an_error_below_the_values_rounding_warns():
             initial=(1e12, 1),
             **ONE_STEP,
         )
+
+
+def either_law(count, y):
+    large = jstats.norm.logpdf(count, y, y**0.5)
+    return jnp.where(count > 100, large, jstats.poisson.logpmf(count, y))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("density", "level", "value", "resolved"),
+    [
+        (jstats.poisson.logpmf, 1e3, 1e3, True),
+        (jstats.poisson.logpmf, 1e6, 1e6, False),
+        (jax.jit(lambda k, y: jstats.binom.logpmf(k, 1e7, y / 1e7)), 20.0, 20.0, False),
+        (lambda k, y: k * jnp.log(y) - y, 1e6, 1e6, False),
+        (lambda x, y: jstats.norm.logpdf(x, y, 0.3), 1e7 + 0.4, 1e7 + 0.6, False),
+        (lambda x, y: jstats.norm.logpdf(x, y, 1e3), 1e7 + 0.4, 1e7 + 0.6, True),
+        (lambda k, y: jnp.where(k == y, 0.0, -40.0), 7.0, 7.0, True),
+        (either_law, 1e6, 1e6, True),
+    ],
+)
+def test_a_density_that_float32_cannot_resolve_warns(density, level, value, resolved):
+    """The state stays at its `level`, so the right value is the sum of the rows' in float64."""
+    model, data = brownian_motion(0.0, 0.0), Observations(np.arange(50.0), np.full(50, value))
+    observe = lambda t, y, value, p: density(value, y)  # noqa: E731
+    options = dict(observe=observe, initial=(level, 0.0), n_particles=8, **ONE_STEP)
+    with jax.enable_x64(False), warnings.catch_warnings(record=True, action="always") as caught:
+        found = float(jax.jit(lambda key: estimate(model, data, key, **options))(KEY))
+        jax.effects_barrier()
+    assert (abs(found - 50 * float(density(value, level))) < 0.25) == resolved
+    assert any("float32 cannot resolve" in str(x.message) for x in caught) != resolved
 
 
 def test_a_dose_that_the_default_mesh_misses_is_noticed():

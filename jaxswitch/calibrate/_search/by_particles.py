@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import logsumexp
 
+from ..._run.report import overheard
 from .._filters.particle.estimate import Estimate, Pass
 from .._filters.particle.gaps import FINER
 from .._parameters.space import Space, Vector
@@ -94,6 +95,18 @@ class _Ascent:
                 return gradients
             self.u, self.top = best, (rival, best)
         return np.zeros((0, len(self.u)))
+
+    def gain_nearby(self) -> float:
+        """How much higher the best point a standard error away is, or 0 if it is not clearly so.
+        Values check the gradient here, since one that is wrong settles too."""
+        ways = self._basis.T
+        ways /= (np.abs(ways[:, self.noisy.space.bounded]).max(1, initial=0) / REACH).clip(1)[
+            :, None
+        ]
+        best = max(self.u + np.r_[ways, -ways], key=self.noisy.value)
+        gains = [self.noisy.value(best) - self.noisy.value(self.u) for _ in range(_REPEATS)]
+        gain, error = float(np.mean(gains)), np.std(gains, ddof=1) / _REPEATS**0.5
+        return gain if gain > 2 * _NEAR + 4 * error else 0.0
 
     def _average(self, rate: float) -> tuple[Vector, Float[np.ndarray, "steps free"]]:
         """Rounds of steps, until they only wander about one point and their mean is precise."""
@@ -198,8 +211,18 @@ def maximise(
     u = best.u if callable(estimate.viewing.initial) else space.in_order(best.u)
     if (u != best.u).any():
         gradients = gradients[:, (u[:, None] == best.u).argmax(axis=1)]
-    optimum = _assessed(noisy, u, best.losses, gradients)
-    return _measured(noisy, optimum._replace(converged=bool(len(gradients))))
+    with overheard() as omissions:  # What the gradient leaves out at this point.
+        optimum = _assessed(noisy, u, best.losses, gradients)
+    optimum.warnings[:0] = omissions
+    found = _measured(noisy, optimum._replace(converged=bool(len(gradients)) and not omissions))
+    if found.optimum.converged and (gain := best.gain_nearby()):
+        optimum.warnings.append(
+            f"The log-likelihood is higher by {gain:.2g} about a standard error away, so its "
+            "gradient misled the fit. Raise n_particles=, and check that the model and observe are "
+            "smooth and stop no gradient."
+        )
+        return found._replace(optimum=found.optimum._replace(converged=False))
+    return found
 
 
 def _assessed(noisy: Noisy, u: Vector, losses: list[float], gradients: np.ndarray) -> Optimum:

@@ -57,11 +57,13 @@ class Noisy:
 
     def total(self, terms: np.ndarray) -> float:
         """A finite value to climb on. An impossible row counts for less than the worst row of this
-        pass and of the best one so far, so that losing rows is never a gain."""
+        pass and of the best one so far, and what the other rows gain on that one cannot make up for
+        it. So losing rows is never a gain."""
         possible = terms[np.isfinite(terms)]
         known, worst = float(possible.sum()), float(possible.min(initial=0))
-        self._fullest = max(self._fullest, (possible.size, known, worst))
-        return known + (terms.size - possible.size) * (min(worst, self._fullest[2]) + _LOST)
+        most, best, least = self._fullest = max(self._fullest, (possible.size, known, worst))
+        own = known + (terms.size - possible.size) * (min(worst, least) + _LOST)
+        return min(own, best + (terms.size - most) * least + (terms.size - possible.size) * _LOST)
 
     def ranked(self, points: Sequence[Vector]) -> list[Vector]:
         """The best first."""

@@ -36,7 +36,8 @@ from .viewing import Viewing
 # The default mesh: so many steps in a typical gap, or more if a step would change the model more.
 _STEPS, _CHANGE = 10, 0.04
 _SHORT = 10  # Over more rows than this, a derivative's memory fades.
-_COLLAPSED = 2.0  # An effective sample size.
+_COLLAPSED, _ALONE = 2.0, 1.1  # Effective sample sizes.
+_ROUNDED = 0.25  # An error in the log-likelihood.
 _CURE = (
     "Raise n_particles=, start from likelier parameters, or allow for more error in the "
     "measurement or more noise in the model. Check those rows for mistakes."
@@ -63,6 +64,8 @@ _warn = warner(
         _UNDEFINED,
         _FAILED + _NAMED,
         "The mesh or the scheme does not suit some particles' paths." + _NAMED,
+        "float32 cannot resolve the density that observe gives, as with large counts or values far "
+        "from 0, so the log-likelihood is wrong. Enable float64.",
     ],
 )
 _warn_of_rounding = warner(
@@ -161,15 +164,16 @@ class Estimate:
             yield _FEW.format(rows=self.series.named(rows[:count]))
 
     def _warn_later(self, found: Pass) -> None:
-        ess, (counts, undefined) = found.ess, found.mishaps
+        ess, (counts, undefined, rounding) = found.ess, found.mishaps
         doubtful = (counts[len(Status) :] > 0.01 * counts[: len(Status)].sum()).any()
         few = ((ess > 0) & (ess < self.least)).any()
-        _warn(jnp.stack([(ess == 0).any(), few, undefined > 0, count_failed(counts) > 0, doubtful]))
+        lost, failed = (ess == 0).any(), count_failed(counts) > 0
+        _warn(jnp.stack([lost, few, undefined > 0, failed, doubtful, rounding > _ROUNDED**2]))
 
     @property
     def least(self) -> float:
         """The effective sample size below which the particles have collapsed."""
-        return min(_COLLAPSED, self.viewing.count / 4)
+        return min(_COLLAPSED, max(self.viewing.count / 4, _ALONE))
 
     def cloud(self, setup: Setup, fineness: float = 1.0) -> Cloud:
         viewing, series, stops = self.viewing, self.series, self.schedule.stops

@@ -31,6 +31,7 @@ from .fading import faded
 from .gaps import Crossings
 from .moving import advanced
 from .resampling import Chosen, running, systematic
+from .rounding import rounding_errors
 from .schedule import Stops
 
 Forecast = Callable[[Cloud, Stops, Particles], Any]  # From particles that were not guided.
@@ -54,6 +55,7 @@ class Kept(NamedTuple):
 class Mishaps(NamedTuple):
     paths: Int[Any, " counts"]  # A `Tally`.
     undefined: Int[Any, ""]  # Densities that were NaN or +∞.
+    rounding: Float[Any, ""]  # The variance that float32 adds to the log densities.
 
 
 def one_pass(
@@ -67,7 +69,7 @@ def one_pass(
         (before, mishaps), (stop, number), kept = carry, inputs, None
         here = draws.bits(seed, Stream.FILTER, number)
         start, moved, logs, outcome = advanced(cloud, before, stop, here)
-        densities, undefined = _densities(cloud, moved, stop, succeeded(outcome.result.status))
+        densities, *faults = _densities(cloud, moved, stop, succeeded(outcome.result.status))
         row, weights, chosen, after = _resampled(moved, densities + logs, here)
         if forecast is not None:
             unguided = dataclasses.replace(cloud, guided=False)
@@ -79,7 +81,7 @@ def one_pass(
             after = faded(after, cloud.setup.n_regimes)
         each = Crossings(start.y, start.regime, outcome.result.num_steps, moved.y)
         crossing = jax.tree.map(lambda x: x[:, 0], each)
-        return (after, _added(mishaps, outcome, undefined)), (row, held(crossing), kept)
+        return (after, _added(mishaps, outcome, *faults)), (row, held(crossing), kept)
 
     shape, random, bounds = (lanes, cloud.count), len(cloud.setup.random), cloud.problem.bounds
     nobody = Particles(
@@ -91,15 +93,15 @@ def one_pass(
         if bounds and bounds.sides("clip")
         else None,
     )
-    none = Mishaps(jnp.zeros(TALLY_LENGTH, jnp.int32), jnp.int32(0))
+    none = Mishaps(jnp.zeros(TALLY_LENGTH, jnp.int32), jnp.int32(0), jnp.zeros((), dtype))
     (_, mishaps), found = lax.scan(visit, (nobody, none), (stops, jnp.arange(steps)))
     return *found, mishaps
 
 
 def _densities(
     cloud: Cloud, particles: Particles, stop: Stops, ok: Bool[Array, "lanes particles"]
-) -> tuple[Each, Index]:
-    """The row's log densities, and how many were not defined."""
+) -> tuple[Each, Index, Scalar]:
+    """The row's log densities, how many were not defined, and the variance of their rounding."""
     still, measured = held(cloud), stop.measured[:, None]
     logs = still.each(still.log_density, stop.own, held(particles), stop.time, stop.value)
     undefined = ~(logs < jnp.inf) & ok & measured
@@ -108,8 +110,12 @@ def _densities(
     # The infinite slope of an impossible particle would spoil the rest, so the best stands in.
     least = jnp.maximum(logs.max(axis=1, keepdims=True) - _NEGLIGIBLE, NEVER)
     counts, best = (logs > least) & measured, (jnp.arange(len(logs)), logs.argmax(axis=1))
-    sound = choosing(counts, particles, jax.tree.map(lambda x: held(x)[best][:, None], particles))
-    cloud = cloud if cloud.observe is None else seams.minding_the_row(cloud, particles, stop)
+    best = jax.tree.map(lambda x: held(x)[best][:, None], particles)
+    sound, rounding = choosing(counts, particles, best), jnp.zeros((), logs.dtype)
+    if cloud.observe is not None:
+        cloud = seams.minding_the_row(cloud, particles, stop)
+        if logs.dtype == jnp.float32:
+            rounding = (rounding_errors(still, best, held(stop)) ** 2).sum()
 
     def density(setup: Setup, particle: Particles, t: Scalar, value: Array, used: Flag) -> Scalar:
         floats, rest = eqx.partition((setup, particle), eqx.is_inexact_array)
@@ -117,7 +123,7 @@ def _densities(
         return cloud.log_density(setup, particle, t, value)
 
     again = cloud.each(density, stop.own, sound, stop.time, stop.value, counts.any(axis=1))
-    return logs + jnp.where(counts, change(again), 0), undefined.sum(dtype=jnp.int32)
+    return logs + jnp.where(counts, change(again), 0), undefined.sum(dtype=jnp.int32), rounding
 
 
 def _resampled(particles: Particles, logs: Each, seed: Seed) -> tuple[Row, Each, Chosen, Particles]:
@@ -138,9 +144,10 @@ def _resampled(particles: Particles, logs: Each, seed: Seed) -> tuple[Row, Each,
     return row, weights, chosen, after
 
 
-def _added(mishaps: Mishaps, outcome: Outcome, undefined: Index) -> Mishaps:
+def _added(mishaps: Mishaps, outcome: Outcome, undefined: Index, rounding: Scalar) -> Mishaps:
     status, doubts = outcome.result.status, outcome.doubts
     usual = jnp.zeros(TALLY_LENGTH, jnp.int32).at[Status.OK.value].set(status.size)
     unusual = anywhere(sum(doubts, status != Status.OK.value).any())
     paths = lax.cond(unusual, lambda: tally(status, doubts).astype(jnp.int32), lambda: usual)
-    return jax.tree.map(lambda a, b: jnp.minimum(a + b, 2**30), mishaps, Mishaps(paths, undefined))
+    more = Mishaps(paths, undefined, rounding)
+    return jax.tree.map(lambda a, b: jnp.minimum(a + b, 2**30).astype(a.dtype), mishaps, more)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ...._core.seams import has_seams
 from ...._core.tracing import held
+from ...._core.types import Flag
 from ...._core.watching import any_moves, watched
 from ...._model.sde import all_params, regime_params
 from ...._run.model_seams import Point, Use, breaks
@@ -29,21 +30,32 @@ _warn = warner(
 
 
 def minding_the_row(cloud: Cloud, particles: Particles, stop: Stops) -> Cloud:
-    """The same cloud, whose derivative warns if the first lane's particles straddle a step."""
+    """The same cloud, whose derivative warns if the particles of any lane straddle a step."""
 
     def check(order: int, values: tuple, moves: tuple) -> None:
-        cloud, y, regime, t, value = held(values)
-        model, value = cloud.setup.model, value.reshape(cloud.value_shape)
-        flags = [False, moves[1], False, *_moving_params(model, moves[0], [False])]
-        inputs = lambda x: (x.t, x.y, value, regime_params(model, x.regime))  # noqa: E731
-        use = Use(cloud.observe, inputs, (moves[0].observe.consts, flags), None, None)
-        if order == 1 and _has_seams(use):
-            found = breaks(1, use, _points(t, y, regime), cloud.setup.n_regimes)
-            # Whole numbers move only by jumps, whose chances the derivative has.
-            _warn(jnp.stack([found & (y != y.round()).any(), False]))
+        cloud, particles, stop = held(values)
+        setup, first = cloud.setup, lambda tree: jax.tree.map(lambda x: x[0], tree)
+        flags = [False, moves[1].y, False, *_moving_params(setup.model, moves[0], [False])]
 
-    few = (x[0, :_FEW] for x in (particles.y, particles.regime))
-    return watched((cloud, *few, stop.time[0], stop.value[0]), check)[0]
+        def use(particles: Particles, stop: Stops) -> Use:
+            def inputs(x: Point) -> tuple:
+                draws = None if particles.draws is None else particles.draws[x.path]
+                model = setup.having(setup.moved(stop.own, draws)).model
+                value = stop.value.reshape(cloud.value_shape)
+                return x.t, x.y, value, regime_params(model, x.regime)
+
+            return Use(cloud.observe, inputs, (moves[0].observe.consts, flags), None, None)
+
+        def straddles(particles: Particles, stop: Stops) -> Flag:
+            y, points = particles.y, _points(stop.time, particles.y, particles.regime)
+            found = breaks(1, use(particles, stop), points, setup.n_regimes)
+            # Whole numbers move only by jumps, whose chances the derivative has.
+            return found & stop.measured & (y != y.round()).any()
+
+        if order == 1 and _has_seams(use(first(particles), first(stop))):
+            _warn(jnp.stack([jax.vmap(straddles)(particles, stop).any(), False]))
+
+    return watched((cloud, particles, stop), check)[0]
 
 
 def minding_the_start(cloud: Cloud, t: Any) -> Cloud:
@@ -70,4 +82,4 @@ def _has_seams(use: Use) -> bool:
 
 def _points(t: Any, y: Any, regime: Any) -> Point:
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), len(y))
-    return Point(jnp.full(len(y), t), y, regime, keys, jnp.zeros_like(regime))
+    return Point(jnp.full(len(y), t), y, regime, keys, jnp.arange(len(y), dtype=jnp.int32))
