@@ -99,10 +99,7 @@ class _Ascent:
     def gain_nearby(self) -> float:
         """How much higher the best point a standard error away is, or 0 if it is not clearly so.
         Values check the gradient here, since one that is wrong settles too."""
-        ways = self._basis.T
-        ways /= (np.abs(ways[:, self.noisy.space.bounded]).max(1, initial=0) / REACH).clip(1)[
-            :, None
-        ]
+        ways = np.array([self._within_reach(way) for way in self._basis.T])
         best = max(self.u + np.r_[ways, -ways], key=self.noisy.value)
         gains = [self.noisy.value(best) - self.noisy.value(self.u) for _ in range(_REPEATS)]
         gain, error = float(np.mean(gains)), np.std(gains, ddof=1) / _REPEATS**0.5
@@ -165,11 +162,13 @@ class _Ascent:
             self._step(rate * pull, 3 + 4 * np.median(np.abs(np.diff(self.losses[-_ROUND:]))))
             yield self.u, self.gradient
 
+    def _within_reach(self, move: Vector) -> Vector:
+        return move / max(np.abs(move[self.noisy.space.bounded]).max(initial=0) / REACH, 1)
+
     def _step(self, pull: Vector, slack: float) -> bool:
         """Whether it was taken. A likelihood can be flat in a parameter up to a wall, so the ones
         that ran into a loss are damped."""
-        move = (basis := self._basis) @ pull
-        move /= max(np.abs(move[self.noisy.space.bounded]).max(initial=0) / REACH, 1)
+        move = self._within_reach((basis := self._basis) @ pull)
         value, gradient = self.noisy.slope(self.u + move)
         if taken := value > self.value - slack:
             self.u = self.u + move
@@ -216,7 +215,7 @@ def maximise(
     optimum.warnings[:0] = omissions
     found = _measured(noisy, optimum._replace(converged=bool(len(gradients)) and not omissions))
     if found.optimum.converged and (gain := best.gain_nearby()):
-        optimum.warnings.append(
+        found.optimum.warnings.append(
             f"The log-likelihood is higher by {gain:.2g} about a standard error away, so its "
             "gradient misled the fit. Raise n_particles=, and check that the model and observe are "
             "smooth and stop no gradient."
