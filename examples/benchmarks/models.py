@@ -73,18 +73,10 @@ def structure() -> None:
 
 
 def finance() -> None:
-    """A year of trading days, in two regimes."""
-    mesh, n = jsw.FixedMesh(1 / 252), 8 * N
-    merton = tasks.Task(jsw.models.merton(), 100.0, 1.0, mesh)
-    against(
-        "Merton", merton, n, {"Numba": partial(with_numba.on_fixed_steps, "merton", merton, n)}, "5"
-    )
-    heston = tasks.Task(
-        jsw.models.heston(), np.array([100.0, 0.04]), 1.0, mesh, jsw.EulerMaruyama()
-    )
-    against(
-        "Heston", heston, n, {"Numba": partial(with_numba.on_fixed_steps, "heston", heston, n)}, "5"
-    )
+    for name in ("merton", "heston"):
+        task, n = getattr(tasks, name)(), 8 * N
+        numba = {"Numba": partial(with_numba.on_fixed_steps, name, task, n)}
+        against(name.title(), task, n, numba, "5")
 
 
 if __name__ == "__main__":

@@ -64,6 +64,17 @@ def lotka_volterra() -> Task:
     return Task(model, np.array([2.0, 1.0]), 10.0, jsw.AdaptiveMesh(0.01, k=2))
 
 
+def merton() -> Task:
+    """A year of trading days, in two regimes and with jumps."""
+    return Task(jsw.models.merton(), 100.0, 1.0, jsw.FixedMesh(1 / 252))
+
+
+def heston() -> Task:
+    """A year of trading days, in two regimes, by Euler's scheme with full truncation."""
+    y0, mesh = np.array([100.0, 0.04]), jsw.FixedMesh(1 / 252)
+    return Task(jsw.models.heston(), y0, 1.0, mesh, jsw.EulerMaruyama())
+
+
 def pendulum() -> Task:
     """A model whose time goes into `sin`, `exp` and `tanh`: about 1,000 steps a path."""
     model = jsw.SwitchingSDE(

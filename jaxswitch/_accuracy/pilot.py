@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._core.types import Y
 from .._engines import choice
-from .._engines.xla.devices import default_devices
+from .._engines.devices import default_devices
 from .._meshes import Mesh
 from .._model.coefficients import in_regime
 from .._path.coupled import Pair

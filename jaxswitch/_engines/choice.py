@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PRNGKeyArray
 
@@ -20,17 +21,14 @@ from .._path.path import begin as begin_path
 from .._path.problem import Problem
 from .._path.walk import Begin
 from .._random.draws import Bits, fold_in
-from . import pieces
-from .native import eager as native
-from .native import jobs
-from .native import traced as native_traced
-from .native.graph import Unsupported
-from .native.kernel import Source
-from .pieces import Piece
-from .refusals import decline, log
+from . import differentiable, jobs, pieces, targets
+from .compiler.graph import Unsupported
+from .devices import Devices, addressable, default_devices, home_of
+from .pieces import DevicePiece, Piece
+from .reporting import decline, log, note
+from .targets import Source, Target
 from .xla import adjoint, chunks
 from .xla import eager as xla
-from .xla.devices import Devices, addressable, default_devices, home_of
 
 # Under "auto", kernels beyond these are left to XLA, which runs or compiles them faster.
 _MAX_STEP_COST, _MAX_SIZE = 20_000, 25_000
@@ -39,24 +37,24 @@ _MAX_STEP_COST, _MAX_SIZE = 20_000, 25_000
 _MAX_TANGENTS, _MAX_READ = 128, 20
 # A brief path has a reverse mode of its own. Each writes a gradient of up to this many numbers.
 _MAX_BACKWARDS = 256
-# A traced batch keeps this much of its outcomes at a time, if it need not keep them all.
-_CHUNK_BYTES = 2**24
+# Under "auto", a direct call with at most this many paths runs on the host, though there is a GPU.
+# A step of a lone warp takes as long there as a step of some 200 paths does on one core.
+_FEW_PATHS = 128
 
 
-class _Prepared(NamedTuple):
+class _Kernel(NamedTuple):
+    target: Target
     job: jobs.Job
     source: Source
 
 
-T = TypeVar("T", native.Batch, _Prepared)
-
-
 def solve(problem: Problem, key: PRNGKeyArray) -> Outcome:
     """One path, outside any transformation."""
-    batch = _natively(problem, None, lambda: native.Batch(problem, key, begin_path, many=False))
+    batch = _batch(problem, key, None, default_devices()[:1], begin_path)
     if batch is None:
         return xla.solve(problem, key)
-    return _on_device(jax.tree.map(lambda x: x[0, ...], batch.run(range(1), lambda _: None)))
+    outcome = jax.device_get(batch.run(range(1), lambda _: None))
+    return jax.device_put(jax.tree.map(lambda x: x[0, ...], outcome), may_alias=True)
 
 
 def gather(
@@ -68,12 +66,16 @@ def gather(
     begin: Begin = begin_path,
 ) -> Outcome:
     """The outcomes of the paths with these numbers, in order."""
-    batch = _natively(problem, devices, lambda: native.Batch(problem, key, begin, many=True))
+    batch = _batch(problem, key, len(paths), devices or default_devices(), begin)
     with progress_bar(len(paths), progress) as bar:
         if batch is not None:
-            return _on_device(batch.run(paths, native.counter(bar.update)), devices)
-        stream = xla.stream(problem, key, paths, devices, begin, bar.update)
-        return _on_device(pieces.in_order(stream, paths), devices)
+            outcome = batch.run(paths, pieces.counter(bar.update))
+        else:
+            stream = xla.stream(problem, key, paths, devices, begin, bar.update)
+            outcome = pieces.in_order(stream, paths)
+    if devices is None and isinstance(outcome.result.t, jax.Array) and default_devices()[1:]:
+        devices = default_devices()[:1]
+    return jax.device_put(outcome, devices and home_of(len(paths), devices), may_alias=True)
 
 
 def stream(
@@ -83,9 +85,9 @@ def stream(
     devices: Devices | None,
     progress: bool | None,
     begin: Begin = begin_path,
-) -> Iterator[Piece]:
+) -> Iterator[Piece | DevicePiece]:
     """The same outcomes in pieces, in an order that does not depend on timing."""
-    batch = _natively(problem, devices, lambda: native.Batch(problem, key, begin, many=True))
+    batch = _batch(problem, key, len(paths), devices or default_devices(), begin)
     with progress_bar(len(paths), progress) as bar:
         if batch is not None:
             yield from batch.stream(paths, bar.update)
@@ -99,12 +101,13 @@ class Traced:
     def __init__(
         self, problem: Problem, key: PRNGKeyArray, devices: Devices | None, many: bool
     ) -> None:
-        def prepare() -> _Prepared:
+        def prepare() -> _Kernel:
+            target = targets.of_devices(devices or default_devices()[:1])
             _, varies, inputs = jobs.flatten(problem, key)
             job = jobs.job_for(inputs, numbered=many)
-            return _Prepared(job, job.source((True,) * many + varies, many))
+            return _Kernel(target, job, job.source(target, (True,) * many + varies, many))
 
-        self._native = _natively(problem, devices, prepare, local=False)
+        self._native = _natively(problem, prepare)
         self._lanes = chunks.widest_chunk(problem, addressable(devices)[0], reverse=True)
         self._bytes = problem.output_bytes
 
@@ -112,16 +115,16 @@ class Traced:
         """The most paths to give to `many` at once."""
         if self._native is None:
             return self._lanes
-        return n_paths if keeps_all else max(_CHUNK_BYTES // self._bytes, 1)
+        return n_paths if keeps_all else max(self._native.target.chunk_bytes // self._bytes, 1)
 
     def one(self, problem: Problem, key: PRNGKeyArray) -> Outcome:
-        return self._either(native_traced.run_path, adjoint.run_path, problem, key)
+        return self._either(differentiable.run_path, adjoint.run_path, problem, key)
 
     def many(self, shared: Problem, own: Problem, key: PRNGKeyArray, numbers: Bits) -> Outcome:
         """A path for each number, and for each row of `own`."""
 
         def natively(shared: Problem, own: Problem, numbers: Bits, key: PRNGKeyArray) -> Outcome:
-            path = lambda own, i: native_traced.run_path(join(shared, own), key, i)  # noqa: E731
+            path = lambda own, i: differentiable.run_path(join(shared, own), key, i)  # noqa: E731
             return jax.vmap(path)(own, numbers)
 
         def by_xla(shared: Problem, own: Problem, numbers: Bits, key: PRNGKeyArray) -> Outcome:
@@ -172,29 +175,49 @@ class Traced:
         return False
 
 
-def _natively(
-    problem: Problem, devices: Devices | None, prepare: Callable[[], T], local: bool = True
-) -> T | None:
-    """What `prepare` makes, if the native engine is to run. Its `source` is the kernel."""
+def _batch(
+    problem: Problem, key: PRNGKeyArray, n_paths: int | None, devices: Devices, begin: Begin
+) -> targets.Batch | None:
+    """The native engine's batch for a direct call, if that engine is to run.
+
+    Each of `n_paths` folds its number into the key. With None, one path takes the key as it is.
+    """
+    many, (arrays, own, inputs) = n_paths is not None, jobs.flatten(problem, key)
+
+    def prepare() -> _Kernel:
+        is_local = addressable(devices) == devices
+        is_small = problem.engine == "auto" and is_local and (n_paths or 1) <= _FEW_PATHS
+        on_host = is_small and targets.platform_of(devices[0]) == "cuda"
+        target = targets.CPU if on_host else targets.of_devices(devices)
+        if target is targets.CPU and not is_local:
+            raise Unsupported("another process's CPU devices")
+        job = jobs.job_for(inputs, begin, many)
+        return _Kernel(target, job, job.source(target, own, many, numbered=many))
+
+    if (kernel := _natively(problem, prepare)) is None:
+        return note("xla", devices)
+    note("native", None if kernel.target is targets.CPU else devices)
+    pairs = zip(arrays, inputs.shapes, strict=True)
+    arrays = [x if x.dtype == shape.dtype else np.asarray(x, shape.dtype) for x, shape in pairs]
+    return kernel.target.batch(kernel.source, arrays, own, kernel.job.traced().out_info, devices)
+
+
+def _natively(problem: Problem, prepare: Callable[[], _Kernel]) -> _Kernel | None:
+    """The kernel that `prepare` makes, if the native engine is to run."""
     if problem.engine == "xla":
         log.debug("Engine: xla, as asked.")
         return None
     try:
-        for device in devices or default_devices():
-            if device.platform != "cpu":
-                raise Unsupported(f"a device that is not a CPU, such as {device}")
-            if local and device.process_index != jax.process_index():
-                raise Unsupported("another process's devices")
-        source = (prepared := prepare()).source
+        target, _, source = kernel = prepare()
         cost = source.step_cost
         if problem.engine == "auto" and (cost > _MAX_STEP_COST or source.size > _MAX_SIZE):
             raise Unsupported(f"a model so large, with {cost:,} operations a step, to advantage")
     except Unsupported as reason:
         return decline(reason, problem.engine == "native")
-    log.debug("Engine: native, with %d lanes and about %d operations a step.", source.width, cost)
-    return prepared
-
-
-def _on_device(outcome: Outcome, devices: Devices | None = None) -> Outcome:
-    where = devices and home_of(len(outcome.result.t), devices)
-    return jax.device_put(outcome, where, may_alias=True)
+    where = (
+        f"the CPU, with {source.width} lanes"
+        if target is targets.CPU
+        else "a GPU, with a thread for each path"
+    )
+    log.debug("Engine: native, on %s and about %d operations a step.", where, cost)
+    return kernel

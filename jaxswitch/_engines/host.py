@@ -1,5 +1,6 @@
 """Reports from inside a compiled program."""
 
+import contextlib
 import ctypes
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +14,8 @@ from jax.interpreters import mlir
 from jaxtyping import Array, Int
 
 from .._core.types import Flag
-from .native import ffi
-from .native.graph import Unsupported
+from .compiler.graph import Unsupported
+from .cpu import ffi
 
 Report = Callable[[Int[np.ndarray, " counts"]], None]
 _REPORTS: dict[str, Report] = {}
@@ -38,14 +39,19 @@ def _handle(frame: ffi.Frame) -> None:
 
 def _lower(context: Any, counts: Any, *, name: str) -> Any:
     """A callback would keep the whole program out of JAX's persistent cache."""
-    try:
-        ffi.check_target(context)
-        if not hasattr(context.module_context.axis_context, "num_devices"):
-            raise Unsupported("shard_map")
-        target = ffi.register("jaxswitch_report", _handle)
-    except Unsupported:
-        return _call_back(context, counts, name)
-    return jax.ffi.ffi_lowering(target, has_side_effect=True)(context, counts, name=name)
+    if _runs_on_one_cpu(context):
+        with contextlib.suppress(Unsupported):
+            target = ffi.register("jaxswitch_report", _handle)
+            return jax.ffi.ffi_lowering(target, has_side_effect=True)(context, counts, name=name)
+    return _call_back(context, counts, name)
+
+
+def _runs_on_one_cpu(context: Any) -> bool:
+    """Whether the program runs in this process, on one CPU device and outside `shard_map`."""
+    module = context.module_context
+    is_alone = getattr(module.axis_context, "num_devices", 0) == 1
+    on_cpu = tuple(context.platforms or module.platforms) == ("cpu",)
+    return is_alone and on_cpu and not module.lowering_parameters.for_export
 
 
 def _call_back(context: Any, counts: Any, name: str) -> Any:

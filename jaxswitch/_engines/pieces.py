@@ -1,4 +1,4 @@
-"""How either engine hands finished paths to the host."""
+"""How the engines hand over finished paths, a piece at a time."""
 
 import collections
 from collections.abc import Callable, Iterable, Iterator
@@ -24,6 +24,14 @@ class Piece(NamedTuple):
         """An index of the rows that are done. Mostly it is a slice, which copies nothing."""
         count = np.count_nonzero(self.done)
         return slice(count) if self.done[:count].all() else self.done
+
+
+class DevicePiece(NamedTuple):
+    """The result of one launch, still on its devices. Each has an equal share of the rows, and has
+    filled the first `counts` of them. The others may hold anything."""
+
+    counts: Int[np.ndarray, " devices"]
+    outcome: Outcome
 
 
 def in_order(pieces: Iterable[Piece], paths: range) -> Outcome:
@@ -59,3 +67,15 @@ def in_threads(
     finally:
         stop()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def counter(advance: Callable[[int], Any]) -> Callable[[int], None]:
+    """From a function of how many more paths have finished, one of how many have in all."""
+    seen = 0
+
+    def watch(finished: int) -> None:
+        nonlocal seen
+        advance(max(finished - seen, 0))  # A GPU's warps may report out of order.
+        seen = max(finished, seen)
+
+    return watch

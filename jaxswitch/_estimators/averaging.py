@@ -1,4 +1,4 @@
-"""The mean of a function of a path, streamed from the host or accumulated in a traced scan."""
+"""The mean of a function of a path, streamed in pieces or accumulated in a traced scan."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._core.contexts import unvarying
 from .._core.snapshots import Snapshot
 from .._core.trees import Mask
-from .._engines.pieces import Piece
-from .._engines.xla.devices import Devices
-from .._path.outcome import Result
+from .._engines.devices import Devices
+from .._engines.pieces import DevicePiece, Piece
+from .._path.outcome import Outcome, Result
 from .._path.problem import Problem
 from .._run.report import Tally, tally
 from .._run.traced import Batch, RunChunk
@@ -24,6 +24,9 @@ from .jumps import terms_for
 from .moments import Moments, merge, summarise
 from .signs import signs_of
 from .values import real_values
+
+# A pytree, so that the arrays that it holds are arguments of a compiled program.
+ValuesOf = Callable[[Result], PyTree]
 
 
 class Totals(NamedTuple):
@@ -50,21 +53,47 @@ def add(xp: Any, a: Totals | None, b: Totals) -> Totals:
     return Totals(moments, a.counts + b.counts, a.steps + b.steps, most, signs)
 
 
-def from_host(values_of: Callable[[Result], PyTree], pieces: Iterable[Piece]) -> Totals:
-    """Average, in float64, what `values_of` makes of each piece's solutions."""
+def from_pieces(values_of: ValuesOf, pieces: Iterable[Piece | DevicePiece]) -> Totals:
+    """Average what `values_of` makes of each piece's solutions. A piece is summed where it lies,
+    and the pieces' totals are merged in float64."""
     totals = None
     for piece in pieces:
-        (result, doubts, *_), rows = piece.outcome, piece.finished()
-        kept = values_of(result), result.status, doubts, result.num_steps
-        values, status, doubts, steps = jax.tree.map(lambda x, i=rows: np.asarray(x)[i], kept)
         with np.errstate(invalid="ignore", over="ignore"):
-            moments = jax.tree.map(
-                lambda x: summarise(np, x.astype(np.float64, copy=False)), values
-            )
-            counted = tally(status, doubts), float(steps.sum()), steps.max(initial=0)
-            totals = add(np, totals, Totals(moments, *counted))
+            if isinstance(piece, Piece):
+                totals = add(np, totals, _on_host(values_of, piece))
+            else:
+                found = jax.device_get(_on_device(values_of, *piece))
+                totals = add(np, totals, jax.tree.map(_widened, found))
     assert totals is not None
     return totals
+
+
+def _widened(x: Any) -> np.ndarray:
+    return x.astype(np.float64 if x.dtype.kind == "f" else np.int64, copy=False)
+
+
+def _on_host(values_of: ValuesOf, piece: Piece) -> Totals:
+    (result, doubts, *_), rows = piece.outcome, piece.finished()
+    kept = values_of(result), result.status, doubts, result.num_steps
+    values, status, doubts, steps = jax.tree.map(lambda x: np.asarray(x)[rows], kept)
+    moments = jax.tree.map(lambda x: summarise(np, _widened(x)), values)
+    return Totals(moments, tally(status, doubts), float(steps.sum()), steps.max(initial=0))
+
+
+@eqx.filter_jit
+def _on_device(values_of: ValuesOf, counts: Int[Array, " devices"], outcome: Outcome) -> Totals:
+    rows = jnp.arange(len(outcome.result.t) // len(counts))
+    filled = (rows < counts[:, None]).ravel()
+
+    def sound(x: Array) -> Array:
+        """The user's function must not see a row that was never written."""
+        return jnp.where(filled.reshape(-1, *[1] * (x.ndim - 1)), x, x[0])
+
+    result, doubts = jax.tree.map(sound, outcome[:2])
+    moments = jax.tree.map(lambda x: summarise(jnp, x.astype(float), filled), values_of(result))
+    counted = filled.reshape(-1, *[1] * (result.status.ndim - 1))  # A row may hold a pair.
+    steps = jnp.sum(result.num_steps * counted, dtype=float)
+    return Totals(moments, tally(result.status, doubts, counted), steps, result.num_steps.max())
 
 
 @eqx.filter_jit

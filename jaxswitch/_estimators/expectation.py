@@ -17,7 +17,7 @@ from .._core.per_path import PerPath
 from .._core.tracing import is_eager
 from .._core.trees import as_pytree
 from .._engines.choice import stream
-from .._engines.xla.devices import as_devices
+from .._engines.devices import as_devices
 from .._model.sde import SwitchingSDE
 from .._path.outcome import Result
 from .._random.draws import as_key
@@ -91,7 +91,7 @@ def expectation(
     fn = of_a_path("fn", fn, problem)
     if eager := is_eager():
         pieces = stream(problem, key, range(n_paths), chosen, progress)
-        totals = averaging.from_host(functools.partial(_values, fn), pieces)
+        totals = averaging.from_pieces(eqx.Partial(_values, fn), pieces)
     else:
         problem = for_a_mean(problem)
         totals = averaging.in_scan(fn, moving_inputs(fn, problem), problem, key, n_paths, chosen)

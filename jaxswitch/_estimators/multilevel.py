@@ -15,7 +15,7 @@ from .._accuracy.forcing import advice_on, scan
 from .._core.arrays import check_positive
 from .._core.tracing import is_eager
 from .._engines.choice import stream
-from .._engines.xla.devices import Devices
+from .._engines.devices import Devices
 from .._meshes import with_longest_step
 from .._meshes.robust import STEPS
 from .._model.sde import SwitchingSDE
@@ -68,7 +68,7 @@ def multilevel(
         finer = problem.but(mesh=problem.mesh._scaled(0.5**level))
         paths, walk = range(done, done + count), begin_pair if level else begin
         pieces = stream(finer, jax.random.fold_in(key, level), paths, devices, progress, walk)
-        new = averaging.from_host(functools.partial(_correction, fn), pieces)
+        new = averaging.from_pieces(eqx.Partial(_correction, fn), pieces)
         levels[level : level + 1] = [averaging.add(np, levels[level] if done else None, new)]
 
     obstacle = _refine(levels, sample, float(rmse), float(max_cost))

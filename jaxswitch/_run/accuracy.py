@@ -13,6 +13,7 @@ from .._core.arrays import as_numbers, is_numbers
 from .._core.contexts import entry_point
 from .._core.per_path import PerPath, marked, varies
 from .._core.tracing import is_eager
+from .._engines.devices import is_large_and_remote
 from .._meshes import RobustMesh
 from .._model.flat import per_component
 from .._model.sde import SwitchingSDE
@@ -110,7 +111,7 @@ def report_run(problem: Problem, counts: Tally, steps: Any, most: Any = None) ->
     report(counts, problem.throw, checked)
     if not checked or (paths := count_paths(counts)) == count_failed(counts):
         return
-    steps = np.asarray(steps)
+    steps = steps if is_large_and_remote(steps) else np.asarray(steps)
     mean = float(steps.sum(dtype=float)) / paths
     # A few hard paths in a sweep hardly move the mean.
     telling = float(steps.max() if most is None else most) if varies(problem.model) else mean

@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._core.lanes import anywhere, total
 from .._core.tracing import concrete
+from .._engines.devices import is_large_and_remote
 from .._engines.host import reporter
 from .._path.outcome import Doubts
 from .._path.status import Status
@@ -49,12 +51,20 @@ TALLY_LENGTH = len(Status) + len(_WARNINGS)
 
 def tally(status: Any, doubts: Doubts, counted: Any = True) -> Tally:
     """Count the paths. Of traced ones, count only those that `counted` marks."""
-    if (known := concrete(status)) is None:
-        flags = itertools.chain((status == member.value for member in Status), doubts)
-        return jnp.stack([jnp.count_nonzero(flag & counted) for flag in flags])
+    if isinstance(status, jax.core.Tracer):
+        return _tally(status, doubts, counted)
+    if is_large_and_remote(status):
+        return np.asarray(_tally(status, doubts, True), np.int64)  # pyright: ignore
+    known, doubts = jax.device_get((status, doubts))
     counts: Any = np.bincount(known[known != Status.OK.value], minlength=len(Status))
     counts[Status.OK] = known.size - counts.sum()
-    return np.r_[counts, [*map(np.count_nonzero, jax.device_get(doubts))]]  # pyright: ignore
+    return np.r_[counts, [*map(np.count_nonzero, doubts)]]  # pyright: ignore
+
+
+@jax.jit
+def _tally(status: Array, doubts: Doubts, counted: Any) -> Tally:
+    flags = itertools.chain((status == member.value for member in Status), doubts)
+    return jnp.stack([jnp.count_nonzero(flag & counted) for flag in flags])
 
 
 def count_paths(counts: Tally) -> int:

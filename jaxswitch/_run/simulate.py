@@ -10,7 +10,7 @@ from .._core.contexts import entry_point
 from .._core.per_path import PerPath
 from .._core.tracing import is_eager
 from .._engines import choice
-from .._engines.xla.devices import as_devices
+from .._engines.devices import as_devices
 from .._model.sde import SwitchingSDE
 from .._random.draws import as_key
 from . import traced

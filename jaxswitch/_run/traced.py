@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from .._core.contexts import unvarying
 from .._core.per_path import join, split, spread
 from .._engines.choice import Traced
+from .._engines.devices import AXIS, Devices, on_devices
 from .._engines.xla import chunks
-from .._engines.xla.devices import AXIS, Devices, on_devices
 from .._path.outcome import Outcome, Result
 from .._path.problem import Problem
 from .derivatives import guarded, restricted

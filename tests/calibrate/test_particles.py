@@ -16,8 +16,8 @@ from scipy import special, stats
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
-from jaxswitch._engines.native import ffi
-from jaxswitch._engines.native.graph import Unsupported
+from jaxswitch._engines import targets
+from jaxswitch._engines.compiler.graph import Unsupported
 from jaxswitch._random import draws
 from jaxswitch.calibrate import Observations
 from jaxswitch.calibrate._filters.particle.resampling import running, systematic
@@ -598,7 +598,7 @@ def test_xla_takes_over_a_native_gradient_that_is_compiled_for_another_platform(
 
     x = jnp.array([0.3, -0.4, 1.2, 0.7, 2.0])
     known = jax.grad(total)(x)
-    monkeypatch.setattr(ffi, "check_target", elsewhere)
+    monkeypatch.setattr(targets, "of_lowering", elsewhere)
     moved = jax.jit(jax.grad(total)).lower(x)
     assert "jaxswitch_paths" not in moved.as_text()
     np.testing.assert_allclose(moved.compile()(x), known, rtol=1e-8)

@@ -12,7 +12,7 @@ from reference import KEY, ONE_REGIME
 
 import jaxswitch as jsw
 from jaxswitch._engines import host
-from jaxswitch._engines.native.graph import Unsupported
+from jaxswitch._engines.compiler.graph import Unsupported
 from jaxswitch._engines.xla import blocks, chunks, eager
 from jaxswitch._path.path import begin
 from jaxswitch._run.arguments import prepare
@@ -95,7 +95,7 @@ def test_a_failure_is_reported_without_a_cpu_device(monkeypatch):
     def refuse(*_, **__):
         raise Unsupported("a GPU")
 
-    monkeypatch.setattr(host.ffi, "check_target", refuse)
+    monkeypatch.setattr(host, "_runs_on_one_cpu", lambda _: False)
     monkeypatch.setattr(jax.debug, "callback", refuse)
     options = dict(key=KEY, max_steps=3, mesh=jsw.FixedMesh(0.1), engine="xla")
     with pytest.raises(Exception, match="MAX_STEPS"):

@@ -1,9 +1,10 @@
-"""One key gives the same path, and the same derivative, on both engines."""
+"""One key gives the same path, and the same derivative, on both engines and both targets."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from emulator import emulated, on_gpu
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from reference import KEY, brownian_motion, cubic, slow_if, two_regimes
@@ -29,13 +30,28 @@ def kicked(t, y, old, new, params, key):
 
 
 def assert_alike(run, rtol=1e-6):
-    """The paper's mesh takes its power in float32, so the two may round a step differently."""
+    """The paper's mesh takes its power in float32, so the engines may round a step differently.
+
+    On a CPU, the CUDA kernel is tried too. On a GPU, XLA's float32 draws are right only to a few
+    ulp, so the kernel is held to the tolerance against the CPU's.
+    """
     ours, xlas = run("native"), run("xla")
-    for a, (where, b) in zip(jax.tree.leaves(ours), jax.tree.leaves_with_path(xlas), strict=True):
+    if on_gpu():
+        with jax.default_device("cpu"):
+            assert_close(ours, run("native"), rtol)
+        assert_close(ours, xlas, max(rtol, 1e-5))
+    else:
+        assert_close(ours, xlas, rtol)
+        with emulated():
+            assert_close(run("native"), xlas, rtol)
+    return ours
+
+
+def assert_close(ours, theirs, rtol):
+    for a, (where, b) in zip(jax.tree.leaves(ours), jax.tree.leaves_with_path(theirs), strict=True):
         assert a.dtype == b.dtype
         scale = np.abs(np.nan_to_num(np.asarray(b, float), posinf=0)).max(initial=0)
         np.testing.assert_allclose(a, b, rtol, rtol * scale, err_msg=str(where))
-    return ours
 
 
 def batch(model, y0, **options):

@@ -8,7 +8,7 @@ import pytest
 from reference import KEY, ONE_REGIME
 
 import jaxswitch as jsw
-from jaxswitch._engines.native import llvm
+from jaxswitch._engines.compiler import llvm
 
 MESH = jsw.FixedMesh(0.25)
 WEIGHTS = np.full((128, 128), 1 / 128)
@@ -93,8 +93,7 @@ def test_a_gradient_stays_native_if_a_step_reads_few_of_its_numbers(wrap, by_xla
 
 def test_without_llvmlite_xla_does_the_work(monkeypatch, said):
     monkeypatch.setitem(sys.modules, "llvmlite", None)
-    for name in ("_binding", "_features"):
-        monkeypatch.setattr(llvm, name, getattr(llvm, name).__wrapped__)
+    monkeypatch.setattr(llvm, "binding", llvm.binding.__wrapped__)
     assert end(lambda y: y) == jax.jit(lambda: end(lambda y: y + 0))() == 1.25**4
     assert all("without llvmlite" in line for line in said()) and len(said()) == 2
     with pytest.raises(ValueError, match="without llvmlite"):

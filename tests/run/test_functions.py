@@ -14,7 +14,7 @@ from reference import KEY, ONE_REGIME, brownian_motion, two_regimes
 import jaxswitch as jsw
 from jaxswitch import calibrate
 from jaxswitch._core.snapshots import snapshot
-from jaxswitch._engines.native import launch
+from jaxswitch._engines.cpu import launch
 
 NOW = types.SimpleNamespace(speed=1.0, table=np.ones(3))
 MESH = jsw.FixedMesh(0.25)

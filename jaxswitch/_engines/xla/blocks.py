@@ -23,7 +23,7 @@ from ..._core.trees import Arrays, pick, put
 from ..._core.types import Flag, Index
 from ..._path.walk import Record, Walk, only_if
 from ..._schemes.base import Stepper
-from .devices import default_devices
+from ..devices import default_devices
 
 T = TypeVar("T")
 

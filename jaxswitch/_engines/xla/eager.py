@@ -25,10 +25,10 @@ from ..._path.problem import Problem
 from ..._path.status import RUNNING
 from ..._path.walk import Begin
 from ..._random import draws
+from ..devices import AXIS, Devices, addressable, default_devices, device_mesh, on_devices
 from ..pieces import Piece, in_threads
 from . import chunks, loop
 from .blocks import pinned
-from .devices import AXIS, Devices, addressable, default_devices, device_mesh, on_devices
 
 # One call runs several chunks when they are small, to spread Python's overhead.
 _MAX_CHUNKS_PER_CALL = 64

@@ -1,0 +1,68 @@
+"""Direct calls of a kernel. No XLA program is compiled for them, and the results are NumPy's."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from ..._core.arrays import aligned
+from ..pieces import Piece, counter, in_threads
+from .kernel import Source
+from .launch import compiled, launch
+
+# A piece of a stream. Its results stay in cache, and its size is fixed so that what is done with
+# them is compiled once.
+_PIECE_PATHS, _PIECE_BYTES = 2**16, 2**23
+
+
+class Batch:
+    """A kernel with its inputs.
+
+    Args:
+        source: The kernel.
+        inputs: The program's arrays. One with a row for each path is indexed by the path's number.
+        per_path: Which have such rows.
+        outputs: The shapes of one path's results, as a pytree.
+    """
+
+    def __init__(
+        self, source: Source, inputs: Sequence[ArrayLike], per_path: Sequence[bool], outputs: PyTree
+    ) -> None:
+        self.source, self._own = source, per_path
+        self._outputs, self._tree = jax.tree.flatten(outputs)
+        self._arrays = [np.require(x, requirements=["C", "A"]) for x in inputs]
+
+    def run(self, paths: range, watch: Callable[[int], None], rows: int | None = None) -> PyTree:
+        """The results of these paths, in arrays of `rows` rows. `watch` is told now and then how
+        many have finished."""
+        rows = rows or len(paths)
+        make = np.empty if rows == len(paths) else np.zeros
+        outputs = [aligned((rows, *x.shape), x.dtype, make) for x in self._outputs]
+        inputs = [
+            x[paths.start :] if own else x for x, own in zip(self._arrays, self._own, strict=True)
+        ]
+        launch(compiled(self.source), [x.ctypes.data for x in inputs + outputs], paths, watch)
+        return self._tree.unflatten(outputs)
+
+    def stream(self, paths: range, advance: Callable[[int], Any]) -> Iterator[Piece]:
+        """The results in pieces. The next is computed while the consumer works on the last."""
+        size = sum(x.size * x.dtype.itemsize for x in self._outputs)
+        rows = min(max(_PIECE_BYTES // size, 4 * self.source.width), _PIECE_PATHS)
+        stopped = threading.Event()
+
+        def piece(start: int) -> Piece:
+            some, count = paths[start : start + rows], counter(advance)
+
+            def watch(finished: int) -> None:
+                if stopped.is_set():
+                    raise InterruptedError
+                count(finished)
+
+            indices = np.arange(some.start, some.start + rows)
+            return Piece(indices, indices < some.stop, self.run(some, watch, rows))
+
+        compiled(self.source)
+        return in_threads(piece, range(0, len(paths), rows), 1, stopped.set)

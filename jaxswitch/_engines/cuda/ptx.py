@@ -1,0 +1,76 @@
+"""From a graph to PTX, NVIDIA's portable assembly language, by LLVM's NVPTX back end."""
+
+import functools
+import hashlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..compiler import llvm, llvm_ir
+from ..compiler.graph import Graph, Region, Unsupported
+from ..compiler.opcodes import Op
+from .work_queue import WARP
+
+# The oldest card that CUDA 13 serves. The driver assembles such PTX for any later card.
+OLDEST_CAPABILITY = (7, 5)
+# The threads in a block: a warp for each of a multiprocessor's four schedulers.
+BLOCK = 128
+
+_TEMPLATES = {
+    Op.ARGUMENT: "bitcast ptr %array{a} to ptr",
+    Op.LANE: f"urem i32 %thread, {WARP}",
+    Op.BALLOT: "call i32 @llvm.nvvm.vote.ballot.sync(i32 -1, i1 {0})",
+    Op.ACTIVE_LANES: "call i32 @llvm.nvvm.activemask()",
+    Op.RECONVERGE: "call void @llvm.nvvm.bar.warp.sync(i32 -1)",
+    Op.FIRST_LANE: "call i32 @llvm.nvvm.shfl.sync.idx.i32(i32 -1, i32 {0}, i32 0, i32 31)",
+    Op.APPROXIMATE_DIVIDE: "call float @llvm.nvvm.div.full.ftz(float {0}, float {1})",
+    Op.APPROXIMATE_SQRT: "call float @llvm.nvvm.sqrt.approx.ftz.f(float {0})",
+    Op.APPROXIMATE_EXP2: "call float @llvm.nvvm.ex2.approx.ftz.f(float {0})",
+}
+_NAME = "kernel"
+
+
+class Ptx(NamedTuple):
+    """A module with one kernel."""
+
+    name: str
+    text: str
+
+
+def module(graph: Graph, region: Region, parameters: Sequence[str], written: set[str]) -> str:
+    """LLVM IR for a kernel that runs the region.
+
+    Each parameter is the address of an array, which is read-only unless it is `written`. They are
+    named `array0`, `array1` and so on for the graph's arguments, `uniform`, and `workspace`, which
+    holds the scratch memory of one warp after another.
+    """
+    listed = (f"ptr noalias {'' if x in written else 'readonly '}%{x}" for x in parameters)
+    before = f"""define ptx_kernel void @{_NAME}({", ".join(listed)}) #0 {{
+  %thread = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()"""
+    if "workspace" in parameters:
+        before += f"""
+  %block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+  %earlier = mul i32 %block, {BLOCK // WARP}
+  %within = udiv i32 %thread, {WARP}
+  %warp = add i32 %earlier, %within
+  %scratch = getelementptr [{graph.scratch_bytes} x i8], ptr %workspace, i32 %warp"""
+    # As on a CPU, float32's subnormal numbers are flushed to 0. A GPU cannot flush float64's.
+    after = """  ret void
+}
+attributes #0 = { convergent nounwind "denormal-fp-math-f32"="preserve-sign,preserve-sign" }"""
+    return llvm_ir.module(region, _TEMPLATES, before, after)
+
+
+@functools.lru_cache(maxsize=128)
+def compile(text: str) -> Ptx:
+    """The PTX of a `module`. Its name holds a digest, so that profilers tell kernels apart."""
+    binding, name = llvm.binding(), f"jaxswitch_{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+    with llvm.LOCK:
+        try:
+            target = binding.Target.from_triple("nvptx64-nvidia-cuda")
+        except RuntimeError as error:
+            raise Unsupported("an llvmlite that cannot write PTX") from error
+        architecture = "sm_{}{}".format(*OLDEST_CAPABILITY)
+        machine = target.create_target_machine(architecture, "+ptx70", opt=2)
+        context = binding.create_context()
+        with llvm.optimised(text.replace(f"@{_NAME}(", f"@{name}("), machine, context) as parsed:
+            return Ptx(name, machine.emit_assembly(parsed))

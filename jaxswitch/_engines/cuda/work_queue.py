@@ -1,0 +1,92 @@
+"""Dynamic scheduling with persistent threads: one whose path has finished takes the next.
+
+The 32 threads of a warp share one stream of instructions, so a warp that kept its first 32 paths
+would run for as long as the longest. Here it takes more from a counter in the device's memory.
+"""
+
+from ..compiler.graph import BOOL, I32, I64, POINTER, U32, Graph
+from ..compiler.memory import Memory, Variable
+from ..compiler.opcodes import Op
+from ..compiler.values import Value, apply, where
+
+WARP = 32
+# The entries of a launch's settings: how many paths it has, the number of the first, and the two
+# halves of a mailbox's address, or 0.
+COUNT, FIRST, MAILBOX_LOW, MAILBOX_HIGH = range(4)
+# The entries of the counters, which the setup kernel sets to 0.
+STARTED, FINISHED = range(2)
+# The entries of a mailbox. The host writes the first, and the kernel the second.
+STOP, PROGRESS = range(2)
+
+
+def ballot(flag: Value) -> Value:
+    """The flags of a warp's threads as bits. All must take part, so it also reconverges them."""
+    return flag.graph.effect(Op.BALLOT, [flag], U32)
+
+
+def count_ones(bits: Value) -> Value:
+    return apply(Op.COUNT_ONES, bits).to(I32)
+
+
+class WorkQueue:
+    """Which path each thread holds. Every thread of a warp must call each method.
+
+    Attributes:
+        has_more: Whether the queue had paths left when this warp last looked.
+        steps_to_poll: How many more steps this thread may take before its warp reads the mailbox.
+        poll_interval: What that starts from. It is set once the cost of a step is known.
+    """
+
+    def __init__(self, graph: Graph, settings: Memory, counters: Memory) -> None:
+        assert graph.lane is not None
+        self.graph, self._lane, self._counters = graph, graph.lane.to(U32), counters
+        self._count, self.first, low, high = (settings.read(i, changes=False) for i in range(4))
+        self._mailbox = low.to(I64) | high.to(I64) << 32
+        with graph.at_entry():
+            for position in (STARTED, FINISHED):
+                counters.write(position, graph.constant(0, U32))
+        self._row = Variable(graph.constant(0, U32))
+        self._occupied = Variable(graph.constant(False, BOOL))
+        self.has_more = Variable(graph.constant(True, BOOL))
+        self.poll_interval = graph.effect(Op.PLACEHOLDER, [], I32)
+        self.steps_to_poll = Variable(self.poll_interval)
+
+    def refill(self) -> tuple[Value, Value, Value]:
+        """Each thread's row of the output, whether it has a path, and whether that is new.
+
+        If no thread has one, the loop is left. A thread without a path keeps the row of some path,
+        so that it can read its inputs.
+        """
+        graph, before = self.graph, self._occupied.get()
+        free, start = ballot(~before), Variable(self._count)
+        with graph.when(self.has_more.get() & self._lane.equals(0), 1):
+            start.set(self._add(STARTED, free))
+        first = graph.effect(Op.FIRST_LANE, [start.get()], U32)
+        # Free threads take rows in order, so that they read and write neighbouring addresses.
+        row = first + count_ones(free & (self._lane.like(1) << self._lane) - 1).to(U32)
+        fresh = ~before & (row < self._count)
+        self._row.set(where(fresh, row, self._row.get()))
+        self.has_more.set(first + count_ones(free).to(U32) < self._count)
+        graph.break_unless(ballot(before | fresh) > 0)
+        return self._row.get(), before | fresh, fresh
+
+    def release(self, occupied: Value, finished: Value) -> None:
+        """Free the threads that have finished. If the host asks for a stop, the loop is left."""
+        graph, done = self.graph, ballot(finished)
+        self._occupied.set(occupied & ~finished)
+        is_watched = self._lane.equals(0) & ~self._mailbox.equals(0)
+        with graph.when(is_watched, 1):
+            self._add(FINISHED, done)
+        with graph.when(ballot(self.steps_to_poll.get() <= 0) > 0):
+            self.steps_to_poll.set(self.poll_interval)
+            stop = Variable(graph.constant(False, BOOL))
+            with graph.when(is_watched):
+                mailbox = Memory(graph.effect(Op.CONVERT, [self._mailbox], POINTER), U32)
+                so_far = graph.effect(Op.VOLATILE_LOAD, [self._counters.at(FINISHED)], U32)
+                graph.effect(Op.VOLATILE_STORE, [mailbox.at(PROGRESS), so_far])
+                stop.set(graph.effect(Op.VOLATILE_LOAD, [mailbox.at(STOP)], U32) > 0)
+            graph.break_unless(ballot(stop.get()).equals(0))
+
+    def _add(self, position: int, threads: Value) -> Value:
+        amount = count_ones(threads).to(U32)
+        return self.graph.effect(Op.ATOMIC_ADD, [self._counters.at(position), amount], U32)

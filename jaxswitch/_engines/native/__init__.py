@@ -1,1 +1,0 @@
-"""The native engine: a path's jaxpr as one LLVM kernel, with paths in its vector lanes."""
