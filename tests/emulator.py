@@ -36,10 +36,12 @@ INTRINSICS = {
     r"activemask\(\)": "call i32 @meet(ptr %exchange, i32 2, i32 -1)",
     r"div\.full\.ftz\(float (.*), float (.*)\)": r"fdiv float \1, \2",
     r"sqrt\.approx\.ftz\.f\((.*)\)": r"call float @sqrtf(\1)",
+    r"lg2\.approx\.ftz\.f\((.*)\)": r"call float @log2f(\1)",
     r"ex2\.approx\.ftz\.f\((.*)\)": r"call float @exp2f(\1)",
 }
 SUPPORT = """
 declare float @sqrtf(float)
+declare float @log2f(float)
 declare float @exp2f(float)
 define i32 @meet(ptr %exchange, i32 %kind, i32 %value) {
   %alone = icmp eq ptr %exchange, null

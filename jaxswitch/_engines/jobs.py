@@ -13,6 +13,7 @@ from jax.interpreters import partial_eval
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core.contexts import lenient
+from .._core.lanes import select
 from .._core.per_path import is_per_path
 from .._core.tracing import ClosedJaxpr, uses_x64
 from .._core.trees import Arrays, Frame, Mask, take_apart
@@ -23,6 +24,7 @@ from .._path.walk import Begin, Record, Walk, blank, write
 from .._random import draws
 from .compiler import llvm
 from .compiler.graph import Unsupported
+from .compiler.hints import speculate
 from .compiler.program import Program
 from .compiler.tensors import is_key
 from .tangents import by_jacobian
@@ -49,7 +51,9 @@ def one_step(walk: Walk, state: Any, drawn: Any) -> tuple[Any, tuple[Record, ...
     def rarely(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
         return lax.cond(flag, compute, lambda: otherwise)
 
-    return walk.take(walk.choose(walk.equation(state), state), drawn, rarely)
+    step = walk.choose(walk.equation(state), state)
+    is_plain = speculate(step.is_plain & (step.t > state.t))
+    return walk.take(select(is_plain, step.as_plain(), step), drawn, rarely)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

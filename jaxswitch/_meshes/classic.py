@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._core.arrays import check_positive, norm
-from .._core.logarithm import log32
+from .._core.logarithm import rough_log32
 from .._core.types import Time, Y
 from .._model.coefficients import Coefficients
 from .base import Mesh
@@ -35,7 +35,7 @@ class AdaptiveMesh(Mesh):
         size = norm(y / self.scale).astype(jnp.float32)
         # XLA would give the reciprocal of a k that all paths share a kernel of its own.
         k = jnp.where(size > 0, jnp.float32(self.k), 1)
-        return self.h_max * jnp.exp(-log32(size) / k)
+        return self.h_max * jnp.exp(-rough_log32(size) / k)
 
 
 class FixedMesh(Mesh):

@@ -16,7 +16,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from .._core.arrays import SHORT
-from .._core.logarithm import log32
+from .._core.logarithm import log32, rough_log32
 from .._core.types import Scalar, Seed
 
 Bits = UInt32[Array, "*shape"]
@@ -122,7 +122,7 @@ def to_normal(word: Bits) -> Float[Array, "*shape"]:
     One bit gives the sign and the other 31 the tail probability, which is never 0.
     """
     tail = ((word >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
-    x = jnp.sqrt(6 - log32(tail * (2 - tail))) - 3.75
+    x = jnp.sqrt(6 - rough_log32(tail * (2 - tail))) - 3.75
     size = jnp.full_like(x, _QUANTILE[0])
     for coefficient in _QUANTILE[1:]:
         size = size * x + coefficient

@@ -1,8 +1,10 @@
 """LLVM itself, by way of llvmlite, which is imported only when a kernel is first wanted."""
 
+import contextlib
 import functools
 import os
 import threading
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
@@ -27,6 +29,16 @@ def binding() -> ModuleType:
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     return binding
+
+
+@contextlib.contextmanager
+def option(name: str, value: bool) -> Iterator[None]:
+    """Set one of LLVM's flags, whose default is the opposite. The caller must hold `LOCK`."""
+    binding().set_option("", f"-{name}={int(value)}")
+    try:
+        yield
+    finally:
+        binding().set_option("", f"-{name}={int(not value)}")
 
 
 def optimised(text: str, machine: Any, context: Any) -> Any:

@@ -41,6 +41,7 @@ class Op(enum.Enum):
     APPROXIMATE_DIVIDE = auto()
     APPROXIMATE_SQRT = auto()
     APPROXIMATE_EXP2 = auto()
+    APPROXIMATE_LOG2 = auto()  # Between ½ and 2, to 2⁻²².
 
     AND = auto()
     OR = auto()

@@ -82,11 +82,8 @@ def compile(text: str, name: str) -> Code:
         context = binding.create_context()  # Its own, so that its constants are freed with it.
         engine = binding.create_mcjit_compiler(llvm.optimised(text, machine, context), machine)
         # LLVM's scheduler would undo the order that `schedule` chose.
-        binding.set_option("", "-enable-misched=false")
-        try:
+        with llvm.option("enable-misched", False):
             engine.finalize_object()
-        finally:
-            binding.set_option("", "-enable-misched=true")
         return Code(engine.get_function_address(name), _Owner(engine, context))
 
 

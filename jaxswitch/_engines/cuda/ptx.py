@@ -25,6 +25,7 @@ _TEMPLATES = {
     Op.APPROXIMATE_DIVIDE: "call float @llvm.nvvm.div.full.ftz(float {0}, float {1})",
     Op.APPROXIMATE_SQRT: "call float @llvm.nvvm.sqrt.approx.ftz.f(float {0})",
     Op.APPROXIMATE_EXP2: "call float @llvm.nvvm.ex2.approx.ftz.f(float {0})",
+    Op.APPROXIMATE_LOG2: "call float @llvm.nvvm.lg2.approx.ftz.f(float {0})",
 }
 _NAME = "kernel"
 
@@ -43,7 +44,7 @@ def module(graph: Graph, region: Region, parameters: Sequence[str], written: set
     named `array0`, `array1` and so on for the graph's arguments, `uniform`, and `workspace`, which
     holds the scratch memory of one warp after another.
     """
-    listed = (f"ptr noalias {'' if x in written else 'readonly '}%{x}" for x in parameters)
+    listed = (f"ptr %{x}" for x in parameters)
     before = f"""define ptx_kernel void @{_NAME}({", ".join(listed)}) #0 {{
   %thread = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()"""
     if "workspace" in parameters:
@@ -72,5 +73,7 @@ def compile(text: str) -> Ptx:
         architecture = "sm_{}{}".format(*OLDEST_CAPABILITY)
         machine = target.create_target_machine(architecture, "+ptx70", opt=2)
         context = binding.create_context()
-        with llvm.optimised(text.replace(f"@{_NAME}(", f"@{name}("), machine, context) as parsed:
+        parsed = llvm.optimised(text.replace(f"@{_NAME}(", f"@{name}("), machine, context)
+        # Loop strength reduction would give each round of the cipher a counter in a register.
+        with parsed, llvm.option("disable-lsr", True):
             return Ptx(name, machine.emit_assembly(parsed))

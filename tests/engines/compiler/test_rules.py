@@ -20,6 +20,7 @@ from reference import slow_if
 from jaxswitch._core.changes import change
 from jaxswitch._engines.compiler import translate
 from jaxswitch._engines.compiler.graph import Unsupported
+from jaxswitch._engines.compiler.hints import speculate
 
 ROWS = 37  # Two fillings of the lanes, and part of a third.
 OLD = jax.__version_info__ < (0, 11)
@@ -194,6 +195,7 @@ def calls(x):
     marked = (
         lax.stop_gradient(x) + change(x),
         jnp.array(x),
+        speculate(x > 0),
         checkpoint_name(x, "x"),
         lax.optimization_barrier(x),
     )

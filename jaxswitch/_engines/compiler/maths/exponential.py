@@ -94,6 +94,11 @@ def log(x: Value) -> Value:
     return _log_at_edges(x, fma(n, high, f - (square * 0.5 - (rest + n * low))))
 
 
+def approximate_log(x: Value) -> Value:
+    """By the hardware's log₂, whose error near `x = 1` is absolute: up to 2⁻²²."""
+    return apply(Op.APPROXIMATE_LOG2, x) * float(_LN2)
+
+
 def log1p(x: Value) -> Value:
     """`log u + (x − (u − 1)) / u`, where `u` is `1 + x` as it is rounded."""
     u = x + 1

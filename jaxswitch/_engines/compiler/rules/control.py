@@ -18,8 +18,10 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
+from ...._core.logarithm import rough_log32
 from ...._core.tracing import counts_of_scan, length_of
 from ..graph import BOOL, Graph, Unsupported
+from ..maths.exponential import approximate_log
 from ..memory import Buffer, Variable, counting
 from ..opcodes import Op
 from ..tensors import (
@@ -36,7 +38,8 @@ from ..tensors import (
     view,
 )
 from ..translate import Call, by_tracing, rule, translate
-from ..values import Value, clamp, in_any_lane, where
+from ..values import Value, clamp, every, in_any_lane, where
+from .elementwise import each
 from .indexing import row, stack
 
 # A guess at the length of a loop that has none, for weighing the kernel's parts.
@@ -50,6 +53,8 @@ _FREE = "broadcast_in_dim", "convert_element_type", "transpose"
 @rule("jit", "closed_call", "eval_jaxpr", "remat2")
 @rule("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 def _call(op: Call, *args: Tensor, **params: Any) -> list[Tensor]:
+    if params.get("name") == rough_log32.__name__ and op.graph.traits.approximates:
+        return [each(op, approximate_log, *args)]
     (jaxpr,) = (params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in params)
     return translate(op.graph, jaxpr, args)
 
@@ -63,6 +68,14 @@ def _expand(op: Call, *args: Tensor, _prim: Any) -> list[Tensor]:
 @rule("jaxswitch_change")
 def _change(op: Call, x: Tensor) -> Tensor:
     return Tensor(op.graph, op.shape, op.dtype, lambda _: op.graph.symbolic_zero(op.dtype))
+
+
+@rule("jaxswitch_speculate")
+def _speculate(op: Call, flag: Tensor) -> Tensor:
+    graph = op.graph
+    if is_fast := graph.stack[-1] is graph.fast_path:
+        graph.break_unless(every(flag.entries()))
+    return constant(graph, np.full(op.shape, is_fast), BOOL)
 
 
 @rule("platform_index")
