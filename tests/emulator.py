@@ -37,10 +37,13 @@ INTRINSICS = {
     r"div\.full\.ftz\(float (.*), float (.*)\)": r"fdiv float \1, \2",
     r"sqrt\.approx\.ftz\.f\((.*)\)": r"call float @sqrtf(\1)",
     r"lg2\.approx\.ftz\.f\((.*)\)": r"call float @log2f(\1)",
+    r"rcp\.approx\.ftz\.(.)\((\w+) (.*)\)": r"call \2 @reciprocal.\1(\2 \3)",
+    r"rsqrt\.approx\.ftz\.(.)\((\w+) (.*)\)": r"call \2 @reciprocal_root.\1(\2 \3)",
     r"ex2\.approx\.ftz\.f\((.*)\)": r"call float @exp2f(\1)",
 }
 SUPPORT = """
 declare float @sqrtf(float)
+declare double @sqrt(double)
 declare float @log2f(float)
 declare float @exp2f(float)
 define i32 @meet(ptr %exchange, i32 %kind, i32 %value) {
@@ -58,11 +61,27 @@ define i32 @ballot(ptr %exchange, i1 %flag) {
   ret i32 %result
 }
 """
+# The estimates keep only as many bits as the hardware's.
+for kind, root, bits, lost in (("float", "sqrtf", 32, 1), ("double", "sqrt", 64, 32)):
+    SUPPORT += f"""
+define {kind} @reciprocal.{kind[0]}({kind} %x) {{
+  %exact = fdiv {kind} 1.0, %x
+  %bits = bitcast {kind} %exact to i{bits}
+  %kept = and i{bits} %bits, -{2**lost}
+  %estimate = bitcast i{bits} %kept to {kind}
+  ret {kind} %estimate
+}}
+define {kind} @reciprocal_root.{kind[0]}({kind} %x) {{
+  %root = call {kind} @{root}({kind} %x)
+  %estimate = call {kind} @reciprocal.{kind[0]}({kind} %root)
+  ret {kind} %estimate
+}}"""
 
 
 @functools.lru_cache(maxsize=16)
 def compiled(module):
-    text = re.sub(r"declare .*@llvm\.nvvm.*", "", module)
+    text = re.sub(r"declare .*@llvm\.nvvm.*|\n!.*|@slots = .*", "", module)
+    text = re.sub(r"%slots = .*", f"%slots = alloca [{ptx.SLOTS * ptx.BLOCK} x i32]", text)
     for call, replacement in INTRINSICS.items():
         text = re.sub(r"call \w+ @llvm\.nvvm\." + call, replacement, text)
     head = "define void @kernel(i32 %tid, i32 %ctaid, ptr %exchange, "

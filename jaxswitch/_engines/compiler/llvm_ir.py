@@ -1,7 +1,7 @@
 """A graph as the text of LLVM's intermediate representation.
 
 Each opcode has a template. In it, `{0}` is the first argument and `{t0}` its type, `{t}` is the
-result's type and `{s}` that type as an intrinsic's name spells it, `{a}` is the attribute, `{w}`
+result's type and `{s}` that type as an intrinsic's name spells it, `{c}` is its initial, `{a}` is the attribute, `{w}`
 the number of lanes, and `{r}` the result's name. The last line of a template gives the result. A
 target supplies the templates that depend on it, and the function around the instructions.
 """
@@ -114,6 +114,7 @@ class _Writer:
         if node.dtype is not None:
             self.names[node] = f"%v{next(self.numbers)}"
             fields |= {"t": _type(node), "s": _suffix(node), "r": self.names[node]}
+            fields["c"] = _element(node)[0]
         *first, last = (
             self._template(node)
             .format(*map(self._name, node.args), a=node.attribute, w=node.graph.width, **fields)

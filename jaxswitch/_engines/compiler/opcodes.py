@@ -42,6 +42,9 @@ class Op(enum.Enum):
     APPROXIMATE_SQRT = auto()
     APPROXIMATE_EXP2 = auto()
     APPROXIMATE_LOG2 = auto()  # Between ½ and 2, to 2⁻²².
+    # To about 20 bits in float64 and 22 in float32, with a subnormal argument taken for 0.
+    ESTIMATE_RECIPROCAL = auto()
+    ESTIMATE_RECIPROCAL_SQRT = auto()
 
     AND = auto()
     OR = auto()
@@ -73,6 +76,7 @@ class Op(enum.Enum):
     TABLE = auto()  # The address of a constant array, whose bytes are the attribute.
     SCRATCH = auto()  # The address of this byte in the working memory of a set of lanes.
     UNIFORM_SCRATCH = auto()  # Likewise, in the memory for what is the same for all paths.
+    THREAD_SLOT = auto()  # The address of this 32-bit word of a thread's own on-chip memory.
     ADDRESS = auto()  # (address, index), for entries of this many bytes.
     LOAD = auto()  # (address). A vector's entries lie side by side.
     GATHER = auto()  # (a vector of addresses)

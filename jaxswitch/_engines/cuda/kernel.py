@@ -16,7 +16,7 @@ from ..compiler.passes import eliminate_dead_code
 from ..compiler.program import Program, WhileLoop
 from ..compiler.tensors import TINY, Tensor, flat, indices
 from ..compiler.values import Value
-from . import passes, ptx, uniform
+from . import division, passes, ptx, uniform
 from .main_loop import MainLoop
 from .work_queue import WARP, WorkQueue
 
@@ -26,6 +26,8 @@ MAX_PATH_BYTES = 2**20
 _MAX_ARRAYS = 4096 // 8 - 5
 # A larger graph has only the full step, since a second copy would double the assembler's seconds.
 _MAX_NODES_WITH_ORDINARY_STEPS = 20_000
+# A step of up to this many operations has few values to hold besides the state.
+_SHORT_STEP = 2000
 # A thread runs about this many operations between two looks at the mailbox, which is some 20 ms on
 # a full card. A look crosses the PCIe bus.
 _POLL_COST = 2**22
@@ -83,13 +85,26 @@ def _build(program: Program, with_ordinary_steps: bool) -> Source:
     inputs, counters = [f"array{i}" for i in range(n + 1)], f"array{n + 1}"
     written = [counters, "workspace", *(f"array{n + 2 + i}" for i in range(count))]
     return Source(
-        ptx.module(graph, graph.entry, [*inputs, counters, "uniform"], {counters, "uniform"}),
-        ptx.module(graph, main, [*inputs, "aliased", "uniform", *written], {*written}),
+        ptx.module(graph, graph.entry, [*inputs, counters, "uniform"]),
+        ptx.module(graph, main, [*inputs, "aliased", "uniform", *written], _register_limit(loop)),
         graph.scratch_bytes,
         graph.uniform_bytes,
         size,
         step_cost,
     )
+
+
+def _register_limit(loop: MainLoop | None) -> int | None:
+    """The most registers for a thread, or None to leave that to the assembler.
+
+    Above 128, a multiprocessor holds under 16 warps. The assembler goes that high for the sake of a
+    rare branch, such as the backstop with tangents, even if the state would fit twice over. With a
+    smaller state it stays below by itself, and would take a limit for a target.
+    """
+    if loop is None or cost(loop.full) > _SHORT_STEP:
+        return None
+    state = sum(-(-x.dtype.itemsize // 4) for carried in loop.carried for x in carried.variables)
+    return 128 if 28 <= state <= 64 else None
 
 
 def _rounds(
@@ -104,22 +119,23 @@ def _rounds(
         return argument(graph, 1 + position, dtype)
 
     with graph.loop(weight=1):
-        row, occupied, fresh = queue.refill()
+        fresh = queue.refill()
         # Threads that keep their path compute its start again, which costs no more than not to.
-        number = (queue.first + row).to(I64)
+        number = (queue.first + queue.row.get()).to(I64)
         scope, main, rest = program.begin(array, number, number)
         if main is not None:
             loop = MainLoop(queue, WhileLoop.of(scope, main), fresh, running)
             loop.run(with_ordinary_steps)
-        with graph.when(finished := occupied & ~running.get(), 1):
+        with graph.when(finished := queue.occupied.get() & ~running.get(), 1):
             if main is not None and loop is not None:
                 scope.values.update(zip(main.outvars, (x.get() for x in loop.carried), strict=True))
             scope.run(rest)
+            row = queue.row.get().to(I64)
             for i, result in enumerate(scope.read(scope.jaxpr.outvars)):
-                _write(argument(graph, n + 2 + i, result.dtype), row.to(I64), result)
+                _write(argument(graph, n + 2 + i, result.dtype), row, result)
         # A round counts as a step, so that paths that take none still see the mailbox.
         queue.steps_to_poll.set(queue.steps_to_poll.get() - 1)
-        queue.release(occupied, finished)
+        queue.release(finished)
     return queue, loop
 
 
@@ -132,6 +148,8 @@ def _write(output: Memory, row: Value, result: Tensor) -> None:
 
 
 def _optimise(graph: Graph, main: Region, loop: MainLoop | None) -> None:
+    if graph.size <= _MAX_NODES_WITH_ORDINARY_STEPS // 4:
+        division.expand(graph, main)
     uniform.separate(graph, main)
     if loop and loop.ordinary:
         passes.hoist_within_budget(*loop.ordinary)

@@ -46,24 +46,26 @@ class MainLoop:
 
     def run(self, with_ordinary_steps: bool) -> None:
         """Step until all threads have finished, a refill pays, or the mailbox is to be read."""
-        graph, queue, allowance = self.graph, self.queue, Variable(self.idle_allowance)
+        graph, queue, allowance = self.graph, self.queue, self.queue.idle_allowance
+        allowance.set(self.idle_allowance)
         with graph.loop(weight=0):
             at_work = count_ones(ballot(running := self.running.get()))
             enough = (allowance.get() < 0) | (queue.steps_to_poll.get() <= 0)
             graph.break_unless((at_work > 0) & ballot(enough).equals(0))
-            idle = where(queue.has_more.get(), WARP - at_work, 0)
+            threads = where(queue.has_more.get(), WARP, at_work)  # That could be stepping.
             waits, steps = Variable(running), Variable(graph.constant(1, I32))
             if with_ordinary_steps:
                 with graph.when(running, 1) as outer:
-                    self.ordinary = outer, self._ordinary_steps(at_work + idle, waits, steps)
-                graph.effect(Op.RECONVERGE, [])
+                    self.ordinary = outer, self._ordinary_steps(threads, waits, steps)
+            graph.effect(Op.RECONVERGE, [])
+            idle = count_ones(ballot(~running & queue.has_more.get()))
+            allowance.set(allowance.get() - steps.get() * idle)
+            queue.steps_to_poll.set(queue.steps_to_poll.get() - steps.get())
             with graph.when(waits.get(), 1) as self.full:
                 olds = [x.get() for x in self.carried]
                 advance(self.carried, self.loop.step(olds), olds, None)
             with graph.when(running, 1):
                 self.running.set(self.loop.continues([x.get() for x in self.carried]))
-            allowance.set(allowance.get() - steps.get() * idle)
-            queue.steps_to_poll.set(queue.steps_to_poll.get() - steps.get())
 
     def _ordinary_steps(self, threads: Value, waits: Variable, steps: Variable) -> Region:
         """Step until this thread `waits` for a full step, or too many of the `threads` have."""

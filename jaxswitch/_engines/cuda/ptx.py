@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..compiler import llvm, llvm_ir
 from ..compiler.graph import Graph, Region, Unsupported
 from ..compiler.opcodes import Op
-from .work_queue import WARP
+from .work_queue import SLOTS, WARP
 
 # The oldest card that CUDA 13 serves. The driver assembles such PTX for any later card.
 OLDEST_CAPABILITY = (7, 5)
@@ -17,6 +17,7 @@ BLOCK = 128
 
 _TEMPLATES = {
     Op.ARGUMENT: "bitcast ptr %array{a} to ptr",
+    Op.THREAD_SLOT: f"getelementptr [{BLOCK} x i32], ptr %slots, i32 {{a}}, i32 %thread",
     Op.LANE: f"urem i32 %thread, {WARP}",
     Op.BALLOT: "call i32 @llvm.nvvm.vote.ballot.sync(i32 -1, i1 {0})",
     Op.ACTIVE_LANES: "call i32 @llvm.nvvm.activemask()",
@@ -26,6 +27,8 @@ _TEMPLATES = {
     Op.APPROXIMATE_SQRT: "call float @llvm.nvvm.sqrt.approx.ftz.f(float {0})",
     Op.APPROXIMATE_EXP2: "call float @llvm.nvvm.ex2.approx.ftz.f(float {0})",
     Op.APPROXIMATE_LOG2: "call float @llvm.nvvm.lg2.approx.ftz.f(float {0})",
+    Op.ESTIMATE_RECIPROCAL: "call {t} @llvm.nvvm.rcp.approx.ftz.{c}({t} {0})",
+    Op.ESTIMATE_RECIPROCAL_SQRT: "call {t} @llvm.nvvm.rsqrt.approx.ftz.{c}({t} {0})",
 }
 _NAME = "kernel"
 
@@ -37,15 +40,20 @@ class Ptx(NamedTuple):
     text: str
 
 
-def module(graph: Graph, region: Region, parameters: Sequence[str], written: set[str]) -> str:
-    """LLVM IR for a kernel that runs the region.
+def module(
+    graph: Graph, region: Region, parameters: Sequence[str], registers: int | None = None
+) -> str:
+    """LLVM IR for a kernel that runs the region, in at most so many `registers`.
 
-    Each parameter is the address of an array, which is read-only unless it is `written`. They are
-    named `array0`, `array1` and so on for the graph's arguments, `uniform`, and `workspace`, which
-    holds the scratch memory of one warp after another.
+    Each parameter is the address of an array. They are named `array0`, `array1` and so on for the
+    graph's arguments, `uniform`, and `workspace`, which holds the scratch memory of one warp after
+    another.
     """
+    # None is marked read-only, as a load could then be moved out of its branch and hold a register.
     listed = (f"ptr %{x}" for x in parameters)
-    before = f"""define ptx_kernel void @{_NAME}({", ".join(listed)}) #0 {{
+    before = f"""@slots = internal addrspace(3) global [{SLOTS * BLOCK} x i32] undef, align 4
+define ptx_kernel void @{_NAME}({", ".join(listed)}) #0 {{
+  %slots = addrspacecast ptr addrspace(3) @slots to ptr
   %thread = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()"""
     if "workspace" in parameters:
         before += f"""
@@ -58,6 +66,10 @@ def module(graph: Graph, region: Region, parameters: Sequence[str], written: set
     after = """  ret void
 }
 attributes #0 = { convergent nounwind "denormal-fp-math-f32"="preserve-sign,preserve-sign" }"""
+    if registers:
+        after += (
+            f'\n!nvvm.annotations = !{{!0}}\n!0 = !{{ptr @{_NAME}, !"maxnreg", i32 {registers}}}'
+        )
     return llvm_ir.module(region, _TEMPLATES, before, after)
 
 
@@ -73,7 +85,7 @@ def compile(text: str) -> Ptx:
         architecture = "sm_{}{}".format(*OLDEST_CAPABILITY)
         machine = target.create_target_machine(architecture, "+ptx70", opt=2)
         context = binding.create_context()
-        parsed = llvm.optimised(text.replace(f"@{_NAME}(", f"@{name}("), machine, context)
+        parsed = llvm.optimised(text.replace(f"@{_NAME}", f"@{name}"), machine, context)
         # Loop strength reduction would give each round of the cipher a counter in a register.
         with parsed, llvm.option("disable-lsr", True):
             return Ptx(name, machine.emit_assembly(parsed))

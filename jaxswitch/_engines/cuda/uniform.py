@@ -10,7 +10,8 @@ from ..compiler.opcodes import Op
 from ..compiler.values import Value
 
 # These cost no more to repeat than to load, if they are pure.
-_REPEATED = Op.ARGUMENT, Op.TABLE, Op.SCRATCH, Op.UNIFORM_SCRATCH, Op.ADDRESS, Op.LOAD
+_BASES = Op.ARGUMENT, Op.TABLE, Op.SCRATCH, Op.UNIFORM_SCRATCH, Op.THREAD_SLOT
+_REPEATED = *_BASES, Op.ADDRESS, Op.LOAD
 _SLOT_BYTES = 8
 
 

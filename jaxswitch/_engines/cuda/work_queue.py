@@ -9,7 +9,7 @@ from ..compiler.memory import Memory, Variable
 from ..compiler.opcodes import Op
 from ..compiler.values import Value, apply, where
 
-WARP = 32
+WARP, SLOTS = 32, 5
 # The entries of a launch's settings: how many paths it has, the number of the first, and the two
 # halves of a mailbox's address, or 0.
 COUNT, FIRST, MAILBOX_LOW, MAILBOX_HIGH = range(4)
@@ -28,13 +28,36 @@ def count_ones(bits: Value) -> Value:
     return apply(Op.COUNT_ONES, bits).to(I32)
 
 
+class Parked:
+    """A variable of up to 32 bits in shared memory, which leaves its register to the steps.
+
+    Each has its own `slot`, below `SLOTS`.
+    """
+
+    def __init__(self, slot: int, first: Value) -> None:
+        self.graph, self.dtype, self.slot = first.graph, first.dtype, slot
+        self.set(first)
+
+    def get(self) -> Value:
+        return self.graph.effect(Op.VOLATILE_LOAD, [self._address()], I32).to(self.dtype)
+
+    def set(self, x: Value) -> None:
+        self.graph.effect(Op.VOLATILE_STORE, [self._address(), x.to(I32)])
+
+    def _address(self) -> Value:
+        return self.graph.pure(Op.THREAD_SLOT, [], POINTER, False, self.slot)
+
+
 class WorkQueue:
     """Which path each thread holds. Every thread of a warp must call each method.
 
     Attributes:
+        row: The path's row of the output. Without a path, it is some row that can be read.
+        occupied: Whether the thread has a path.
         has_more: Whether the queue had paths left when this warp last looked.
         steps_to_poll: How many more steps this thread may take before its warp reads the mailbox.
-        poll_interval: What that starts from. It is set once the cost of a step is known.
+        idle_allowance: How many more steps idle threads may waste before a refill.
+        poll_interval: What `steps_to_poll` starts from. It is set once the cost of a step is known.
     """
 
     def __init__(self, graph: Graph, settings: Memory, counters: Memory) -> None:
@@ -45,19 +68,16 @@ class WorkQueue:
         with graph.at_entry():
             for position in (STARTED, FINISHED):
                 counters.write(position, graph.constant(0, U32))
-        self._row = Variable(graph.constant(0, U32))
-        self._occupied = Variable(graph.constant(False, BOOL))
-        self.has_more = Variable(graph.constant(True, BOOL))
+        self.row = Parked(0, graph.constant(0, U32))
+        self.occupied = Parked(1, graph.constant(False, BOOL))
+        self.has_more = Parked(2, graph.constant(True, BOOL))
         self.poll_interval = graph.effect(Op.PLACEHOLDER, [], I32)
-        self.steps_to_poll = Variable(self.poll_interval)
+        self.steps_to_poll = Parked(3, self.poll_interval)
+        self.idle_allowance = Parked(4, graph.constant(0, I32))
 
-    def refill(self) -> tuple[Value, Value, Value]:
-        """Each thread's row of the output, whether it has a path, and whether that is new.
-
-        If no thread has one, the loop is left. A thread without a path keeps the row of some path,
-        so that it can read its inputs.
-        """
-        graph, before = self.graph, self._occupied.get()
+    def refill(self) -> Value:
+        """Give out paths, and say whether this thread got one. If the warp has none, it ends."""
+        graph, before = self.graph, self.occupied.get()
         free, start = ballot(~before), Variable(self._count)
         with graph.when(self.has_more.get() & self._lane.equals(0), 1):
             start.set(self._add(STARTED, free))
@@ -65,15 +85,16 @@ class WorkQueue:
         # Free threads take rows in order, so that they read and write neighbouring addresses.
         row = first + count_ones(free & (self._lane.like(1) << self._lane) - 1).to(U32)
         fresh = ~before & (row < self._count)
-        self._row.set(where(fresh, row, self._row.get()))
+        self.row.set(where(fresh, row, self.row.get()))
         self.has_more.set(first + count_ones(free).to(U32) < self._count)
+        self.occupied.set(before | fresh)
         graph.break_unless(ballot(before | fresh) > 0)
-        return self._row.get(), before | fresh, fresh
+        return fresh
 
-    def release(self, occupied: Value, finished: Value) -> None:
-        """Free the threads that have finished. If the host asks for a stop, the loop is left."""
+    def release(self, finished: Value) -> None:
+        """Free the threads that have finished. If the host asks for a stop, the warp ends."""
         graph, done = self.graph, ballot(finished)
-        self._occupied.set(occupied & ~finished)
+        self.occupied.set(self.occupied.get() & ~finished)
         is_watched = self._lane.equals(0) & ~self._mailbox.equals(0)
         with graph.when(is_watched, 1):
             self._add(FINISHED, done)

@@ -96,6 +96,18 @@ def test_the_log_gamma_function(dtype, natively):
     np.testing.assert_allclose(natively(lax.lgamma, edges), lax.lgamma(edges), atol=8 * eps)
 
 
+def test_quotients_and_roots_are_correctly_rounded(dtype, natively):
+    """A float64 result keeps a GPU from approximating in float32."""
+    x = arguments(dtype)
+    y = np.random.default_rng(1).permutation(x)
+    quotient, root, _ = natively(lambda x, y: (y / x, jnp.sqrt(x), np.float64(0)), x, y)
+    with np.errstate(all="ignore"):
+        usual = np.minimum(abs(x), abs(y)) > np.finfo(dtype).tiny / np.finfo(dtype).eps ** 2
+        for found, exact in ((quotient, y / x), (root, np.sqrt(x))):
+            assert_within(found, exact, 1)
+            assert_within(found[usual], exact[usual], 0)
+
+
 def test_the_cube_root_of_a_cube_is_exact(dtype, natively):
     roots = np.arange(-250, 251).astype(dtype)
     np.testing.assert_array_equal(natively(lax.cbrt, roots**3), roots)
