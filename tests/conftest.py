@@ -16,11 +16,60 @@ FLAGS = [
 if jax.__version_info__ < (0, 11):  # This halves it. The manual's snippets run with the default.
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers share a GPU.
 gc.set_threshold(200_000, 50, 100)  # Tracing makes many objects, and JAX keeps most of them.
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+# On a machine with a GPU, these modules and folders run there too, on each of these engines.
+BOTH = ("native", "xla")
+ON_A_GPU = {
+    "engines/compiler": BOTH[:1],
+    "engines/cuda/test_warps.py": BOTH[:1],
+    "engines/test_agreement.py": BOTH[:1],  # It names both engines itself.
+    "path": BOTH,
+    "estimators": BOTH,
+    "run/test_per_path.py": BOTH,
+    "test_models.py": BOTH,
+    "test_schemes.py": BOTH,
+    "calibrate/test_particles.py": BOTH[:1],
+}
+
+
+def pytest_generate_tests(metafunc):
+    path = metafunc.definition.path
+    for name, engines in ON_A_GPU.items():
+        if path.is_relative_to(Path(__file__).parent / name):
+            gpus = [pytest.param(x, id=f"gpu_{x}", marks=pytest.mark.gpu) for x in engines]
+            metafunc.parametrize("device", [pytest.param(None, id="cpu"), *gpus], indirect=True)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
+        pytest.skip("JAX finds no GPU.")
+
+
+@pytest.fixture(autouse=True)
+def device(request, monkeypatch):
+    """A test runs on the CPU unless it is marked `gpu`. Its parameter is what "auto" then means."""
+    from emulator import VARIANT
+
+    from jaxswitch._engines import choice
+
+    engine, natively = getattr(request, "param", None), choice._natively
+    if engine == "native":
+        monkeypatch.setattr(choice, "_FEW_PATHS", 0)
+    if engine == "xla":
+        only_if_asked = lambda p, how: natively(p, how) if p.engine == "native" else None  # noqa: E731
+        monkeypatch.setattr(choice, "_natively", only_if_asked)
+    if jax.default_backend() != "cpu":
+        platform = "gpu" if request.node.get_closest_marker("gpu") else "cpu"
+        chosen = jax.devices(platform)[0] if engine or platform == "cpu" else None
+        jax.config.update("jax_default_device", chosen)
+    with VARIANT(engine):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -49,7 +49,7 @@ def race(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Timin
     timings = {name: Timing(min(times[name] for times in later), *first[name]) for name in runs}
     for name, timing in timings.items():
         compiling = max(timing.first_call - timing.seconds, 0)
-        print(f"  {name:44} {timing.seconds:8.3f} s, and {compiling:4.1f} s to compile")
+        print(f"  {name:44} {timing.seconds:8.4f} s, and {compiling:4.1f} s to compile")
     return timings
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .._core.files import check_target, printable
+from .._engines.reporting import engines_used
 from .._run.solution import Solution
 from .output import print_json
 from .study import results
@@ -61,7 +62,8 @@ def run(args: argparse.Namespace) -> None:
     if folder.exists():
         for name in results.FILES:
             check_target(folder / name, args.overwrite)
-    found = results.compute(settings, args.engine, args.rtol)
+    with engines_used() as used:
+        found = results.compute(settings, args.engine, args.rtol)
     folder.mkdir(parents=True, exist_ok=True)
     results.write(folder, found, args.overwrite)
     drifts = [found.finals[factor].rows + found.changes[factor].rows for factor in found.finals]
@@ -72,6 +74,8 @@ def run(args: argparse.Namespace) -> None:
         print_json(result, args.stdout)
     else:
         print(*_table(drifts, survival, settings), sep="\n", file=args.stdout)
+    engines = " and ".join(f"the {engine} engine on {device}" for engine, device in used)
+    print(f"Simulated by {engines}.", file=sys.stderr)
     print(f"Figures and simulated samples are in {printable(folder)}", file=sys.stderr)
 
 

@@ -20,8 +20,19 @@ F = TypeVar("F", bound=Callable)
 
 @contextlib.contextmanager
 def lenient() -> Iterator[None]:
-    """We mix precisions and ranks on purpose. A rule that JAX calls later needs this too."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    """We mix precisions and ranks on purpose. A rule that JAX calls later needs this too.
+
+    Unless the user has chosen otherwise, a float32 matrix product keeps all its bits. By default a
+    GPU would round its factors to the 10 bits of TF32.
+    """
+    precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+    if precision is None and jax.default_backend() != "cpu":
+        precision = "highest"
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision(precision),
+    ):
         yield
 
 

@@ -20,6 +20,7 @@ from .._random.draws import as_key
 from .._run.arguments import check_engine
 from .._schemes import Scheme
 from ._data.observations import Observations, check_observations
+from ._data.placement import placed
 from ._filters.likelihood import Transition
 from ._filters.limits import check_method, check_transition
 from ._filters.particle.viewing import Viewing
@@ -32,6 +33,7 @@ from ._request import Request, pose
 from ._search.descent import Descent, Optimizer
 
 _STARTS = {"likelihood": 8, "simulation": 2, "particle": 1}
+_LEAST_PATHS = 8  # That the simulation method gives an individual by default.
 
 
 @entry_point
@@ -134,7 +136,8 @@ def fit(
     data = data._whole() if simulating else data
     key = jax.random.key(0) if key is None else as_key(key)
 
-    with jax.enable_x64(True), progress_bar(None, progress, " steps") as bar:
+    paths = viewing.count if method == "particle" else _LEAST_PATHS if simulating else 1
+    with jax.enable_x64(True), placed(data, paths), progress_bar(None, progress, " steps") as bar:
         request = Request(
             free, shared, effects, random, constraints, noise_sd, initial, regime0, t0
         )

@@ -26,7 +26,8 @@ def test_the_study_agrees_with_the_exact_values_and_its_files_with_its_table(run
     assert "already exists" in run("telomere --out telomere-study", 2).err
 
     # Without breaks or a difference between the regimes, the loss is c·t.
-    table = run("telomere --repeats 4 --c 5 5 --a 0 0").out
+    table, said = run("telomere --repeats 4 --c 5 5 --a 0 0")
+    assert "Simulated by the native engine on the CPU." in said
     assert "850.00 ± 0.00    850.00         -" in table and "median day is 100.0" in table
     changes = np.genfromtxt("telomere-study-2/changes.csv", delimiter=",", names=True)
     np.testing.assert_allclose(changes["end"] - changes["start"], -125)

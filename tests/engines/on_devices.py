@@ -1,9 +1,11 @@
 """Run by test_devices.py as one of two processes, each with two virtual devices."""
 
+import contextlib
 import sys
 
 import jax
 import numpy as np
+from emulator import emulated
 
 import jaxswitch as jsw
 
@@ -18,14 +20,16 @@ def results(devices):
 
     value, slope = jax.jit(jax.value_and_grad(mean))(np.array([0.5, -0.5, 1.0]))
     sweep = jsw.models.merton(mu=jsw.PerPath(np.linspace(0, 1, 1001)))
-    return np.r_[jsw.simulate(sweep, starts, 1, **options).y, value, slope]
+    direct = mean(np.array([0.5, -0.5, 1.0]))
+    return np.r_[jsw.simulate(sweep, starts, 1, **options).y, value, slope, direct]
 
 
 if __name__ == "__main__":
-    port, process, output = sys.argv[1:]
+    port, process, output, target = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2)
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address)
     assert jax.device_count() == 4
-    np.save(output, results(jax.devices()))
+    with emulated() if target == "cuda" else contextlib.nullcontext():
+        np.save(output, results(jax.devices()))

@@ -9,6 +9,12 @@ import pytest
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("engine", ["native", "xla"])]
 
+
+@pytest.fixture(autouse=True, params=["cpu", pytest.param("cuda,cpu", marks=pytest.mark.gpu)])
+def platforms(request, monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", request.param)
+
+
 START = """
 import signal, sys, jax, jaxswitch as jsw
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.

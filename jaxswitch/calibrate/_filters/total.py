@@ -20,7 +20,8 @@ from ..._random.draws import as_key
 from ..._run.report import warn, warner
 from ..._schemes import Scheme
 from .._data.layout import Pieces, as_series
-from .._data.observations import Observations
+from .._data.observations import Observations, check_observations
+from .._data.placement import placed
 from .._parameters.compiling import jitted
 from .._parameters.setup import Setup, as_initial, initial_from, is_noisy, make_setup
 from .base import UNKNOWN, Filter, allowed_error, size_of
@@ -115,7 +116,10 @@ def log_likelihood(
             raise ValueError(
                 "method='particle' is random, so it needs key=jax.random.key(0) or another."
             )
-        with jax.enable_x64(eager or dtype == np.float64):
+        with (
+            jax.enable_x64(eager or dtype == np.float64),
+            placed(check_observations(data), viewing.count),
+        ):
             error = noise_sd if noisy else None
             estimate, setup = Estimate.of(model, data, viewing, error, regime0)
             total = estimate.total(setup, as_key(key))
@@ -126,7 +130,7 @@ def log_likelihood(
         raise ValueError("initial needs noise_sd > 0: without error, the first state is known.")
     count = SUBSTEPS if substeps is None else as_count("substeps", substeps)
     nodes = None if nodes is None else as_count("nodes", nodes, 8)
-    with jax.enable_x64(eager or dtype == np.float64):
+    with jax.enable_x64(eager or dtype == np.float64), placed(data):
         law = None if initial is None else as_initial(initial, series.shape)
         if unknown and law is None:
             law = initial_from(series.values[series.first], series, noise_sd)

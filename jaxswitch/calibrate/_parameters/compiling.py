@@ -10,6 +10,7 @@ import jax
 from jaxtyping import PyTree
 
 from ..._core.trees import Frame, take_apart
+from ..._engines.devices import default_devices
 from ..._engines.xla.eager import CPU_OPTIONS
 from .setup import Setup
 
@@ -60,7 +61,7 @@ def _plainly(function: Callable) -> Callable:
 def compiled(function: Callable) -> Callable:
     """`jitted` with the simulator's CPU options, which only an outermost `jit` takes."""
     on_cpu, elsewhere = jitted(function, compiler_options=CPU_OPTIONS), jitted(function)
-    return lambda *args: (on_cpu if jax.default_backend() == "cpu" else elsewhere)(*args)
+    return lambda *args: (on_cpu if default_devices()[0].platform == "cpu" else elsewhere)(*args)
 
 
 def _each(kind: type, change: Callable, tree: PyTree) -> Any:

@@ -1,11 +1,12 @@
 """What `fit` returns."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import jax
@@ -29,6 +30,7 @@ from ..._run.simulate import simulate
 from ..._run.solution import Solution
 from ..._schemes import Scheme
 from .._data.observations import Observations
+from .._data.placement import placed
 from .._filters.likelihood import Record
 from .._filters.particle.history import History
 from .._parameters.setup import Setup, in_precision
@@ -129,7 +131,7 @@ class Fit(Findings):
         The error is infinite if the data do not determine the value. A parameter on a bound counts
         as fixed.
         """
-        with jax.enable_x64(True):
+        with self._computing():
             return self._optimum.derived(function, self.params)
 
     def residuals(self) -> Float[np.ndarray, " rows"]:
@@ -165,7 +167,7 @@ class Fit(Findings):
         setup, likelihood, _ = self._filtered
         if not setup.random:
             raise ValueError('Individuals differ only in a fit with random=, such as random=["c"].')
-        with jax.enable_x64(True):
+        with self._computing():
             return table_of_individuals(setup, likelihood)
 
     def summary(self) -> str:
@@ -174,7 +176,7 @@ class Fit(Findings):
 
     def regime_probabilities(self, *, smoothed: bool = True) -> Float[np.ndarray, "rows regimes"]:
         """The regime's law at each row of `data`: given all of the data, or only those up to it."""
-        with jax.enable_x64(True):
+        with self._computing():
             setup, likelihood, record = self._filtered
             if not smoothed:
                 return record.regime[likelihood.series.source]
@@ -230,7 +232,7 @@ class Fit(Findings):
         series, n_paths = likelihood.series, as_count("n_paths", n_paths)
         y0, regime0 = series.values[row].reshape(series.shape), record.regime[row]
         x, draws = self._last_covariates(id), None
-        with jax.enable_x64(True):
+        with self._computing():
             if record.state is not None or setup.random or self.method == "particle":
                 rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
                 regimes, y0, draws = likelihood.draw(setup, record, row, n_paths, rng)
@@ -315,7 +317,7 @@ class Fit(Findings):
             [[-1], *(optimum.places.get(x, np.array(-1)).ravel() for x in names)]
         )
         ends, remarks = np.array([optimum.u, optimum.u]), set()
-        with jax.enable_x64(True), progress_bar(None, None, " steps") as bar:
+        with self._computing(), progress_bar(None, None, " steps") as bar:
             surface = Surface.of(space := optimum.space(setup.as_it_is_now()), likelihood)
             descent = Descent(None, 1000, space.bounded, bar)
             for i, side in itertools.product(np.unique(wanted)[1:], (0, 1)):
@@ -335,17 +337,24 @@ class Fit(Findings):
             end[several, several] = np.nan
         return found
 
+    @contextlib.contextmanager
+    def _computing(self) -> Iterator[None]:
+        """In the fit's own precision and on its device, where its programs are already compiled."""
+        paths = self._options.get("particles", {}).get("count", 1)
+        with jax.enable_x64(True), placed(self.data, paths):
+            yield
+
     @functools.cached_property
     def _filtered(self) -> tuple[Setup, Any, Record]:
         """With a `Likelihood`, or the `History` that stands in for one."""
-        with jax.enable_x64(True):
+        with self._computing():
             particles = self.method == "particle"
             setup, found = self._history if particles else by_its_filter(self, self._checked_data)
             return setup, found, found.record(setup)
 
     @functools.cached_property
     def _history(self) -> tuple[Setup, History]:
-        with jax.enable_x64(True):
+        with self._computing():
             return by_particles(self, self._checked_data)
 
     @property

@@ -299,7 +299,7 @@ def test_the_cases_reach_every_rule(monkeypatch):
         source_of(function, *rows)
     in_this_jax = {x.name for x in gc.get_objects() if Primitive in type(x).__mro__}
     unused = {"call_hi_primitive", "eval_jaxpr"} if OLD else set()
-    unused.add("jaxswitch_unset")  # XLA has no such thing.
+    unused |= {"jaxswitch_unset", "reshard"}  # XLA has no such thing; it needs a mesh.
     assert sorted(translate.RULES.keys() & in_this_jax - unused - reached) == []
 
 

@@ -170,6 +170,7 @@ def _bitcast(op: Call, x: Tensor, **_: Any) -> Tensor:
     return each(op, lambda x: x.view(op.dtype), x)
 
 
+@rule("reshard")  # Inside `shard_map`, where a path has one device.
 @rule("stop_gradient", "copy", "device_put", "random_clone", "name", "optimization_barrier")
 def _unchanged(op: Call, *args: Tensor, **_: Any) -> tuple[Tensor, ...]:
     return args
