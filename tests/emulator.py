@@ -32,7 +32,7 @@ INTRINSICS = {
     r"read\.ptx\.sreg\.ctaid\.x\(\)": "add i32 %ctaid, 0",
     r"vote\.ballot\.sync\(i32 -1, (.*)\)": r"call i32 @ballot(ptr %exchange, \1)",
     r"bar\.warp\.sync\(i32 -1\)": "call i32 @ballot(ptr %exchange, i1 0)",
-    r"shfl\.sync\.idx\.i32\(i32 -1, (.*), i32 0, i32 31\)": r"call i32 @meet(ptr %exchange, i32 1, \1)",
+    r"shfl\.sync\.idx\.i32\(i32 -1, (.*?),.*": r"call i32 @meet(ptr %exchange, i32 1, \1)",
     r"activemask\(\)": "call i32 @meet(ptr %exchange, i32 2, i32 -1)",
     r"div\.full\.ftz\(float (.*), float (.*)\)": r"fdiv float \1, \2",
     r"sqrt\.approx\.ftz\.f\((.*)\)": r"call float @sqrtf(\1)",
@@ -81,7 +81,9 @@ define {kind} @reciprocal_root.{kind[0]}({kind} %x) {{
 @functools.lru_cache(maxsize=16)
 def compiled(module):
     text = re.sub(r"declare .*@llvm\.nvvm.*|\n!.*|@slots = .*", "", module)
-    text = re.sub(r"%slots = .*", f"%slots = alloca [{ptx.SLOTS * ptx.BLOCK} x i32]", text)
+    text = re.sub(
+        r"%slots = .*", f"%slots = alloca [{ptx.SLOT_BYTES * ptx.BLOCK} x i8], align 8", text
+    )
     for call, replacement in INTRINSICS.items():
         text = re.sub(r"call \w+ @llvm\.nvvm\." + call, replacement, text)
     head = "define void @kernel(i32 %tid, i32 %ctaid, ptr %exchange, "

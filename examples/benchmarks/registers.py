@@ -78,6 +78,4 @@ if __name__ == "__main__":
             for name, function, argument in programs():
                 used = resources(max(kernels_of(function, argument), key=len))
                 target = f"at most {TARGETS[name, bits]}" if (name, bits) in TARGETS else ""
-                print(
-                    f"{name:28} {bits:5} {used.registers:9} {used.stack:5} {used.spills:6}  {target}"
-                )
+                print(f"{name:28} {bits:5} {{:9}} {{:5}} {{:6}}  {target}".format(*used))

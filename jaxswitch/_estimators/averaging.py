@@ -81,7 +81,7 @@ def _on_host(values_of: ValuesOf, piece: Piece) -> Totals:
 
 
 @eqx.filter_jit
-def _on_device(values_of: ValuesOf, counts: Int[Array, " devices"], outcome: Outcome) -> Totals:
+def _on_device(values_of: ValuesOf, counts: Int[Any, " devices"], outcome: Outcome) -> Totals:
     rows = jnp.arange(len(outcome.result.t) // len(counts))
     filled = (rows < counts[:, None]).ravel()
 

@@ -14,15 +14,12 @@ In both, the `entry` region holds the *uniform* work, which is the same for all 
 import contextlib
 import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .opcodes import Op
-
-if TYPE_CHECKING:
-    from .values import Value
 
 BOOL, U8, I32, U32, I64, U64, F32, F64 = map(
     np.dtype, ["?", "u1", "i4", "u4", "i8", "u8", "f4", "f8"]
@@ -77,7 +74,7 @@ class Node:
         unless: `(flag, other)`, if it is known to equal `other` unless that flag is set.
     """
 
-    graph: "Graph"
+    graph: "Graph[Any]"
     op: Op
     args: tuple[Any, ...]  # Other nodes.
     dtype: Any
@@ -87,14 +84,17 @@ class Node:
     attribute: Any = None
     pure: bool = True
     body: Region | None = None
-    unless: tuple["Value", "Value"] | None = None
+    unless: tuple[Any, Any] | None = None
 
     def become(self, op: Op, *args: "Node", pure: bool = True) -> None:
         """Compute this value in another way, for all that use it."""
         self.op, self.args, self.pure, self.attribute = op, args, pure, None
 
 
-class Graph:
+V = TypeVar("V", bound=Node)  # `values.Value`, which adds arithmetic.
+
+
+class Graph(Generic[V]):
     """A kernel under construction. Equal pure values are shared, as in value numbering.
 
     Attributes:
@@ -106,23 +106,23 @@ class Graph:
         uniform_bytes: The working memory for uniform arrays.
     """
 
-    def __init__(self, traits: Traits, node: type["Value"]) -> None:
+    def __init__(self, traits: Traits, node: type[V]) -> None:
         self.traits, self.width = traits, traits.width
         self.entry, self.size = Region(), 0
         self.stack = [self.entry]
         self.mask: Any = None
-        self.lane: Value | None = None
+        self.lane: V | None = None
         self.fast_path: Region | None = None
         self.scratch_bytes = self.uniform_bytes = 0
         self._node = node
-        self._known: dict[Hashable, Value] = {}
+        self._known: dict[Hashable, V] = {}
 
-    def constant(self, value: ArrayLike, dtype: np.dtype) -> "Value":
+    def constant(self, value: ArrayLike, dtype: np.dtype) -> V:
         """A number, rounded or wrapped to `dtype`."""
         with np.errstate(all="ignore"):
             return self._literal(Op.CONSTANT, np.asarray(value).astype(dtype)[()], False)
 
-    def symbolic_zero(self, dtype: np.dtype) -> "Value":
+    def symbolic_zero(self, dtype: np.dtype) -> V:
         """A 0 that stays 0 whatever multiplies it, such as the tangent of a constant."""
         return self._literal(Op.SYMBOLIC_ZERO, dtype.type(0), False)
 
@@ -133,7 +133,7 @@ class Graph:
         dtype: np.dtype,
         varying: bool | None = None,
         attribute: Hashable = None,
-    ) -> "Value":
+    ) -> V:
         """A value that depends on nothing but `args`. It is uniform if they all are.
 
         Unless `varying` is given, the arguments are all made vectors if one is.
@@ -150,13 +150,13 @@ class Graph:
 
     def effect(
         self, op: Op, args: Sequence[Node], dtype: np.dtype | None = None, varying: bool = False
-    ) -> "Value":
+    ) -> V:
         """A statement, or a value that depends on when it is read."""
         node = self._add(op, args, dtype, varying, self.stack[-1])
         node.pure = False
         return node
 
-    def broadcast(self, x: "Value") -> "Value":
+    def broadcast(self, x: V) -> V:
         """A vector with `x` in every lane."""
         if x.varying:
             return x
@@ -207,13 +207,13 @@ class Graph:
 
     def inserted(
         self, region: Region, op: Op, args: Sequence[Node], dtype: np.dtype, attribute: Any = None
-    ) -> "Value":
+    ) -> V:
         """A pure scalar that a rewrite puts at the end of a region. It is not shared."""
         node = self._node(self, op, tuple(args), dtype, False, region, attribute=attribute)
         region.nodes.append(node)
         return node
 
-    def _literal(self, op: Op, value: Any, varying: bool) -> "Value":
+    def _literal(self, op: Op, value: Any, varying: bool) -> V:
         key = op, value.dtype, value.tobytes(), varying
         if key not in self._known:
             self._known[key] = self._node(self, op, (), value.dtype, varying, self.entry, value)
@@ -227,7 +227,7 @@ class Graph:
 
     def _add(
         self, op: Op, args: Sequence[Node], dtype: np.dtype | None, varying: bool, region: Region
-    ) -> "Value":
+    ) -> V:
         self.size += 1
         if self.size > MAX_NODES:
             raise Unsupported(f"a program of over {MAX_NODES:,} scalar operations")

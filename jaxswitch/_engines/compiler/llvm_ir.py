@@ -1,9 +1,9 @@
 """A graph as the text of LLVM's intermediate representation.
 
 Each opcode has a template. In it, `{0}` is the first argument and `{t0}` its type, `{t}` is the
-result's type and `{s}` that type as an intrinsic's name spells it, `{c}` is its initial, `{a}` is the attribute, `{w}`
-the number of lanes, and `{r}` the result's name. The last line of a template gives the result. A
-target supplies the templates that depend on it, and the function around the instructions.
+result's type, `{s}` that type as an intrinsic's name spells it and `{c}` its initial, `{a}` is the
+attribute, `{w}` the number of lanes, and `{r}` the result's name. The last line of a template gives
+the result. A target supplies the templates that depend on it, and the function around them all.
 """
 
 import hashlib

@@ -76,7 +76,7 @@ class Op(enum.Enum):
     TABLE = auto()  # The address of a constant array, whose bytes are the attribute.
     SCRATCH = auto()  # The address of this byte in the working memory of a set of lanes.
     UNIFORM_SCRATCH = auto()  # Likewise, in the memory for what is the same for all paths.
-    THREAD_SLOT = auto()  # The address of this 32-bit word of a thread's own on-chip memory.
+    THREAD_SLOT = auto()  # The address of (offset, size), in a thread's part of on-chip memory.
     ADDRESS = auto()  # (address, index), for entries of this many bytes.
     LOAD = auto()  # (address). A vector's entries lie side by side.
     GATHER = auto()  # (a vector of addresses)

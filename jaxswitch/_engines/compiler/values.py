@@ -121,7 +121,7 @@ class Value(Node):
         return self.graph.pure(Op.CONVERT, [self], dtype)
 
 
-Operand = Value | float | np.generic
+Operand = Value | float
 
 
 def _binary(op: Op, a: Value, b: Value) -> Value:

@@ -16,7 +16,7 @@ from ..compiler.passes import eliminate_dead_code
 from ..compiler.program import Program, WhileLoop
 from ..compiler.tensors import TINY, Tensor, flat, indices
 from ..compiler.values import Value
-from . import division, passes, ptx, uniform
+from . import division, passes, ptx, registers, uniform
 from .main_loop import MainLoop
 from .work_queue import WARP, WorkQueue
 
@@ -79,7 +79,7 @@ def _build(program: Program, with_ordinary_steps: bool) -> Source:
     if loop:  # A refill pays once idle threads have wasted about half of what it costs.
         loop.idle_allowance.attribute = min(cost(main) * WARP // (2 * step_cost), 2**30)
     size = graph.size - (len(loop.ordinary[1].nodes) if loop and loop.ordinary else 0)
-    _optimise(graph, main, loop)
+    _optimise(graph, main, queue, loop)
 
     n, count = len(program.per_path), len(program.closed.out_avals)
     inputs, counters = [f"array{i}" for i in range(n + 1)], f"array{n + 1}"
@@ -104,7 +104,7 @@ def _register_limit(loop: MainLoop | None) -> int | None:
     if loop is None or cost(loop.full) > _SHORT_STEP:
         return None
     state = sum(-(-x.dtype.itemsize // 4) for carried in loop.carried for x in carried.variables)
-    return 128 if 28 <= state <= 64 else None
+    return 128 if 24 <= state <= 64 else None
 
 
 def _rounds(
@@ -147,14 +147,20 @@ def _write(output: Memory, row: Value, result: Tensor) -> None:
         )
 
 
-def _optimise(graph: Graph, main: Region, loop: MainLoop | None) -> None:
+def _optimise(graph: Graph, main: Region, queue: WorkQueue, loop: MainLoop | None) -> None:
+    registers.drop_unread_variables(main)
     if graph.size <= _MAX_NODES_WITH_ORDINARY_STEPS // 4:
         division.expand(graph, main)
+    if loop and loop.ordinary:
+        variables = [*queue.variables, *(x for each in loop.carried for x in each.variables)]
+        addresses = [x.address for x in variables]
+        registers.demote_to_shared_memory(graph, main, addresses, loop.ordinary[1], loop.full)
+    eliminate_dead_code(main)
     uniform.separate(graph, main)
     if loop and loop.ordinary:
-        passes.hoist_within_budget(*loop.ordinary)
+        registers.hoist_within_budget(*loop.ordinary)
         passes.order_exits(loop.ordinary[1])
     for region in (graph.entry, main):
         eliminate_dead_code(region)
         passes.contract(graph, region)
-        eliminate_dead_code(region)
+        registers.order_by_demand(region)

@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import SingleDeviceSharding
-from jaxtyping import Array
 
 from .work_queue import PROGRESS, STOP
 
@@ -61,7 +60,7 @@ def _take(device: Any) -> Mailbox:
     return mailbox
 
 
-def wait(result: Array, watched: list[Mailbox], watch: Callable[[int], None]) -> None:
+def wait(result: Any, watched: list[Mailbox], watch: Callable[[int], None]) -> None:
     """Wait for a result where Ctrl-C is heard, and tell `watch` how many paths are done."""
     start = time.perf_counter()
     while not result.is_ready():

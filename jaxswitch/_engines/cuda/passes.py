@@ -4,24 +4,7 @@ import itertools
 
 from ..compiler.graph import Graph, Node, Region, all_nodes
 from ..compiler.opcodes import UNFUSED, Op
-from ..compiler.passes import fused_operands, fusible_products, hoist_invariants
-
-# The most bytes of loaded values that a loop keeps in registers. A thread has 1,020 bytes of them,
-# and beyond 256 the multiprocessor holds too few warps to hide their latency.
-_HOISTED_BYTES = 192
-
-
-def hoist_within_budget(outer: Region, body: Region) -> None:
-    """Move a loop's invariants before it. Once the budget is spent, loads stay in the loop."""
-    spent = 0
-
-    def allowed(node: Node) -> bool:
-        nonlocal spent
-        spent += node.dtype.itemsize * (node.op is Op.LOAD)
-        return node.op is not Op.LOAD or spent <= _HOISTED_BYTES
-
-    place = [x.body for x in outer.nodes].index(body)
-    outer.nodes[place:place] = hoist_invariants(body, outer, allowed)
+from ..compiler.passes import fused_operands, fusible_products
 
 
 def order_exits(body: Region) -> None:

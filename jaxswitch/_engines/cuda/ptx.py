@@ -8,7 +8,8 @@ from typing import NamedTuple
 from ..compiler import llvm, llvm_ir
 from ..compiler.graph import Graph, Region, Unsupported
 from ..compiler.opcodes import Op
-from .work_queue import SLOTS, WARP
+from .registers import SLOT_BYTES
+from .work_queue import WARP
 
 # The oldest card that CUDA 13 serves. The driver assembles such PTX for any later card.
 OLDEST_CAPABILITY = (7, 5)
@@ -17,7 +18,8 @@ BLOCK = 128
 
 _TEMPLATES = {
     Op.ARGUMENT: "bitcast ptr %array{a} to ptr",
-    Op.THREAD_SLOT: f"getelementptr [{BLOCK} x i32], ptr %slots, i32 {{a}}, i32 %thread",
+    Op.THREAD_SLOT: f"{{r}}.row = getelementptr [{BLOCK} x i8], ptr %slots, i32 {{a[0]}}\n"
+    "getelementptr [{a[1]} x i8], ptr {r}.row, i32 %thread",
     Op.LANE: f"urem i32 %thread, {WARP}",
     Op.BALLOT: "call i32 @llvm.nvvm.vote.ballot.sync(i32 -1, i1 {0})",
     Op.ACTIVE_LANES: "call i32 @llvm.nvvm.activemask()",
@@ -51,7 +53,7 @@ def module(
     """
     # None is marked read-only, as a load could then be moved out of its branch and hold a register.
     listed = (f"ptr %{x}" for x in parameters)
-    before = f"""@slots = internal addrspace(3) global [{SLOTS * BLOCK} x i32] undef, align 4
+    before = f"""@slots = internal addrspace(3) global [{SLOT_BYTES * BLOCK} x i8] undef, align 8
 define ptx_kernel void @{_NAME}({", ".join(listed)}) #0 {{
   %slots = addrspacecast ptr addrspace(3) @slots to ptr
   %thread = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()"""

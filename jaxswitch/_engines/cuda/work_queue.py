@@ -9,7 +9,7 @@ from ..compiler.memory import Memory, Variable
 from ..compiler.opcodes import Op
 from ..compiler.values import Value, apply, where
 
-WARP, SLOTS = 32, 5
+WARP = 32
 # The entries of a launch's settings: how many paths it has, the number of the first, and the two
 # halves of a mailbox's address, or 0.
 COUNT, FIRST, MAILBOX_LOW, MAILBOX_HIGH = range(4)
@@ -26,26 +26,6 @@ def ballot(flag: Value) -> Value:
 
 def count_ones(bits: Value) -> Value:
     return apply(Op.COUNT_ONES, bits).to(I32)
-
-
-class Parked:
-    """A variable of up to 32 bits in shared memory, which leaves its register to the steps.
-
-    Each has its own `slot`, below `SLOTS`.
-    """
-
-    def __init__(self, slot: int, first: Value) -> None:
-        self.graph, self.dtype, self.slot = first.graph, first.dtype, slot
-        self.set(first)
-
-    def get(self) -> Value:
-        return self.graph.effect(Op.VOLATILE_LOAD, [self._address()], I32).to(self.dtype)
-
-    def set(self, x: Value) -> None:
-        self.graph.effect(Op.VOLATILE_STORE, [self._address(), x.to(I32)])
-
-    def _address(self) -> Value:
-        return self.graph.pure(Op.THREAD_SLOT, [], POINTER, False, self.slot)
 
 
 class WorkQueue:
@@ -68,12 +48,16 @@ class WorkQueue:
         with graph.at_entry():
             for position in (STARTED, FINISHED):
                 counters.write(position, graph.constant(0, U32))
-        self.row = Parked(0, graph.constant(0, U32))
-        self.occupied = Parked(1, graph.constant(False, BOOL))
-        self.has_more = Parked(2, graph.constant(True, BOOL))
+        self.row = Variable(graph.constant(0, U32))
+        self.occupied = Variable(graph.constant(False, BOOL))
+        self.has_more = Variable(graph.constant(True, BOOL))
         self.poll_interval = graph.effect(Op.PLACEHOLDER, [], I32)
-        self.steps_to_poll = Parked(3, self.poll_interval)
-        self.idle_allowance = Parked(4, graph.constant(0, I32))
+        self.steps_to_poll = Variable(self.poll_interval)
+        self.idle_allowance = Variable(graph.constant(0, I32))
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [self.row, self.occupied, self.has_more, self.steps_to_poll, self.idle_allowance]
 
     def refill(self) -> Value:
         """Give out paths, and say whether this thread got one. If the warp has none, it ends."""

@@ -33,8 +33,8 @@ def test_a_program_that_is_lowered_for_cuda_holds_two_kernels_for_any_number_of_
 def test_a_float32_run_has_no_float64_in_its_ordinary_step(float32, monkeypatch):
     steps, optimise = [], kernel._optimise
 
-    def noting(graph, main, loop):
-        optimise(graph, main, loop)
+    def noting(graph, main, queue, loop):
+        optimise(graph, main, queue, loop)
         steps.append(loop.ordinary[1])
 
     def drift(t, y, p):

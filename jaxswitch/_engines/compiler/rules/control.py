@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from ...._core.logarithm import rough_log32
 from ...._core.tracing import counts_of_scan, length_of
 from ..graph import BOOL, Graph, Unsupported
 from ..maths.exponential import approximate_log
@@ -53,8 +52,8 @@ _FREE = "broadcast_in_dim", "convert_element_type", "transpose"
 @rule("jit", "closed_call", "eval_jaxpr", "remat2")
 @rule("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 def _call(op: Call, *args: Tensor, **params: Any) -> list[Tensor]:
-    if params.get("name") == rough_log32.__name__ and op.graph.traits.approximates:
-        return [each(op, approximate_log, *args)]
+    if params.get("name") == "rough_log32" and op.graph.traits.approximates:
+        return [each(op, approximate_log, *args)]  # See `_core.logarithm`.
     (jaxpr,) = (params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in params)
     return translate(op.graph, jaxpr, args)
 
@@ -206,8 +205,8 @@ def advance(
 ) -> None:
     """Replace all that a loop carries at once, so that no new value is computed from another."""
     news = detached(news, olds, [x.buffer is not None for x in carried])
-    for each, new, old in zip(carried, news, olds, strict=True):
-        each.set(new, flag, old)
+    for array, new, old in zip(carried, news, olds, strict=True):
+        array.set(new, flag, old)
 
 
 def loop_condition(graph: Graph, condition: Any, args: Sequence[Tensor]) -> tuple[Value, Tensor]:
