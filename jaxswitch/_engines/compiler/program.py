@@ -30,22 +30,22 @@ class Program(NamedTuple):
     per_path: tuple[bool, ...]
     numbered: bool = False
 
-    def begin(
+    def arguments(
         self, array: Callable[[int, np.dtype], Memory], row: Value, number: Value
-    ) -> tuple[Scope, JaxprEqn | None, list[JaxprEqn]]:
-        """Translate what precedes the main loop, for the path with this `row` and `number`.
-
-        `array(i, dtype)` is the i-th input. The results are the scope, the main loop's equation if
-        there is one, and the equations after it.
-        """
-        avals, eqns = self.closed.in_avals, self.closed.jaxpr.eqns
+    ) -> list[Tensor]:
+        """Those of the path with this `row` and `number`. `array(i, dtype)` is the i-th input."""
+        avals = self.closed.in_avals
         args = [scalar(number.to(dtype_of(x))) for x in avals[: self.numbered]]
         for i, (aval, each) in enumerate(zip(avals[self.numbered :], self.per_path, strict=True)):
             start = row * math.prod(aval.shape) if each else None
             args.append(in_memory(array(i, dtype_of(aval)), aval.shape, start))
-        scope, main = Scope(row.graph, self.closed, args), _main_loop(eqns)
-        scope.run(eqns[:main])
-        return scope, eqns[main] if main < len(eqns) else None, eqns[main + 1 :]
+        return args
+
+    def parts(self) -> tuple[list[JaxprEqn], JaxprEqn | None, list[JaxprEqn]]:
+        """The equations before the main loop, that loop if there is one, and those after it."""
+        eqns = self.closed.jaxpr.eqns
+        main = _main_loop(eqns)
+        return eqns[:main], eqns[main] if main < len(eqns) else None, eqns[main + 1 :]
 
 
 def _main_loop(eqns: list[JaxprEqn]) -> int:

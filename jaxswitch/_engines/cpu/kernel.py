@@ -16,6 +16,7 @@ from ..compiler.opcodes import Op
 from ..compiler.passes import eliminate_dead_code
 from ..compiler.program import Program, WhileLoop
 from ..compiler.tensors import TINY, Tensor
+from ..compiler.translate import Scope
 from ..compiler.values import Value, count_lanes
 from . import lookups, machine_code
 from .main_loop import MainLoop
@@ -65,13 +66,15 @@ def build(program: Program, width: int) -> Source:
         path, occupied, fresh = queue.refill()
         # Lanes that keep their path compute its start again, which costs no more than not to.
         with graph.under(occupied):
-            (scope, main, rest), finished = program.begin(array, path, queue.number(path)), occupied
+            scope = Scope(graph, program.closed, program.arguments(array, path, queue.number(path)))
+            (before, main, after), finished = program.parts(), occupied
+            scope.run(before)
             if main is not None:
                 results, running, step = MainLoop(queue, WhileLoop.of(scope, main), fresh).run()
                 scope.values.update(zip(main.outvars, results, strict=True))
                 finished = occupied & ~running
         with graph.under(finished):
-            scope.run(rest)
+            scope.run(after)
             _write(path, scope.read(scope.jaxpr.outvars), _FIRST_ARRAY + len(program.per_path))
         queue.release(occupied, finished)
     eliminate_dead_code(graph.entry)

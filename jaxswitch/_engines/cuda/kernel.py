@@ -15,6 +15,7 @@ from ..compiler.opcodes import Op
 from ..compiler.passes import eliminate_dead_code
 from ..compiler.program import Program, WhileLoop
 from ..compiler.tensors import TINY, Tensor, flat, indices
+from ..compiler.translate import Scope
 from ..compiler.values import Value
 from . import division, passes, ptx, registers, uniform
 from .main_loop import MainLoop
@@ -118,18 +119,25 @@ def _rounds(
     def array(position: int, dtype: np.dtype) -> Memory:
         return argument(graph, 1 + position, dtype)
 
+    def arguments() -> list[Tensor]:
+        number = (queue.first + queue.row.get()).to(I64)
+        return program.arguments(array, number, number)
+
+    before, main, after = program.parts()
     with graph.loop(weight=1):
         fresh = queue.refill()
         # Threads that keep their path compute its start again, which costs no more than not to.
-        number = (queue.first + queue.row.get()).to(I64)
-        scope, main, rest = program.begin(array, number, number)
+        scope = Scope(graph, program.closed, arguments())
+        scope.run(before)
         if main is not None:
             loop = MainLoop(queue, WhileLoop.of(scope, main), fresh, running)
             loop.run(with_ordinary_steps)
         with graph.when(finished := queue.occupied.get() & ~running.get(), 1):
             if main is not None and loop is not None:
                 scope.values.update(zip(main.outvars, (x.get() for x in loop.carried), strict=True))
-            scope.run(rest)
+                # Found again, so that their addresses are not held through the loop.
+                scope.values.update(zip(scope.jaxpr.invars, arguments(), strict=True))
+            scope.run(after)
             row = queue.row.get().to(I64)
             for i, result in enumerate(scope.read(scope.jaxpr.outvars)):
                 _write(argument(graph, n + 2 + i, result.dtype), row, result)
