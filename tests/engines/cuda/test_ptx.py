@@ -68,9 +68,9 @@ def test_the_telomere_kernels_keep_within_their_registers(name, bits):
 @pytest.mark.slow
 def test_every_feature_compiles_for_an_h100_and_assembles_for_the_oldest_card(tmp_path):
     command = [sys.executable, Path(__file__).with_name("for_h100.py"), PLUGIN, tmp_path]
-    done = subprocess.run(
-        command, capture_output=True, text=True, env=os.environ | {"XLA_FLAGS": ""}
-    )
+    toolkit = Path(shutil.which("ptxas")).resolve().parents[1]
+    environment = os.environ | {"XLA_FLAGS": f"--xla_gpu_cuda_data_dir={toolkit}"}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stdout + done.stderr
     assert len(kernels := list(tmp_path.glob("*.ptx"))) >= 24
     for path in kernels:
