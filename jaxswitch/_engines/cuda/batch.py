@@ -43,11 +43,21 @@ class Batch:
         self.source, self._devices = source, devices
         leaves, self._tree = jax.tree.flatten(outputs)
         self._outputs = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+        self._bytes = sum(x.size * x.dtype.itemsize for x in leaves)  # Of one path.
         self._inputs = [self._placed(*pair) for pair in zip(inputs, per_path, strict=True)]
 
     def run(self, paths: range, watch: Callable[[int], None]) -> PyTree:
         """The results of these paths. `watch` is told now and then how many have finished."""
-        outputs, counts = self._launch(paths, math.ceil(len(paths) / len(self._devices)), watch)
+        rows, device = math.ceil(len(paths) / len(self._devices)), addressable(self._devices)[0]
+        if (size := rows * self._bytes) > (
+            room := (device.memory_stats() or {}).get("bytes_limit", size)
+        ):
+            raise ValueError(
+                f"The output of {rows:,} paths would take {size / 2**30:,.1f} GiB, and JAX may use "
+                f"{room / 2**30:,.1f} GiB on {device}. Save at fewer times, run fewer paths, or "
+                "stream them through jsw.expectation."
+            )
+        outputs, counts = self._launch(paths, rows, watch)
         if len(counts) > 1:
             outputs = _joined(self._devices, len(paths))(outputs)
             if addressable(self._devices) != self._devices:
@@ -58,9 +68,7 @@ class Batch:
         """The results in pieces of bounded size. `advance` is told how many more have finished."""
         share = math.ceil(len(paths) / len(self._devices))
         rows = next((x for x in _PIECE_PATHS if x >= share), _PIECE_PATHS[-1])
-        rows = min(
-            rows, max(PIECE_BYTES // sum(x.size * x.dtype.itemsize for x in self._outputs), 1)
-        )
+        rows = min(rows, max(PIECE_BYTES // self._bytes, 1))
         for start in range(0, len(paths), length := rows * len(self._devices)):
             outputs, counts = self._launch(paths[start : start + length], rows, counter(advance))
             yield DevicePiece(counts, self._tree.unflatten(outputs))

@@ -32,7 +32,7 @@ _TEMPLATES = {
     Op.ESTIMATE_RECIPROCAL: "call {t} @llvm.nvvm.rcp.approx.ftz.{c}({t} {0})",
     Op.ESTIMATE_RECIPROCAL_SQRT: "call {t} @llvm.nvvm.rsqrt.approx.ftz.{c}({t} {0})",
 }
-_NAME = "kernel"
+_NAME, _HEADER_END = "kernel", ".address_size 64"
 
 
 class Ptx(NamedTuple):
@@ -90,4 +90,6 @@ def compile(text: str) -> Ptx:
         parsed = llvm.optimised(text.replace(f"@{_NAME}", f"@{name}"), machine, context)
         # Loop strength reduction would give each round of the cipher a counter in a register.
         with parsed, llvm.option("disable-lsr", True):
-            return Ptx(name, machine.emit_assembly(parsed))
+            assembly = machine.emit_assembly(parsed)
+    # The assembler would unroll even the loop that copies saved rows, at three times the registers.
+    return Ptx(name, assembly.replace(_HEADER_END, f'{_HEADER_END}\n.pragma "nounroll";', 1))

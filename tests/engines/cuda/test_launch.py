@@ -61,6 +61,14 @@ def test_other_cards_are_refused():
         targets.of_devices((types.SimpleNamespace(platform="gpu", client=client),))
 
 
+def test_an_output_that_the_card_cannot_hold_is_refused(monkeypatch):
+    monkeypatch.setattr(
+        type(jax.devices("cpu")[0]), "memory_stats", lambda _: {"bytes_limit": 2**20}
+    )
+    with emulated(), pytest.raises(ValueError, match="100,000 paths would take .* jsw.expectation"):
+        jsw.simulate(jsw.models.gbm(), 1, 1, key=KEY, n_paths=100_000, mesh=MESH)
+
+
 def test_a_kernel_reports_its_progress_and_stops_in_mid_path():
     lengths = np.array([3] * 50 + [2**62] * 5)
     count = lambda n: lax.while_loop(lambda i: i < n, lambda i: i + 1, 0)  # noqa: E731
