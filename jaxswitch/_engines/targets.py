@@ -40,7 +40,8 @@ class Target(NamedTuple):
             needs many registers.
         call: From a kernel, its traced inputs and the shapes of its outputs, those outputs.
         batch: From a kernel, its inputs, which of them have a row for each path, the shapes of one
-            path's outputs and the devices, a `Batch`.
+            path's outputs as a pytree, and the devices, a `Batch`. An input with rows is indexed by
+            the path's number.
         chunk_bytes: How much of a traced batch's output to hold at a time, if it need not all be.
     """
 

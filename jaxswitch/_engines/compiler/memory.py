@@ -44,9 +44,9 @@ class Memory:
 
     def at(self, index: Value | int) -> Value:
         """The address of an entry."""
-        index = index if isinstance(index, Value) else self.graph.constant(index, I32)
+        i: Value = index if isinstance(index, Value) else self.graph.constant(index, I32)
         size = self.stored.itemsize
-        return self.graph.pure(Op.ADDRESS, [self.address, index], POINTER, index.varying, size)
+        return self.graph.pure(Op.ADDRESS, [self.address, i], POINTER, i.varying, size)
 
     def read(self, index: Value | int, changes: bool = True) -> Value:
         """An entry. If the array never `changes`, the load is pure, and can be shared and moved."""

@@ -19,14 +19,7 @@ _PIECE_PATHS, _PIECE_BYTES = 2**16, 2**23
 
 
 class Batch:
-    """A kernel with its inputs.
-
-    Args:
-        source: The kernel.
-        inputs: The program's arrays. One with a row for each path is indexed by the path's number.
-        per_path: Which have such rows.
-        outputs: The shapes of one path's results, as a pytree.
-    """
+    """A kernel with its inputs, for all cores. `targets.Target.batch` describes the arguments."""
 
     def __init__(
         self, source: Source, inputs: Sequence[ArrayLike], per_path: Sequence[bool], outputs: PyTree

@@ -24,12 +24,8 @@ _PIECE_PATHS, PIECE_BYTES = (2**14, 2**18, 2**22), 2**29
 class Batch:
     """A kernel with its inputs, which every device holds whole.
 
-    Args:
-        source: The kernel.
-        inputs: The program's arrays. One with a row for each path is indexed by the path's number.
-        per_path: Which have such rows.
-        outputs: The shapes of one path's results, as a pytree.
-        devices: Each runs an equal share of the paths. They may belong to several processes.
+    Each device runs an equal share of the paths, and they may belong to several processes.
+    `targets.Target.batch` describes the other arguments.
     """
 
     def __init__(
@@ -49,9 +45,8 @@ class Batch:
     def run(self, paths: range, watch: Callable[[int], None]) -> PyTree:
         """The results of these paths. `watch` is told now and then how many have finished."""
         rows, device = math.ceil(len(paths) / len(self._devices)), addressable(self._devices)[0]
-        if (size := rows * self._bytes) > (
-            room := (device.memory_stats() or {}).get("bytes_limit", size)
-        ):
+        size = rows * self._bytes
+        if size > (room := (device.memory_stats() or {}).get("bytes_limit", size)):
             raise ValueError(
                 f"The output of {rows:,} paths would take {size / 2**30:,.1f} GiB, and JAX may use "
                 f"{room / 2**30:,.1f} GiB on {device}. Save at fewer times, run fewer paths, or "

@@ -27,8 +27,8 @@ MAX_PATH_BYTES = 2**20
 _MAX_ARRAYS = 4096 // 8 - 5
 # A larger graph has only the full step, since a second copy would double the assembler's seconds.
 _MAX_NODES_WITH_ORDINARY_STEPS = 20_000
-# A step of up to this many operations has few values to hold besides the state.
-_SHORT_STEP = 2000
+# Up to this size, division is written out. That takes some 20 operations for each.
+_MAX_NODES_WITH_EXPANDED_DIVISION = 5000
 # A thread runs about this many operations between two looks at the mailbox, which is some 20 ms on
 # a full card. A look crosses the PCIe bus.
 _POLL_COST = 2**22
@@ -81,31 +81,19 @@ def _build(program: Program, with_ordinary_steps: bool) -> Source:
         loop.idle_allowance.attribute = min(cost(main) * WARP // (2 * step_cost), 2**30)
     size = graph.size - (len(loop.ordinary[1].nodes) if loop and loop.ordinary else 0)
     _optimise(graph, main, queue, loop)
+    limit = registers.limit(loop.variables, step_cost) if loop else None
 
     n, count = len(program.per_path), len(program.closed.out_avals)
     inputs, counters = [f"array{i}" for i in range(n + 1)], f"array{n + 1}"
     written = [counters, "workspace", *(f"array{n + 2 + i}" for i in range(count))]
     return Source(
         ptx.module(graph, graph.entry, [*inputs, counters, "uniform"]),
-        ptx.module(graph, main, [*inputs, "aliased", "uniform", *written], _register_limit(loop)),
+        ptx.module(graph, main, [*inputs, "aliased", "uniform", *written], limit),
         graph.scratch_bytes,
         graph.uniform_bytes,
         size,
         step_cost,
     )
-
-
-def _register_limit(loop: MainLoop | None) -> int | None:
-    """The most registers for a thread, or None to leave that to the assembler.
-
-    Above 128, a multiprocessor holds under 16 warps. The assembler goes that high for the sake of a
-    rare branch, such as the backstop with tangents, even if the state would fit twice over. With a
-    smaller state it stays below by itself, and would take a limit for a target.
-    """
-    if loop is None or cost(loop.full) > _SHORT_STEP:
-        return None
-    state = sum(-(-x.dtype.itemsize // 4) for carried in loop.carried for x in carried.variables)
-    return 128 if 24 <= state <= 64 else None
 
 
 def _rounds(
@@ -157,11 +145,10 @@ def _write(output: Memory, row: Value, result: Tensor) -> None:
 
 def _optimise(graph: Graph, main: Region, queue: WorkQueue, loop: MainLoop | None) -> None:
     registers.drop_unread_variables(main)
-    if graph.size <= _MAX_NODES_WITH_ORDINARY_STEPS // 4:
+    if graph.size <= _MAX_NODES_WITH_EXPANDED_DIVISION:
         division.expand(graph, main)
     if loop and loop.ordinary:
-        variables = [*queue.variables, *(x for each in loop.carried for x in each.variables)]
-        addresses = [x.address for x in variables]
+        addresses = [x.address for x in (*queue.variables, *loop.variables)]
         registers.demote_to_shared_memory(graph, main, addresses, loop.ordinary[1], loop.full)
     eliminate_dead_code(main)
     uniform.separate(graph, main)

@@ -44,6 +44,11 @@ class MainLoop:
             self.carried = list(map(Carried, loop.first, loop.in_memory))
             running.set(loop.continues([x.get() for x in self.carried]))
 
+    @property
+    def variables(self) -> list[Variable]:
+        """What the loop carries outside memory."""
+        return [x for array in self.carried for x in array.variables]
+
     def run(self, with_ordinary_steps: bool) -> None:
         """Step until all threads have finished, a refill pays, or the mailbox is to be read."""
         graph, queue, allowance = self.graph, self.queue, self.queue.idle_allowance

@@ -4,9 +4,11 @@ A multiprocessor has 65,536 of them. So the number that a thread needs, at the k
 sets how many warps can hide each other's latency: 24 at 80 registers, 16 at 128, and 8 at 255.
 """
 
+import math
 from collections.abc import Iterable
 
 from ..compiler.graph import POINTER, Graph, Node, Region, all_nodes
+from ..compiler.memory import Variable
 from ..compiler.opcodes import Op
 from ..compiler.passes import hoist_invariants
 
@@ -14,6 +16,19 @@ from ..compiler.passes import hoist_invariants
 _HOISTED_BYTES = 192
 # A thread's part of shared memory. With more, the oldest cards could not hold 1,024 threads.
 SLOT_BYTES = 64
+# In 32-bit words and in operations, from what `ptxas` gives for the built-in models.
+_MIDDLING_STATE, _SHORT_STEP = range(24, 65), 2000
+
+
+def limit(state: Iterable[Variable], step_cost: int) -> int | None:
+    """The most registers for a thread, or None to leave that to the assembler.
+
+    The assembler passes 128 for the sake of a rare branch, such as the backstop with tangents, even
+    where 128 would do with next to no spills. With a small state it stays below that by itself, and
+    would spend any more that it was allowed. With a large state or step, it needs them.
+    """
+    words = sum(math.ceil(x.dtype.itemsize / 4) for x in state)
+    return 128 if words in _MIDDLING_STATE and step_cost <= _SHORT_STEP else None
 
 
 def demote_to_shared_memory(
