@@ -2,7 +2,8 @@
 
 It replaces only the launch. By default one thread of one warp runs all the paths. With `lanes`,
 that many Python threads make up each of two warps, and meet at every vote. Results and working
-memory start as rubbish, and a write outside a buffer is an error.
+memory start as rubbish, estimates are as rough as the hardware's,
+ and a write outside a buffer is an error.
 """
 
 import contextlib
@@ -19,13 +20,16 @@ import numpy as np
 
 from jaxswitch._engines import targets
 from jaxswitch._engines.cpu import machine_code
-from jaxswitch._engines.cuda import custom_call, ptx, self_test
+from jaxswitch._engines.cuda import custom_call, mailbox, ptx, self_test
 
 # JAX keeps programs apart by this, so that none is reused under another engine or launcher.
 VARIANT = jax.make_user_context(None)
 RUBBISH, MARGIN = 0x4D, 256
 EXCHANGE = ctypes.CFUNCTYPE(ctypes.c_uint32, ctypes.c_uint32, ctypes.c_uint32)
 BALLOT, FIRST_LANE, ACTIVE_LANES = range(3)
+# XLA's threads flush subnormal numbers. A GPU keeps float64's, as this thread does.
+C_LIBRARY, UNFLUSHED = ctypes.CDLL(None), ctypes.create_string_buffer(64)
+C_LIBRARY.fegetenv(UNFLUSHED)
 
 INTRINSICS = {
     r"read\.ptx\.sreg\.tid\.x\(\)": "add i32 %tid, 0",
@@ -34,7 +38,7 @@ INTRINSICS = {
     r"bar\.warp\.sync\(i32 -1\)": "call i32 @ballot(ptr %exchange, i1 0)",
     r"shfl\.sync\.idx\.i32\(i32 -1, (.*?),.*": r"call i32 @meet(ptr %exchange, i32 1, \1)",
     r"activemask\(\)": "call i32 @meet(ptr %exchange, i32 2, i32 -1)",
-    r"div\.full\.ftz\(float (.*), float (.*)\)": r"fdiv float \1, \2",
+    r"div\.full\.ftz\(float (.*), float (.*)\)": r"call float @quotient(float \1, float \2)",
     r"sqrt\.approx\.ftz\.f\((.*)\)": r"call float @sqrtf(\1)",
     r"lg2\.approx\.ftz\.f\((.*)\)": r"call float @log2f(\1)",
     r"rcp\.approx\.ftz\.(.)\((\w+) (.*)\)": r"call \2 @reciprocal.\1(\2 \3)",
@@ -46,6 +50,17 @@ declare float @sqrtf(float)
 declare double @sqrt(double)
 declare float @log2f(float)
 declare float @exp2f(float)
+define float @quotient(float %a, float %b) {
+  %top = fpext float %a to double
+  %bottom = fpext float %b to double
+  %exact = fdiv double 1.0, %bottom
+  %bits = bitcast double %exact to i64
+  %kept = and i64 %bits, -268435456
+  %inverse = bitcast i64 %kept to double
+  %wide = fmul double %top, %inverse
+  %result = fptrunc double %wide to float
+  ret float %result
+}
 define i32 @meet(ptr %exchange, i32 %kind, i32 %value) {
   %alone = icmp eq ptr %exchange, null
   br i1 %alone, label %own, label %others
@@ -123,17 +138,19 @@ def run(lanes, module, blocks, threads, results, aliases, *operands):
     kernel = ctypes.CFUNCTYPE(None, *types)(code.address)
 
     def thread(block, first, warp, lane):
-        exchange = EXCHANGE(functools.partial(warp.exchange, lane))
+        if " double " in module:
+            C_LIBRARY.fesetenv(UNFLUSHED)
+        exchange = warp and EXCHANGE(functools.partial(warp.exchange, lane))
         kernel(first + lane, block, ctypes.cast(exchange, ctypes.c_void_p), *addresses)
 
     last = blocks - 1, max(threads - ptx.WARP, 0)  # Its scratch memory ends the workspace.
     if threads == 1 or lanes == 1:
-        kernel(*last[::-1], None, *addresses)
+        calls = [(*last, None, 0)]
     else:
         warps = [(0, 0, Warp(lanes)), (*last, Warp(lanes))]
-        with ThreadPoolExecutor(2 * lanes) as pool:
-            for done in [pool.submit(thread, *x, lane) for x in warps for lane in range(lanes)]:
-                done.result()
+        calls = [(*warp, lane) for warp in warps for lane in range(lanes)]
+    with ThreadPoolExecutor(len(calls)) as pool:
+        list(pool.map(lambda call: thread(*call), calls))
     assert all((x[:MARGIN] == RUBBISH).all() and (x[-MARGIN:] == RUBBISH).all() for x in padded)
     assert all(
         x.tobytes() == np.asarray(y).tobytes() for x, y in zip(arrays, operands, strict=False)
@@ -152,6 +169,8 @@ def emulated(lanes=1):
     with (
         VARIANT(("emulated", lanes)),
         mock.patch.object(custom_call, "_kernel", kernel),
+        mock.patch.object(mailbox, "allocate", lambda _: mailbox.Mailbox()),
+        mock.patch.object(mailbox, "_FREE", []),
         mock.patch.object(targets, "_of_platforms", lambda _: targets.CUDA),
         mock.patch.object(self_test, "require", lambda _: None),
     ):

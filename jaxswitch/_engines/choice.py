@@ -111,11 +111,14 @@ class Traced:
         self._lanes = chunks.widest_chunk(problem, addressable(devices)[0], reverse=True)
         self._bytes = problem.output_bytes
 
-    def widest_chunk(self, n_paths: int, keeps_all: bool) -> int:
-        """The most paths to give to `many` at once."""
+    def widest_chunk(self, n_paths: int, most: int | None) -> int:
+        """The most paths to give to `many` at once. A caller that reduces their outcomes has a
+        limit of its own. For one that keeps them all, smaller chunks would save no memory."""
         if self._native is None:
-            return self._lanes
-        return n_paths if keeps_all else max(self._native.target.chunk_bytes // self._bytes, 1)
+            return min(self._lanes, most or self._lanes)
+        if most is None:
+            return n_paths
+        return min(max(self._native.target.chunk_bytes // self._bytes, 1), most)
 
     def one(self, problem: Problem, key: PRNGKeyArray) -> Outcome:
         return self._either(differentiable.run_path, adjoint.run_path, problem, key)

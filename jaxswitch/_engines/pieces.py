@@ -28,10 +28,16 @@ class Piece(NamedTuple):
 
 class DevicePiece(NamedTuple):
     """The result of one launch, still on its devices. Each has an equal share of the rows, and has
-    filled the first `counts` of them. The others may hold anything."""
+    filled the first `counts` of them. That share is a power of two, and its other rows may hold
+    anything."""
 
     counts: Int[np.ndarray, " devices"]
     outcome: Outcome
+
+
+def power_of_two_within(limit: int) -> int:
+    """The largest that is at most `limit`, or else 1."""
+    return 1 << max(limit.bit_length() - 1, 0)
 
 
 def in_order(pieces: Iterable[Piece], paths: range) -> Outcome:

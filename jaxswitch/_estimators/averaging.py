@@ -13,9 +13,10 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._core.contexts import unvarying
 from .._core.snapshots import Snapshot
+from .._core.tracing import values_in
 from .._core.trees import Mask
 from .._engines.devices import Devices
-from .._engines.pieces import DevicePiece, Piece
+from .._engines.pieces import DevicePiece, Piece, power_of_two_within
 from .._path.outcome import Outcome, Result
 from .._path.problem import Problem
 from .._run.report import Tally, tally
@@ -27,6 +28,8 @@ from .values import real_values
 
 # A pytree, so that the arrays that it holds are arguments of a compiled program.
 ValuesOf = Callable[[Result], PyTree]
+# The most memory for what the user's function computes from a set of paths.
+_WORKING_BYTES = 2**30
 
 
 class Totals(NamedTuple):
@@ -82,18 +85,41 @@ def _on_host(values_of: ValuesOf, piece: Piece) -> Totals:
 
 @eqx.filter_jit
 def _on_device(values_of: ValuesOf, counts: Int[Any, " devices"], outcome: Outcome) -> Totals:
-    rows = jnp.arange(len(outcome.result.t) // len(counts))
-    filled = (rows < counts[:, None]).ravel()
+    """It takes a slice of each device's rows at a time, as far as any of those are filled."""
+    devices = len(counts)
+    rows = jax.tree.map(lambda x: x.reshape(devices, -1, *x.shape[1:]), outcome[:2])
+    length = min(len(outcome.result.t) // devices, _rows_at_once(values_of, outcome.result))
 
-    def sound(x: Array) -> Array:
-        """The user's function must not see a row that was never written."""
-        return jnp.where(filled.reshape(-1, *[1] * (x.ndim - 1)), x, x[0])
+    def of_slice(i: Any) -> Totals:
+        filled = (i * length + jnp.arange(length) < counts[:, None]).ravel()
 
-    result, doubts = jax.tree.map(sound, outcome[:2])
-    moments = jax.tree.map(lambda x: summarise(jnp, x.astype(float), filled), values_of(result))
-    counted = filled.reshape(-1, *[1] * (result.status.ndim - 1))  # A row may hold a pair.
-    steps = jnp.sum(result.num_steps * counted, dtype=float)
-    return Totals(moments, tally(result.status, doubts, counted), steps, result.num_steps.max())
+        def sliced(x: Array) -> Array:
+            """The user's function must not see a row that was never written."""
+            some = lax.dynamic_slice_in_dim(x, i * length, length, axis=1).reshape(-1, *x.shape[2:])
+            return jnp.where(filled.reshape(-1, *[1] * (some.ndim - 1)), some, x[0, 0])
+
+        result, doubts = jax.tree.map(sliced, rows)
+        moments = jax.tree.map(lambda x: summarise(jnp, x.astype(float), filled), values_of(result))
+        counted = filled.reshape(-1, *[1] * (result.status.ndim - 1))  # A row may hold a pair.
+        steps = jnp.sum(result.num_steps * counted, dtype=float)
+        return Totals(moments, tally(result.status, doubts, counted), steps, result.num_steps.max())
+
+    if length * devices == len(outcome.result.t):
+        return of_slice(0)
+    shapes = jax.eval_shape(lambda: add(jnp, first := of_slice(0), first))
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    slices = (counts.max() + length - 1) // length
+    return lax.fori_loop(0, slices, lambda i, sum_: add(jnp, sum_, of_slice(i)), nothing)
+
+
+def _rows_at_once(values_of: ValuesOf, results: Result) -> int:
+    """To how many paths the user's function can be applied together, if XLA fuses none of it."""
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), results)
+    return _rows_within_budget(jax.make_jaxpr(lambda x: values_of(x))(one))
+
+
+def _rows_within_budget(program: Any) -> int:
+    return power_of_two_within(_WORKING_BYTES // (8 * max(values_in(program), 1)))
 
 
 @eqx.filter_jit
@@ -134,7 +160,7 @@ def in_scan(
         )
         return jax.tree.map(lambda x: x[None], totals)
 
-    batch = Batch(problem, key, n_paths, devices, keeps_all=False)
+    batch = Batch(problem, key, n_paths, devices, _rows_within_budget(fn.program))
     stacked = batch.over_devices(on_device)
     first, rest = jax.tree.map(lambda x: x[0], stacked), jax.tree.map(lambda x: x[1:], stacked)
     return lax.scan(lambda sum_, part: (add(jnp, sum_, part), None), first, rest)[0]

@@ -43,7 +43,8 @@ class Batch:
     key: PRNGKeyArray
     n_paths: int
     devices: Devices | None
-    keeps_all: bool  # Whether every outcome is kept, so that smaller chunks would save no memory.
+    # The most paths that the caller can reduce at once, or None if it keeps every outcome.
+    most: int | None
 
     def over_devices(self, work: Callable[[RunChunk, PyTree], T]) -> T:
         """Call `work(run, a device's chunks)` on each device, and concatenate the results."""
@@ -56,7 +57,7 @@ class Batch:
         problem = restricted(minding_ties(problem))
         engine = Traced(problem, self.key, self.devices, many=True)
         shared, varying = split(problem)
-        widest = engine.widest_chunk(n, self.keeps_all)
+        widest = engine.widest_chunk(n, self.most)
         count, lanes = chunks.shape_for(n, widest, len(self.devices or [None]))
 
         def run(chunk: PyTree) -> tuple[Outcome, Array]:
@@ -76,6 +77,6 @@ class Batch:
 @unvarying
 def collect(problem: Problem, key: PRNGKeyArray, n_paths: int, devices: Devices | None) -> Outcome:
     """Every path's outcome."""
-    batch = Batch(problem, key, n_paths, devices, keeps_all=True)
+    batch = Batch(problem, key, n_paths, devices, None)
     outcomes = batch.over_devices(lambda run, own: lax.map(lambda chunk: run(chunk)[0], own))
     return jax.tree.map(lambda x: chunks.join_chunks(x)[:n_paths], outcomes)

@@ -42,12 +42,14 @@ class Traits(NamedTuple):
         widens: Whether float64 is cheap enough to evaluate float32 functions in.
         approximates: Whether float32 quotients, roots and exponentials may use the `APPROXIMATE`
             operations.
+        flushes: Whether float64's subnormal numbers count as 0, as float32's always do.
     """
 
     platform: str
     width: int
     widens: bool = True
     approximates: bool = False
+    flushes: bool = True
 
 
 @dataclasses.dataclass(eq=False, repr=False)

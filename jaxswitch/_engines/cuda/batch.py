@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ..devices import AXIS, Devices, addressable, device_mesh, on_devices
-from ..pieces import DevicePiece, counter
+from ..pieces import DevicePiece, counter, power_of_two_within
 from . import custom_call
 from .kernel import Source
 from .mailbox import mailboxes, wait
@@ -52,18 +52,18 @@ class Batch:
                 f"{room / 2**30:,.1f} GiB on {device}. Save at fewer times, run fewer paths, or "
                 "stream them through jsw.expectation."
             )
-        outputs, counts = self._launch(paths, rows, watch)
-        if len(counts) > 1:
-            outputs = _joined(self._devices, len(paths))(outputs)
-            if addressable(self._devices) != self._devices:
-                outputs = [x.addressable_data(0) for x in outputs]
+        outputs, _ = self._launch(paths, rows, watch)
+        if addressable(self._devices) != self._devices:  # Every process gets all the paths.
+            outputs = [x.addressable_data(0) for x in _all_gather(self._devices)(outputs)]
+        if len(outputs[0]) > len(paths):  # The last device has rows to spare.
+            outputs = [x[: len(paths)] for x in jax.device_put(outputs, device)]
         return self._tree.unflatten(outputs)
 
     def stream(self, paths: range, advance: Callable[[int], Any]) -> Iterator[DevicePiece]:
         """The results in pieces of bounded size. `advance` is told how many more have finished."""
         share = math.ceil(len(paths) / len(self._devices))
         rows = next((x for x in _PIECE_PATHS if x >= share), _PIECE_PATHS[-1])
-        rows = min(rows, max(PIECE_BYTES // self._bytes, 1))
+        rows = min(rows, power_of_two_within(PIECE_BYTES // self._bytes))
         for start in range(0, len(paths), length := rows * len(self._devices)):
             outputs, counts = self._launch(paths[start : start + length], rows, counter(advance))
             yield DevicePiece(counts, self._tree.unflatten(outputs))
@@ -89,9 +89,9 @@ class Batch:
         devices, local = self._devices, addressable(self._devices)
         share = math.ceil(len(paths) / len(devices))
         shares = {d: paths[i * share : (i + 1) * share] for i, d in enumerate(devices)}
-        with mailboxes([*local]) as watched, jax.default_device(local[0]):
+        with mailboxes(local) as watched, jax.default_device(local[0]):
             pairs = zip(local, watched, strict=True)
-            settings: Any = [custom_call.settings(shares[d], x.address) for d, x in pairs]
+            settings: Any = [custom_call.settings(shares[d], x) for d, x in pairs]
             if devices[1:]:
                 parted = NamedSharding(device_mesh(devices), PartitionSpec(AXIS))
                 parts = jax.device_put(settings, [*local])
@@ -121,12 +121,8 @@ def _program(
 
 
 @functools.lru_cache(maxsize=64)
-def _joined(devices: Devices, count: int) -> Callable[[list[Array]], list[Array]]:
-    """What drops the last device's spare rows. In a cluster, every process gets all the others."""
-    options: Any = (
-        {} if addressable(devices) == devices else {"out_shardings": _replicated(devices)}
-    )
-    return jax.jit(lambda outputs: [x[:count] for x in outputs], **options)
+def _all_gather(devices: Devices) -> Callable[[list[Array]], list[Array]]:
+    return jax.jit(lambda outputs: outputs, out_shardings=_replicated(devices))
 
 
 def _replicated(devices: Devices) -> NamedSharding:

@@ -5,6 +5,7 @@ then of each result as the kernel's parameters. It is not a public part of XLA, 
 its only use here, and `self_test` tries it before any path depends on it.
 """
 
+import ctypes
 import math
 from collections.abc import Sequence
 
@@ -26,11 +27,11 @@ _MAX_WORKSPACE_BYTES = 2**30
 _MAX_PATHS = 2**32 - 2 * _MAX_THREADS
 
 
-def settings(paths: range, mailbox: int = 0) -> UInt32[np.ndarray, " 4"]:
-    """What tells a kernel to run the paths with these numbers, and to watch this address."""
+def settings(paths: range, mailbox: ctypes.Array | None = None) -> UInt32[np.ndarray, " 4"]:
+    """What tells a kernel to run the paths with these numbers, and to watch this mailbox."""
     words = np.zeros(4, np.uint32)
     words[[COUNT, FIRST]] = len(paths), paths.start
-    words[[MAILBOX_HIGH, MAILBOX_LOW]] = divmod(mailbox, 2**32)
+    words[[MAILBOX_HIGH, MAILBOX_LOW]] = divmod(ctypes.addressof(mailbox) if mailbox else 0, 2**32)
     return words
 
 

@@ -6,7 +6,8 @@ it 16 registers. The same Newton iterations are written out here, with scaling a
 place of the calls. They also let a loop hoist the reciprocal of a divisor that does not change.
 
 The last step of each corrects by an exact residual, so the result is the correctly rounded one
-unless the true value is very near the midpoint of two floats.
+unless the true value is very near the midpoint of two floats. In float32, a numerator below 2⁻¹⁰²
+can also cost the last bit, as its residual is flushed to 0.
 """
 
 import numpy as np

@@ -51,20 +51,21 @@ class Source(NamedTuple):
     width: int = WARP
 
 
-def build(program: Program) -> Source:
-    """The kernels that run a program. It raises `Unsupported` if there are none."""
+def build(program: Program, poll_cost: int = _POLL_COST) -> Source:
+    """The kernels that run a program, and look at the mailbox after each `poll_cost` operations.
+    It raises `Unsupported` if there are none."""
     if len(program.per_path) + len(program.closed.out_avals) > _MAX_ARRAYS:
         raise Unsupported(f"a model of over {_MAX_ARRAYS} arrays on a GPU")
     try:
-        return _build(program, with_ordinary_steps=True)
+        return _build(program, poll_cost, with_ordinary_steps=True)
     except Unsupported:
-        return _build(program, with_ordinary_steps=False)
+        return _build(program, poll_cost, with_ordinary_steps=False)
 
 
-def _build(program: Program, with_ordinary_steps: bool) -> Source:
+def _build(program: Program, poll_cost: int, with_ordinary_steps: bool) -> Source:
     # A float64 run keeps even its float32 draws correctly rounded, and so equal to a CPU's.
     is_single = all(x.dtype != F64 for x in program.closed.out_avals)
-    graph = Graph(Traits("cuda", WARP, widens=False, approximates=is_single), Value)
+    graph = Graph(Traits("cuda", WARP, widens=False, approximates=is_single, flushes=False), Value)
     with graph.when(graph.constant(True, BOOL), 1) as main:
         queue, loop = _rounds(graph, program, with_ordinary_steps)
     graph.entry.nodes.pop()
@@ -76,7 +77,7 @@ def _build(program: Program, with_ordinary_steps: bool) -> Source:
 
     eliminate_dead_code(main)
     step_cost = cost(loop.full if loop else Region())
-    queue.poll_interval.attribute = max(_POLL_COST // (step_cost if loop else cost(main)), 1)
+    queue.poll_interval.attribute = max(poll_cost // (step_cost if loop else cost(main)), 1)
     if loop:  # A refill pays once idle threads have wasted about half of what it costs.
         loop.idle_allowance.attribute = min(cost(main) * WARP // (2 * step_cost), 2**30)
     size = graph.size - (len(loop.ordinary[1].nodes) if loop and loop.ordinary else 0)

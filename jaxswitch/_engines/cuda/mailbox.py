@@ -1,43 +1,48 @@
 """How the host follows a running kernel, and stops it.
 
-A kernel cannot be interrupted from outside. But a GPU can address the host's pinned memory, so each
-warp now and then writes there how many paths have finished, and reads whether it should stop.
+A kernel cannot be interrupted from outside. But with CUDA's unified addressing, every GPU can reach
+page-locked memory from `cuMemHostAlloc` at the address that the host has for it. So each warp now
+and then writes there how many paths have finished, and reads whether it should stop.
 """
 
 import contextlib
 import ctypes
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
-
-import jax
-import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from .work_queue import PROGRESS, STOP
 
+Mailbox = ctypes.c_uint32 * 2
+
 # The host sleeps for this share of the time so far, and for at most this many seconds.
 _SLEEP_SHARE, _LONGEST_SLEEP = 0.01, 0.05
+_PORTABLE, _DEVICE_MAPPED = 1, 2  # The driver's flags: for all contexts, and for their kernels.
+_FREE: list[Any] = []
 
 
-class Mailbox:
-    """Two words of pinned memory, for one launch at a time on one device."""
+def allocate(device: Any) -> Any:
+    """A new mailbox. It is never freed, since a kernel may outlive an interrupted call."""
+    driver = ctypes.CDLL("libcuda.so.1")
+    handle, context, address = ctypes.c_int(), ctypes.c_void_p(), ctypes.c_void_p()
 
-    def __init__(self, device: Any) -> None:
-        pinned = SingleDeviceSharding(device, memory_kind="pinned_host")
-        self._owner = jax.device_put(np.zeros(2, np.uint32), pinned, may_alias=False)
-        self.address = self._owner.block_until_ready().unsafe_buffer_pointer()
-        self.words = (ctypes.c_uint32 * 2).from_address(self.address)
-        _ALL.append(self)
+    def call(name: str, *args: Any) -> None:
+        if status := getattr(driver, name)(*args):
+            raise RuntimeError(f"The CUDA driver's {name} failed with error {status}.")
 
-
-# None is ever freed, since a second Ctrl-C can leave a kernel running.
-_ALL: list[Mailbox] = []
-_FREE: dict[Any, list[Mailbox]] = {}
+    call("cuDeviceGet", ctypes.byref(handle), device.local_hardware_id)
+    call("cuDevicePrimaryCtxRetain", ctypes.byref(context), handle)  # It is XLA's context too.
+    call("cuCtxPushCurrent_v2", context)
+    try:
+        size = ctypes.c_size_t(ctypes.sizeof(Mailbox))
+        call("cuMemHostAlloc", ctypes.byref(address), size, _PORTABLE | _DEVICE_MAPPED)
+    finally:
+        call("cuCtxPopCurrent_v2", ctypes.byref(context))
+    return ctypes.cast(address, ctypes.POINTER(Mailbox)).contents
 
 
 @contextlib.contextmanager
-def mailboxes(devices: list[Any]) -> Iterator[list[Mailbox]]:
+def mailboxes(devices: Sequence[Any]) -> Iterator[list[Any]]:
     """A cleared mailbox for each device. On an exception they ask their kernels to stop, and are
     not used again."""
     taken = list(map(_take, devices))
@@ -45,25 +50,24 @@ def mailboxes(devices: list[Any]) -> Iterator[list[Mailbox]]:
         yield taken
     except BaseException:
         for mailbox in taken:
-            mailbox.words[STOP] = 1
+            mailbox[STOP] = 1
         raise
-    for device, mailbox in zip(devices, taken, strict=True):
-        _FREE[device].append(mailbox)
+    _FREE.extend(taken)
 
 
-def _take(device: Any) -> Mailbox:
+def _take(device: Any) -> Any:
     try:
-        mailbox = _FREE.setdefault(device, []).pop()
+        mailbox = _FREE.pop()
     except IndexError:
-        mailbox = Mailbox(device)
-    mailbox.words[PROGRESS] = 0
+        mailbox = allocate(device)
+    mailbox[STOP] = mailbox[PROGRESS] = 0
     return mailbox
 
 
-def wait(result: Any, watched: list[Mailbox], watch: Callable[[int], None]) -> None:
+def wait(result: Any, watched: Sequence[Any], watch: Callable[[int], None]) -> None:
     """Wait for a result where Ctrl-C is heard, and tell `watch` how many paths are done."""
     start = time.perf_counter()
     while not result.is_ready():
-        watch(sum(mailbox.words[PROGRESS] for mailbox in watched))
+        watch(sum(mailbox[PROGRESS] for mailbox in watched))
         time.sleep(min(_SLEEP_SHARE * (time.perf_counter() - start), _LONGEST_SLEEP))
     result.block_until_ready()  # It raises if the launch failed.

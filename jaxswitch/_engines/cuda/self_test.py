@@ -16,8 +16,9 @@ from jaxtyping import Array
 
 from ..compiler.graph import Unsupported
 from ..compiler.program import Program
-from . import kernel, ptx
-from .batch import Batch
+from . import custom_call, kernel, ptx
+from .mailbox import mailboxes
+from .work_queue import PROGRESS
 
 _PATHS = 301  # Several blocks, and part of a warp.
 _LOCK = threading.Lock()
@@ -29,12 +30,12 @@ def require(device: Any) -> None:
     if tuple(map(int, device.compute_capability.split("."))) < ptx.OLDEST_CAPABILITY:
         oldest = "{}.{}".format(*ptx.OLDEST_CAPABILITY)
         raise Unsupported(f"a GPU older than compute capability {oldest}, such as {device}")
-    if fault := first_fault(device):
+    if fault := verdict(device):
         raise Unsupported(f"a GPU on which its self-test failed ({fault})")
 
 
-def first_fault(device: Any) -> str | None:
-    """What went wrong in this process's one test, which runs on the first device to ask."""
+def verdict(device: Any) -> str | None:
+    """What went wrong in this process's one test, or None. It runs on the first device to ask."""
     with _LOCK:
         if not _verdicts:
             # A new thread is outside whatever the caller is tracing, and its local settings.
@@ -49,14 +50,19 @@ def fault_on(device: Any) -> str | None:
     try:
         with jax.default_device(device):
             closed, outputs = jax.make_jaxpr(_path, return_shape=True)(numbers[0], weights)
-            source = kernel.build(Program(closed, (True, False)))
-            batch = Batch(source, [numbers, weights], (True, False), outputs, (device,))
-            ours = jax.device_get(batch.run(range(_PATHS), lambda _: None))
+            source = kernel.build(Program(closed, (True, False)), poll_cost=1)
+            shapes = [jax.ShapeDtypeStruct((_PATHS, *x.shape), x.dtype) for x in outputs]
+            launch = jax.jit(functools.partial(custom_call.launch, source, outputs=shapes))
+            with mailboxes([device]) as (mailbox,):
+                settings = custom_call.settings(range(_PATHS), mailbox)
+                ours = jax.device_get(launch(settings, [numbers, weights]))
+                reported = mailbox[PROGRESS]
             xlas = jax.device_get(jax.jit(jax.vmap(_path, (0, None)))(numbers, weights))
-    except Exception as error:  # Whatever XLA or the driver raises, the XLA engine can still run.
+    except Exception as error:  # XLA, LLVM and the driver each have errors of their own.
         return f"{type(error).__name__}: {error}".splitlines()[0]
-    same = all(map(functools.partial(np.allclose, rtol=1e-5), ours, xlas))
-    return None if same else "its results differ from XLA's"
+    if not all(map(functools.partial(np.allclose, rtol=1e-5), ours, xlas)):
+        return "its results differ from XLA's"
+    return None if reported else "it did not report its progress"
 
 
 def _path(number: Array, weights: Array) -> tuple[Array, Array, Array]:

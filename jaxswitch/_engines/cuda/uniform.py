@@ -12,7 +12,7 @@ from ..compiler.values import Value
 # These cost no more to repeat than to load, if they are pure.
 _BASES = Op.ARGUMENT, Op.TABLE, Op.SCRATCH, Op.UNIFORM_SCRATCH, Op.THREAD_SLOT
 _REPEATED = *_BASES, Op.ADDRESS, Op.LOAD
-_SLOT_BYTES = 8
+_LARGEST_VALUE = 8  # In bytes.
 
 
 def separate(graph: Graph, main: Region) -> None:
@@ -22,7 +22,7 @@ def separate(graph: Graph, main: Region) -> None:
     def through_memory(x: Value) -> Node:
         if x not in reloaded:
             address = graph.pure(Op.UNIFORM_SCRATCH, [], POINTER, False, graph.uniform_bytes)
-            graph.uniform_bytes += _SLOT_BYTES
+            graph.uniform_bytes += _LARGEST_VALUE
             Memory(address, x.dtype).write(0, x)
             reloaded[x] = Memory(address, x.dtype).read(0, changes=False)
         return reloaded[x]

@@ -90,6 +90,8 @@ class WorkQueue:
                 so_far = graph.effect(Op.VOLATILE_LOAD, [self._counters.at(FINISHED)], U32)
                 graph.effect(Op.VOLATILE_STORE, [mailbox.at(PROGRESS), so_far])
                 stop.set(graph.effect(Op.VOLATILE_LOAD, [mailbox.at(STOP)], U32) > 0)
+                with graph.when(stop.get()):  # Warps that have yet to start then find no path.
+                    graph.effect(Op.VOLATILE_STORE, [self._counters.at(STARTED), self._count])
             graph.break_unless(ballot(stop.get()).equals(0))
 
     def _add(self, position: int, threads: Value) -> Value:

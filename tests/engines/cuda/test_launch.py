@@ -1,16 +1,16 @@
 """The self-test and the mailbox, and what only a real GPU shows."""
 
 import logging
+import time
 import types
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
-import emulator
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from emulator import emulated
+from emulator import emulated, in_threads
 from jax import lax
 from natively import THREADS, source_of
 from reference import KEY, ONE_REGIME, assert_near
@@ -20,6 +20,7 @@ from jaxswitch import calibrate
 from jaxswitch._engines import targets
 from jaxswitch._engines.compiler.graph import Unsupported
 from jaxswitch._engines.cuda import custom_call, mailbox, self_test, work_queue
+from jaxswitch._engines.devices import default_devices
 from jaxswitch._engines.reporting import engines_used
 
 MESH, CARD = jsw.FixedMesh(0.25), types.SimpleNamespace(compute_capability="9.0")
@@ -27,12 +28,15 @@ MESH, CARD = jsw.FixedMesh(0.25), types.SimpleNamespace(compute_capability="9.0"
 
 def test_the_self_test_passes_a_sound_launch_and_names_a_broken_one():
     device = jax.devices("cpu")[0]
-    assert "__gpu$xla.gpu.ptx" in self_test.fault_on(device)  # A CPU has no such custom call.
+    assert self_test.fault_on(device)  # A CPU has neither the driver nor the custom call.
     with emulated():
         assert self_test.fault_on(device) is None
-    idle = lambda *call: [jnp.zeros(x.shape, x.dtype) for x in call[4]]  # noqa: E731
-    with emulator.VARIANT("idle"), mock.patch.object(custom_call, "_kernel", idle):
-        assert self_test.fault_on(device) == "its results differ from XLA's"
+        unwatched = lambda paths, _, settings=custom_call.settings: settings(paths)  # noqa: E731
+        with mock.patch.object(custom_call, "settings", unwatched):
+            assert self_test.fault_on(device) == "it did not report its progress"
+        idle = lambda *call: [jnp.zeros(x.shape, x.dtype) for x in call[4]]  # noqa: E731
+        with mock.patch.object(custom_call, "_kernel", idle):
+            assert self_test.fault_on(device) == "its results differ from XLA's"
 
 
 def test_after_a_failed_self_test_auto_takes_xla_and_native_raises(monkeypatch, caplog):
@@ -69,21 +73,23 @@ def test_an_output_that_the_card_cannot_hold_is_refused(monkeypatch):
         jsw.simulate(jsw.models.gbm(), 1, 1, key=KEY, n_paths=100_000, mesh=MESH)
 
 
-def test_a_kernel_reports_its_progress_and_stops_in_mid_path():
-    lengths = np.array([3] * 50 + [2**62] * 5)
+@pytest.mark.parametrize(
+    "device", [None, pytest.param("native", marks=pytest.mark.gpu)], indirect=True
+)
+def test_a_kernel_reports_its_progress_and_stops_in_mid_path(device):
+    lengths, chosen = np.array([3] * 50 + [2**62] * 5), default_devices()[0]
     count = lambda n: lax.while_loop(lambda i: i < n, lambda i: i + 1, 0)  # noqa: E731
     source, _ = source_of(count, lengths, width=THREADS)
-    outputs, device = [jax.ShapeDtypeStruct(lengths.shape, lengths.dtype)], jax.devices("cpu")[0]
+    outputs = [jax.ShapeDtypeStruct(lengths.shape, lengths.dtype)]
 
     def launch(settings):
-        with jax.default_device(device), emulated():
-            return jax.device_get(custom_call.launch(source, settings, [lengths], outputs)[0])
+        return jax.device_get(custom_call.launch(source, settings, [lengths], outputs)[0])
 
-    with ThreadPoolExecutor(1) as pool:
-        with pytest.raises(KeyboardInterrupt), mailbox.mailboxes([device]) as (box,):
-            running = pool.submit(launch, custom_call.settings(range(55), box.address))
-            while box.words[work_queue.PROGRESS] != 50 and not running.done():
-                pass
+    with in_threads(), ThreadPoolExecutor(1) as pool:
+        with pytest.raises(KeyboardInterrupt), mailbox.mailboxes([chosen]) as (box,):
+            running = pool.submit(launch, custom_call.settings(range(55), box))
+            while box[work_queue.PROGRESS] != 50 and not running.done():
+                time.sleep(0.001)
             raise KeyboardInterrupt
         assert (running.result(timeout=60)[:50] == 3).all()
 

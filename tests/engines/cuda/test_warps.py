@@ -19,6 +19,7 @@ from jaxswitch import calibrate
 from jaxswitch._engines import jobs
 from jaxswitch._engines.cuda import batch, custom_call
 from jaxswitch._engines.reporting import engines_used
+from jaxswitch._estimators import averaging
 
 COARSE, MERTON = jsw.FixedMesh(0.05), jsw.models.merton(rate=3.0)
 
@@ -77,8 +78,11 @@ def test_a_new_number_of_paths_builds_no_new_kernel():
         assert run(100) == run(1234)
 
 
-def test_an_expectation_is_reduced_on_the_device_piece_by_piece(monkeypatch):
+@pytest.mark.parametrize("memory", [2**30, 5000])
+def test_an_expectation_is_reduced_on_the_device_piece_by_piece(monkeypatch, memory):
     monkeypatch.setattr(batch, "_PIECE_PATHS", (256,))
+    monkeypatch.setattr(averaging, "_WORKING_BYTES", memory)
+    averaging._on_device._cached.clear_cache()
     starts = jsw.PerPath(np.linspace(50, 150, 1001))
 
     def payoffs(path):
@@ -88,6 +92,32 @@ def test_an_expectation_is_reduced_on_the_device_piece_by_piece(monkeypatch):
 
     options = dict(key=KEY, n_paths=1001, mesh=COARSE, save_at=[0.5, 1.0], engine="native")
     assert_same(lambda: jsw.expectation(payoffs, MERTON, starts, 1.0, **options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_wide_function_of_a_path_sees_few_paths_at_once(monkeypatch, traced):
+    sizes, summarise = [], averaging.summarise
+    monkeypatch.setattr(
+        averaging, "summarise", lambda xp, x, *rest: sizes.append(x.size) or summarise(xp, x, *rest)
+    )
+
+    def histogram():
+        count = lambda path: jnp.zeros(10_000).at[path.y.astype(int)].add(1.0)  # noqa: E731
+        options = dict(key=KEY, n_paths=20_000, mesh=COARSE, engine="native")
+        return jsw.expectation(count, MERTON, 100.0, 1.0, **options).mean
+
+    with in_threads():
+        assert (jax.jit(histogram) if traced else histogram)().sum() == pytest.approx(1)
+    assert 0 < 8 * max(sizes) <= 2**30
+
+
+def test_a_subnormal_float64_is_a_number_like_any_other():
+    """A CPU flushes it to 0. A GPU does not, so there it passes a guard such as `x > 0`."""
+    x = np.array([5e-324, 3e-320, 1e-310, 2e-308, 3e-308])
+    functions = lambda xp, x: (xp.log(x), x**0.3, xp.cbrt(x), xp.sqrt(x), 1e-300 / x, x / (3 * x))  # noqa: E731
+    found = natively(lambda x: functions(jnp, x), x, width=THREADS)
+    np.testing.assert_allclose(found, functions(np, x), 1e-14)
 
 
 def test_failures_are_counted_on_the_device():

@@ -71,17 +71,25 @@ def expm1(x: Value) -> Value:
 
 def _log_parts(x: Value) -> tuple[Value, Value]:
     """`f` and `n` with `x = (1 + f)·2ⁿ`, and `1 + f` between √½ and √2."""
-    places = np.finfo(x.dtype).nmant
+    places, shift = np.finfo(x.dtype).nmant, x.graph.constant(0, I32)
+    if _can_be_subnormal(x):
+        is_subnormal = x < float(np.finfo(F64).tiny)
+        x, shift = x * where(is_subnormal, 2.0**64, x.like(1)), where(is_subnormal, 64, shift)
     offset = x.bits - x.like(0.5**0.5).bits
-    n = (offset >> places).to(I32)
+    n = (offset >> places).to(I32) - shift
     return (x.bits - (offset & -(1 << places))).view(x.dtype) - 1, n.to(x.dtype)
+
+
+def _can_be_subnormal(x: Value) -> bool:
+    return x.dtype == F64 and not x.graph.traits.flushes
 
 
 def _log_at_edges(x: Value, inside: Value) -> Value:
     """`inside` for a positive, finite `x`, and otherwise what the logarithm is there."""
-    tiny = float(np.finfo(x.dtype).tiny)
-    edge = where(abs(x) < tiny, -np.inf, where(x < 0, np.nan, x))
-    return where((x >= tiny) & (x < np.inf), inside, edge)
+    info = np.finfo(x.dtype)
+    least = float(info.smallest_subnormal if _can_be_subnormal(x) else info.tiny)
+    edge = where(abs(x) < least, -np.inf, where(x < 0, np.nan, x))
+    return where((x >= least) & (x < np.inf), inside, edge)
 
 
 def log(x: Value) -> Value:
@@ -166,7 +174,7 @@ def cbrt(x: Value) -> Value:
     """One Newton step for `y³ = x` from `exp(⅓ log x)`, with its residual computed exactly."""
     y = exp(log(x) / 3)
     square, low = two_product(y, y)
-    scale = where(x < 1, 2.0**60, x.like(1))  # So that a tiny residual is not flushed to 0.
+    scale = where(x < 1, 2.0**64, x.like(1))  # So that a tiny residual is not flushed to 0.
     residual = fma(square, y * scale, -x * scale) + low * (y * scale)
     return where((y > 0) & (y < np.inf), y - residual / (3 * square * scale), y)
 

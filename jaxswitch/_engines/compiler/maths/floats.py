@@ -12,6 +12,7 @@ def fmod(a: Value, b: Value) -> Value:
 
     Each turn takes from r the nearest multiple q of `s = 2ᵏ|b|`, with k so large that q is a whole
     float. Then `|r − q·s| < s` is a multiple of the last place of s, so an FMA gives it exactly.
+    A subnormal divisor counts as 0, and gives NaN.
     """
     graph, info, divisor = a.graph, np.finfo(a.dtype), abs(b)
     defined = (abs(a) < np.inf) & (divisor >= float(info.tiny))
