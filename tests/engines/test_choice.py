@@ -1,3 +1,4 @@
+import functools
 import logging
 import sys
 
@@ -8,7 +9,7 @@ import pytest
 from reference import KEY, ONE_REGIME
 
 import jaxswitch as jsw
-from jaxswitch._engines.compiler import llvm
+from jaxswitch._engines.compiler import graph, llvm
 
 MESH = jsw.FixedMesh(0.25)
 WEIGHTS = np.full((128, 128), 1 / 128)
@@ -103,3 +104,14 @@ def test_without_llvmlite_xla_does_the_work(monkeypatch, said):
 def test_an_unknown_engine_is_refused():
     with pytest.raises(ValueError, match="engine must be"):
         end(lambda y: y, engine="fast")
+
+
+def test_a_long_routine_counts_as_one_operation_up_to_a_point(monkeypatch):
+    monkeypatch.setattr(graph, "MAX_NODES", 3000)
+
+    def angles(count):
+        return lambda y: functools.reduce(lambda x, _: jnp.arctan2(x, y), range(count), y)
+
+    assert end(angles(40), engine="native") == pytest.approx(end(angles(40), engine="xla"))
+    with pytest.raises(ValueError, match="over 3,000 scalar operations"):
+        end(angles(200), engine="native")

@@ -25,8 +25,9 @@ BOOL, U8, I32, U32, I64, U64, F32, F64 = map(
     np.dtype, ["?", "u1", "i4", "u4", "i8", "u8", "f4", "f8"]
 )
 POINTER = np.dtype("V8")
-# Beyond this many operations, compiling takes longer than XLA does.
-MAX_NODES = 40_000
+# Beyond this many operations, compiling takes longer than XLA does. A long routine, such as atan2,
+# counts as one, since XLA runs it slowly too. Written out, they may make a graph this much larger.
+MAX_NODES, _MAX_GROWTH = 40_000, 4
 
 
 class Unsupported(Exception):
@@ -104,13 +105,15 @@ class Graph(Generic[V]):
         mask: With vectors, the lanes that are at work. It is None for uniform work.
         lane: With threads, the thread's lane. It too is None for uniform work.
         fast_path: The body of a loop that is to be left in place of taking a rare branch.
+        size: The number of nodes so far.
+        operations: The same, with each long routine counted as one.
         scratch_bytes: The working memory that a set of lanes needs.
         uniform_bytes: The working memory for uniform arrays.
     """
 
     def __init__(self, traits: Traits, node: type[V]) -> None:
         self.traits, self.width = traits, traits.width
-        self.entry, self.size = Region(), 0
+        self.entry, self.size, self.operations = Region(), 0, 0
         self.stack = [self.entry]
         self.mask: Any = None
         self.lane: V | None = None
@@ -230,8 +233,8 @@ class Graph(Generic[V]):
     def _add(
         self, op: Op, args: Sequence[Node], dtype: np.dtype | None, varying: bool, region: Region
     ) -> V:
-        self.size += 1
-        if self.size > MAX_NODES:
+        self.size, self.operations = self.size + 1, self.operations + 1
+        if self.operations > MAX_NODES or self.size > _MAX_GROWTH * MAX_NODES:
             raise Unsupported(f"a program of over {MAX_NODES:,} scalar operations")
         region.nodes.append(node := self._node(self, op, tuple(args), dtype, varying, region))
         return node

@@ -24,7 +24,7 @@ def share(graph: Graph) -> None:
             divergent.add(x)
     for body in [x.body for x in all_nodes(graph.entry.nodes) if x.op is Op.LOOP and x.body]:
         for root, dependants in _dependants(body, divergent).items():
-            fits = graph.size + 16 * len(dependants) < MAX_NODES
+            fits = graph.operations + 16 * len(dependants) < MAX_NODES
             if fits and any(x.op is Op.GATHER for x in dependants):
                 _fork(body, root, dependants)
 

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..opcodes import UNFUSED, Op
 from ..values import Operand, Value, apply, copysign, fma, sqrt
 
 Function = Callable[..., Value]
+T = TypeVar("T")
 
 
 def horner(x: Value, coefficients: Sequence[Operand]) -> Value:
@@ -60,6 +62,19 @@ def widened(function: Function) -> Function:
         return function(*(x.to(F64) for x in args)).to(args[0].dtype)
 
     return wide
+
+
+def long_routine(function: Callable[..., T]) -> Callable[..., T]:
+    """Count a function that takes many nodes as one operation, towards the limit on a program."""
+
+    @functools.wraps(function)
+    def counted(*args: Value) -> T:
+        graph = args[0].graph
+        before, result = graph.operations, function(*args)
+        graph.operations = before + 1
+        return result
+
+    return counted
 
 
 def odd(function: Function) -> Function:

@@ -9,7 +9,17 @@ from ...._core import logarithm
 from ..graph import F32, F64, I32
 from ..opcodes import Op
 from ..values import Operand, Value, apply, clamp, copysign, floor, fma, sqrt, where
-from .arithmetic import horner, may_approximate, odd, series, split, two_product, two_sum, widened
+from .arithmetic import (
+    horner,
+    long_routine,
+    may_approximate,
+    odd,
+    series,
+    split,
+    two_product,
+    two_sum,
+    widened,
+)
 
 _LN2 = sum((Fraction(1, k * 2**k) for k in range(1, 120)), Fraction())  # −log(1 − ½), to 2⁻¹²⁰.
 # Moshier's fit of (eʳ − 1 − r) / r² from the Cephes library. XLA uses it too, so both engines round
@@ -169,6 +179,7 @@ def power(x: Value, y: Value) -> Value:
     return where(is_complex, np.nan, where(is_odd, copysign(size, x), size))
 
 
+@long_routine
 @odd
 def cbrt(x: Value) -> Value:
     """One Newton step for `y³ = x` from `exp(⅓ log x)`, with its residual computed exactly."""

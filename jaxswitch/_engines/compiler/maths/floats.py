@@ -5,8 +5,10 @@ import numpy as np
 from ..memory import Variable
 from ..opcodes import Op
 from ..values import Value, apply, copysign, fma, in_any_lane, maximum, where
+from .arithmetic import long_routine
 
 
+@long_routine
 def fmod(a: Value, b: Value) -> Value:
     """The remainder of `a / b` with the sign of `a`, by long division.
 
@@ -28,6 +30,7 @@ def fmod(a: Value, b: Value) -> Value:
     return copysign(remainder.get(), a)
 
 
+@long_routine
 def nextafter(a: Value, b: Value) -> Value:
     """The float next to `a` on the side of `b`. Floats of one sign have the order of their bits."""
     outwards = (a < b) ^ (a < 0)

@@ -8,7 +8,7 @@ from scipy.special import bernoulli, zetac
 from ..graph import F32, F64
 from ..opcodes import Op
 from ..values import Value, apply, sqrt, where
-from .arithmetic import odd, series, two_product, widened
+from .arithmetic import long_routine, odd, series, two_product, widened
 from .exponential import exp_of_sum, log, log1p
 from .trigonometric import sin_of_small_angle
 
@@ -92,6 +92,7 @@ def _positive_lgamma(x: Value) -> Value:
     return where(small, shifted, stirling)
 
 
+@long_routine
 @widened
 def lgamma(x: Value) -> Value:
     """`log |Γ(x)|`. Below 0 it is reflected by `|Γ(x) Γ(−x)| = π / |x sin πx|`, so near its zeros

@@ -10,7 +10,7 @@ from ..graph import F32, F64, I32
 from ..memory import Variable, counting, embedded
 from ..opcodes import Op
 from ..values import Value, apply, clamp, copysign, fma, in_any_lane, sqrt, where
-from .arithmetic import odd, series, split, two_product, two_sum, widened
+from .arithmetic import long_routine, odd, series, split, two_product, two_sum, widened
 
 # Beyond these, three parts of π/2 no longer give an angle's remainder to full precision.
 _LARGE_ANGLE = {F32: 2.0**16, F64: 2.0**30}
@@ -36,6 +36,7 @@ def _quarter_turns() -> np.ndarray:
     return np.array([split(Fraction(2) ** e / _half_pi() % 4, F64, _PARTS) for e in exponents])
 
 
+@long_routine
 def _reduced_exactly(x: Value) -> tuple[Value, Value]:
     """`n` modulo 4, and `r = x − n·π/2`, for any float64 above 1, after Payne and Hanek.
 
@@ -119,6 +120,7 @@ def atan(x: Value) -> Value:
     return share * high + (z + (rest + share * low))
 
 
+@long_routine
 @widened
 def atan2(y: Value, x: Value) -> Value:
     """The angle of the point (x, y), with C's results where either is 0 or infinite."""
