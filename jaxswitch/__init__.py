@@ -4,24 +4,21 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import models
-from ._core.per_path import PerPath
-from ._core.version import __version__ as __version__
-from ._estimators.convergence import ConvergenceStudy, convergence_study
-from ._estimators.estimate import Estimate
-from ._estimators.expectation import expectation, replicate
+from ._api.accuracy import choose_mesh
+from ._api.simulate import simulate
+from ._api.solve import solve
+from ._diagnostics import AccuracyWarning
+from ._io.solution import Solution
+from ._io.storage import load, save
 from ._meshes import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
 from ._model.chain import ChainPath, make_generator, sample_chain
 from ._model.jumps import Jump
 from ._model.params import Shared
 from ._model.sde import SwitchingSDE
-from ._path.status import Status
+from ._monte_carlo.convergence import ConvergenceStudy, convergence_study
+from ._monte_carlo.estimate import Estimate
+from ._monte_carlo.expectation import expectation, replicate
 from ._random.brownian import BrownianPath
-from ._run.accuracy import choose_mesh
-from ._run.report import AccuracyWarning
-from ._run.simulate import simulate
-from ._run.solution import Solution
-from ._run.solve import solve
-from ._run.storage import load, save
 from ._schemes import (
     EulerMaruyama,
     HeunMilstein,
@@ -38,6 +35,9 @@ from ._schemes import (
     TruncatedEuler,
     TruncatedMilstein,
 )
+from ._solver.status import Status
+from ._util.per_path import PerPath
+from ._util.version import __version__ as __version__
 
 __all__ = [
     "AccuracyWarning",

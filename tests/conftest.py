@@ -29,9 +29,10 @@ ON_A_GPU = {
     "engines/compiler": BOTH[:1],
     "engines/cuda/test_warps.py": BOTH[:1],
     "engines/test_agreement.py": BOTH[:1],  # It names both engines itself.
-    "path": BOTH,
-    "estimators": BOTH,
-    "run/test_per_path.py": BOTH,
+    "solver": BOTH,
+    "gradients": BOTH,
+    "monte_carlo": BOTH,
+    "api/test_per_path.py": BOTH,
     "test_models.py": BOTH,
     "test_schemes.py": BOTH,
     "calibrate/test_particles.py": BOTH[:1],

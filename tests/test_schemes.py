@@ -5,12 +5,12 @@ import pytest
 from reference import KEY, ONE_REGIME, PAPER_MESH, assert_mean, cubic, log_growth, two_regimes
 
 import jaxswitch as jsw
+from jaxswitch._api.arguments import prepare
 from jaxswitch._model.coefficients import in_regime
-from jaxswitch._path.checks import levy_area_needed
 from jaxswitch._random.increments import Increment
-from jaxswitch._run.arguments import prepare
 from jaxswitch._schemes import __all__ as NAMES
 from jaxswitch._schemes.newton import solve_implicit
+from jaxswitch._solver.checks import levy_area_needed
 
 SCHEMES = [getattr(jsw, name) for name in NAMES if name != "Scheme"]
 STEPS = 2.0 ** -np.array([4, 6, 8])

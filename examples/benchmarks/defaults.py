@@ -13,8 +13,8 @@ from tasks import HEALTHY, KEY
 from timing import header, race, result
 
 import jaxswitch as jsw
-from jaxswitch._accuracy.check import complaint
-from jaxswitch._run.arguments import prepare
+from jaxswitch._api.arguments import prepare
+from jaxswitch._error_control.default_mesh import default_mesh_fault
 
 PATHS, CALLS = 100_000, itertools.count()
 
@@ -24,7 +24,7 @@ def anew(function: Any, model: jsw.SwitchingSDE, y0: Any, t1: float, **options: 
 
 
 def check(model: jsw.SwitchingSDE, y0: Any, t1: float, key: Any, steps: float) -> None:
-    assert complaint(prepare(model, y0, t1, PATHS), PATHS, steps) is None
+    assert default_mesh_fault(prepare(model, y0, t1, PATHS), PATHS, steps) is None
 
 
 def main() -> None:

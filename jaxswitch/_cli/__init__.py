@@ -13,9 +13,9 @@ from typing import get_args
 
 import jax
 
-from .._core.files import printable
-from .._core.version import __version__
-from .._path.problem import Engine
+from .._solver.problem import Engine
+from .._util.files import printable
+from .._util.version import __version__
 from . import convergence, fit, simulate, telomere
 from .parser import Parser
 from .streams import guarded_streams

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.files import atomic_write, check_target
-from .._estimators.convergence import ConvergenceStudy, convergence_study
-from .._run.accuracy import choose_mesh
+from .._api.accuracy import choose_mesh
+from .._monte_carlo.convergence import ConvergenceStudy, convergence_study
+from .._util.files import atomic_write, check_target
 from . import model_options
 from .output import print_json
 

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 from .. import models
-from .._core.arrays import as_count
-from .._core.files import atomic_write, check_target, printable
 from .._model.chain import as_generator
 from .._model.sde import SwitchingSDE
+from .._util.arrays import as_count
+from .._util.files import atomic_write, check_target, printable
 from . import model_options, table_options
 
 if TYPE_CHECKING:

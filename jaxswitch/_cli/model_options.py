@@ -15,15 +15,15 @@ import jax
 import jax.numpy as jnp
 
 from .. import _schemes, models
-from .._core.arrays import as_count
-from .._core.files import as_path
-from .._core.per_path import one_of
-from .._core.trees import replaced
+from .._api.arguments import prepare
+from .._jax.trees import replaced
 from .._meshes import AdaptiveMesh, FixedMesh, Mesh, RobustMesh
 from .._model.coefficients import in_regime
 from .._model.params import Shared, as_params
 from .._model.sde import SwitchingSDE
-from .._run.arguments import prepare
+from .._util.arrays import as_count
+from .._util.files import as_path
+from .._util.per_path import one_of
 from . import sweep
 
 # The y0 and t1 of each built-in model, when the flags leave them out.

@@ -3,7 +3,7 @@
 import json
 from typing import Any, TextIO
 
-from .._run.json_text import to_json
+from .._io.json_text import to_json
 
 FORMAT_VERSION = 1
 

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .._core.files import as_path
+from .._util.files import as_path
 
 
 class Parser(argparse.ArgumentParser):

@@ -14,15 +14,15 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._core.files import atomic_write, printable
-from .._core.progress import progress_bar
+from .._api.accuracy import report_run
+from .._diagnostics import TALLY_LENGTH, report, tally
 from .._engines.choice import gather
-from .._path.problem import Problem
-from .._path.status import Status
-from .._run import json_text, storage
-from .._run.accuracy import report_run
-from .._run.report import TALLY_LENGTH, report, tally
-from .._run.solution import Solution, as_solution
+from .._io import json_text, storage
+from .._io.solution import Solution, as_solution
+from .._solver.problem import Problem
+from .._solver.status import Status
+from .._util.files import atomic_write, printable
+from .._util.progress import progress_bar
 
 FORMAT, FORMAT_VERSION = "jaxswitch.partial", 2
 # A chunk of version 1 counts its paths with each of this many statuses, and then their doubts.

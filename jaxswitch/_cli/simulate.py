@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.arrays import as_count
-from .._core.files import check_target, write_csv
-from .._core.version import __version__
-from .._run import storage, tables
-from .._run.accuracy import prepare_run
-from .._run.simulate import simulate
-from .._run.solution import Solution
-from .._run.solve import check_output
+from .._api.accuracy import prepare_run
+from .._api.simulate import simulate
+from .._api.solve import check_output
+from .._io import storage, tables
+from .._io.solution import Solution
+from .._util.arrays import as_count
+from .._util.files import check_target, write_csv
+from .._util.version import __version__
 from . import model_options, sweep
 from .model_options import Task
 from .output import print_json

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from .._core.per_path import PerPath
+from .._util.per_path import PerPath
 from . import table_options
 
 _MOST_ENTRIES = 64

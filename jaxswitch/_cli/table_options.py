@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._core.files import printable
+from .._util.files import printable
 
 if TYPE_CHECKING:
     from ..calibrate._data.observations import Observations

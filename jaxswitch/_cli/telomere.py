@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.files import check_target, printable
 from .._engines.reporting import engines_used
-from .._run.solution import Solution
+from .._io.solution import Solution
+from .._util.files import check_target, printable
 from .output import print_json
 from .study import results
 from .study.experiments import Row, Settings, reached

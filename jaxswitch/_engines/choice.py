@@ -9,18 +9,19 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PRNGKeyArray
 
-from .._core.contexts import lenient
-from .._core.per_path import join
-from .._core.progress import progress_bar
-from .._core.reversible import batched_alike
-from .._core.tracing import uses
-from .._core.trees import pick, put, take_apart
+from .._jax.analysis import uses
+from .._jax.contexts import lenient
+from .._jax.equations import Call
+from .._jax.reversible import batched_alike
+from .._jax.trees import pick, put, take_apart
 from .._model.params import regime_arrays
-from .._path.outcome import Outcome
-from .._path.path import begin as begin_path
-from .._path.problem import Problem
-from .._path.walk import Begin
 from .._random.draws import Bits, fold_in
+from .._solver.outcome import Outcome
+from .._solver.path import begin as begin_path
+from .._solver.problem import Problem
+from .._solver.stepper import Begin
+from .._util.per_path import join
+from .._util.progress import progress_bar
 from . import differentiable, jobs, pieces, targets
 from .compiler.graph import Unsupported
 from .devices import Devices, addressable, default_devices, home_of
@@ -157,7 +158,7 @@ class Traced:
             moving = [not isinstance(x, SymbolicZero) for x in tangents]
             entries, read = sum(pick(sizes, moving)), sum(pick(reads, moving))
             pays = entries * math.prod(problem.shape) <= _MAX_TANGENTS and read <= _MAX_READ
-            pays |= problem.brief and entries <= _MAX_BACKWARDS
+            pays |= problem.few_steps and entries <= _MAX_BACKWARDS
             chosen = natively if self._takes_derivative(entries, pays, problem) else by_xla
             some = lambda *some: run(chosen, put(arrays, moving, some))  # noqa: E731
             return jax.jvp(some, pick(arrays, moving), pick(tangents, moving))
@@ -169,7 +170,7 @@ class Traced:
     def _takes_derivative(self, entries: int, pays: bool, problem: Problem) -> bool:
         """The native engine's gradient is made of forward tangents, one for each entry."""
         insists = problem.engine == "native"
-        if self._native and uses(self._native.job.traced().jaxpr, "custom_vjp_call"):
+        if self._native and uses(self._native.job.traced().jaxpr, Call.CUSTOM_VJP):
             decline("the derivative of a jax.custom_vjp function", insists)
         elif insists or pays:
             return True

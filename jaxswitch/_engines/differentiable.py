@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core import reversible
-from .._core.changes import change
-from .._core.snapshots import Snapshot
-from .._core.trees import Arrays, Mask, pick, put
-from .._path.outcome import Outcome
-from .._path.path import begin
-from .._path.problem import Problem
+from .._jax import reversible
+from .._jax.surrogates import surrogate
+from .._jax.traced_functions import TracedFunction
+from .._jax.trees import Arrays, Mask, pick, put
+from .._solver.outcome import Outcome
+from .._solver.path import begin
+from .._solver.problem import Problem
 from . import jobs, reverse_mode
 from .jobs import Solver
 from .primitive import MAX_DIRECTIONS, Task
@@ -32,12 +32,12 @@ def run_path(problem: Problem, key: PRNGKeyArray, number: Array | None = None) -
     shapes = job.traced().out_info
     outputs, tree = jax.tree.flatten(shapes)
     moving = shapes.result.y, shapes.result.ys, shapes.log_likelihood
-    moving += shapes.log_weight, shapes.overshoot
-    if problem.stretched:
+    moving += (*(x for x in jax.tree.leaves(shapes.outputs) if x.dtype.kind == "f"),)
+    if problem.times_move:
         moving += shapes.result.t, shapes.result.ts, shapes.result.absorbed_at
     live = tuple(any(x is y for y in moving) for x in outputs)
     task = Task(job, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in outputs), live)
-    pull_back = _pull_back_briefly if problem.brief else _pull_back
+    pull_back = _pull_back_briefly if problem.few_steps else _pull_back
     program = reversible.Program(task, functools.partial(pull_back, task), live)
     return tree.unflatten(reversible.run(program, [jnp.asarray(x) for x in arrays]))
 
@@ -112,11 +112,11 @@ def _unit(like: jax.ShapeDtypeStruct, entry: Array) -> Array:
     """Zeros, with a 1 at this entry if the array has it."""
     ones = jnp.ones(like.shape, like.dtype)
     is_entry = (jnp.arange(like.size, dtype=jnp.int32) == entry).reshape(like.shape)
-    return jnp.where(is_entry, ones, change(ones))  # Unlike a plain 0, that folds away.
+    return jnp.where(is_entry, ones, surrogate(ones))  # Unlike a plain 0, that folds away.
 
 
 def _firmly(solver: Solver, problem: Problem, key: PRNGKeyArray) -> Outcome:
     def firm(x: Any) -> Any:
-        return x.rewritten(with_firm_zeros) if isinstance(x, Snapshot) else x
+        return x.rewritten(with_firm_zeros) if isinstance(x, TracedFunction) else x
 
-    return solver(jax.tree.map(firm, problem, is_leaf=lambda x: isinstance(x, Snapshot)), key)
+    return solver(jax.tree.map(firm, problem, is_leaf=lambda x: isinstance(x, TracedFunction)), key)

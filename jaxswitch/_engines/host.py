@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxtyping import Array, Int
 
-from .._core.types import Flag
+from .._jax.types import Flag
 from .compiler.graph import Unsupported
 from .cpu import ffi
 

@@ -9,19 +9,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.interpreters import partial_eval
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._core.contexts import lenient
-from .._core.lanes import select
-from .._core.per_path import is_per_path
-from .._core.tracing import ClosedJaxpr, uses_x64
-from .._core.trees import Arrays, Frame, Mask, take_apart
-from .._path.outcome import Outcome
-from .._path.path import begin
-from .._path.problem import Problem
-from .._path.walk import Begin, Record, Walk, blank, write
+from .._jax.analysis import without_dead_code
+from .._jax.contexts import lenient
+from .._jax.equations import ClosedJaxpr
+from .._jax.lanes import select
+from .._jax.tracing import uses_x64
+from .._jax.trees import Arrays, Frame, Mask, take_apart
 from .._random import draws
+from .._solver.outcome import Outcome
+from .._solver.path import begin
+from .._solver.problem import Problem
+from .._solver.stepper import Begin, Record, Stepper, empty_rows, write_records
+from .._util.per_path import is_per_path
 from .compiler import llvm
 from .compiler.graph import Unsupported
 from .compiler.hints import speculate
@@ -38,22 +39,24 @@ def run_path(
     problem: Problem, key: PRNGKeyArray, begin: Begin = begin, directions: int = 0
 ) -> Outcome:
     """One path as a plain loop with plain branches. It is to be differentiated in `directions`."""
-    walk = begin(problem, key, functools.partial(by_jacobian, directions))
+    stepper = begin(problem, key, functools.partial(by_jacobian, directions))
 
     def step(carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
-        state, records = one_step(walk, carry[0], walk.draw(carry[0], carry[0].step))
-        return state, write(carry[1], records)
+        state, records = one_step(stepper, carry[0], stepper.draw(carry[0], carry[0].step))
+        return state, write_records(carry[1], records)
 
-    return walk.finish(*lax.while_loop(lambda c: c[0].running, step, (walk.start(), blank(walk))))
+    return stepper.finish(
+        *lax.while_loop(lambda c: c[0].running, step, (stepper.start(), empty_rows(stepper)))
+    )
 
 
-def one_step(walk: Walk, state: Any, drawn: Any) -> tuple[Any, tuple[Record, ...]]:
+def one_step(stepper: Stepper, state: Any, drawn: Any) -> tuple[Any, tuple[Record, ...]]:
     def rarely(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
         return lax.cond(flag, compute, lambda: otherwise)
 
-    step = walk.choose(walk.equation(state), state)
-    is_plain = speculate(step.is_plain & (step.t > state.t))
-    return walk.take(select(is_plain, step.as_plain(), step), drawn, rarely)
+    step = stepper.choose(stepper.equation(state), state)
+    is_ordinary = speculate(step.is_ordinary & (step.t > state.t))
+    return stepper.take(select(is_ordinary, step.as_ordinary(), step), drawn, rarely)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -106,10 +109,7 @@ def _source(
     target: Target, closed: Any, own: Mask, numbered: bool, many: bool, register_heavy: bool
 ) -> Source | str:
     """A refusal is kept too, as its reason."""
-    jaxpr, _ = partial_eval.dce_jaxpr(
-        closed.jaxpr, [True] * len(closed.out_avals), instantiate=True
-    )
-    program = Program(ClosedJaxpr(jaxpr, closed.consts), own, numbered)
+    program = Program(ClosedJaxpr(without_dead_code(closed.jaxpr), closed.consts), own, numbered)
     try:
         return target.build(program, many, register_heavy)
     except Unsupported as error:

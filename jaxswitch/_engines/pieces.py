@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._core.arrays import aligned
-from .._path.outcome import Outcome
+from .._solver.outcome import Outcome
+from .._util.arrays import aligned
 
 
 class Piece(NamedTuple):

@@ -13,10 +13,11 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
-from .._core.contexts import lenient
-from .._core.trees import Arrays, Mask, pick, put
+from .._jax.contexts import lenient
+from .._jax.primitives import define_batching
+from .._jax.trees import Arrays, Mask, pick, put
 from . import targets
 from .compiler.graph import Unsupported
 from .jobs import Job, Shapes, Solver
@@ -185,4 +186,4 @@ _paths.def_impl(_evaluate)
 _paths.def_abstract_eval(_shapes)
 mlir.register_lowering(_paths, _lower)
 ad.primitive_jvps[_paths] = _jvp
-batching.primitive_batchers[_paths] = _batch
+define_batching(_paths, _batch)

@@ -15,10 +15,10 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from .._core.trees import Arrays, pick, put
-from .._core.types import Flag
-from .._path.path import Path
-from .._path.walk import blank
+from .._jax.trees import Arrays, pick, put
+from .._jax.types import Flag
+from .._solver.path import Path
+from .._solver.stepper import empty_rows
 from .jobs import one_step
 
 _RUN, _CHECKPOINTS = 24, 24
@@ -33,14 +33,14 @@ def gradient(
     path: Callable[[Arrays], Path], outputs: Callable[[Any], Arrays], at: Arrays, cotangents: Arrays
 ) -> Arrays:
     """Of the `outputs` of an outcome, in the arrays that the `path` is made from."""
-    first, tree = jax.tree.flatten((walk := path(at)).start())
-    live = jax.tree.leaves(walk.live()[0])
+    first, tree = jax.tree.flatten((stepper := path(at)).start())
+    live = jax.tree.leaves(stepper.differentiable_leaves()[0])
 
     def running(leaves: Arrays) -> Flag:
         return tree.unflatten(leaves).running
 
     def draw(leaves: Arrays) -> Any:
-        return walk.draw(state := tree.unflatten(leaves), state.step)
+        return stepper.draw(state := tree.unflatten(leaves), state.step)
 
     def step(at: Arrays, leaves: Arrays, drawn: Any) -> Arrays:
         return jax.tree.leaves(one_step(path(at), tree.unflatten(leaves), drawn)[0])
@@ -49,7 +49,7 @@ def gradient(
         return step(at, leaves, drawn := draw(leaves)), drawn
 
     def finish(at: Arrays, leaves: Arrays) -> Arrays:
-        return outputs((walk := path(at)).finish(tree.unflatten(leaves), blank(walk)))
+        return outputs((stepper := path(at)).finish(tree.unflatten(leaves), empty_rows(stepper)))
 
     def pulled(function: Callable, leaves: Arrays, cotangents: Arrays) -> tuple[Arrays, Arrays]:
         some = lambda at, moving: function(at, put(leaves, live, moving))  # noqa: E731

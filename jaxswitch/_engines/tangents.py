@@ -9,27 +9,27 @@ import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
-from .._core.tracing import ROOTS, ClosedJaxpr, rebind, uses
-from .._core.trees import Arrays, pick, put
-from .._schemes.base import Stepper
+from .._jax.analysis import ROOTS, uses
+from .._jax.equations import CONTROL_FLOW, HIGH_LEVEL, Call, ClosedJaxpr, call_kind, callee, rebind
+from .._jax.trees import Arrays, pick, put
+from .._schemes.base import StepFunction
 
 _POLES = ("rsqrt", "log", "log2", "log1p", "atan2")
-_NESTED = ("jit", "cond", "scan", "while", "remat2")
 
 
-def by_jacobian(directions: int, stepper: Stepper) -> Stepper:
+def by_jacobian(directions: int, scheme: StepFunction) -> StepFunction:
     """A scheme whose tangents share the work of one Jacobian.
 
     A step reads the state and one regime's parameters, which are often fewer than the directions.
     """
     if directions < 3:
-        return stepper
+        return scheme
 
     def step(*args: Any) -> Array:
-        closed = jax.make_jaxpr(lambda: stepper(*args))()
+        closed = jax.make_jaxpr(lambda: scheme(*args))()
 
         def plain(*consts: Array) -> Array:
             return jax.core.eval_jaxpr(closed.jaxpr, consts)[0]
@@ -88,7 +88,8 @@ def with_firm_zeros(jaxpr: Jaxpr) -> Jaxpr:
         return x.replace(jaxpr=rewritten(x.jaxpr)) if isinstance(x, ClosedJaxpr) else x
 
     def equation(eqn: Any) -> JaxprEqn:
-        if eqn.primitive.name in _NESTED:
+        if call_kind(eqn) is Call.TRANSPARENT or eqn.primitive.name in CONTROL_FLOW:
+            eqn = _as_jit(eqn) if eqn.primitive.name == HIGH_LEVEL else eqn
             return eqn.replace(params={name: rewritten(x) for name, x in eqn.params.items()})
         if len(eqn.outvars) != 1 or not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
             return eqn
@@ -98,6 +99,17 @@ def with_firm_zeros(jaxpr: Jaxpr) -> Jaxpr:
     return rewritten(jaxpr)
 
 
+def _as_jit(eqn: JaxprEqn) -> JaxprEqn:
+    """A call in a form that holds its program as a parameter, where it can be replaced."""
+    return _in_place_of(eqn, jax.jit(jaxpr_as_fun(callee(eqn))))
+
+
+def _in_place_of(eqn: JaxprEqn, function: Callable) -> JaxprEqn:
+    """The one equation that a function traces to, with the arguments and results of `eqn`."""
+    (call,) = jax.make_jaxpr(function)(*(x.aval for x in eqn.invars)).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
 def _can_be_steep(eqn: Any) -> bool:
     """Whether the slope can be infinite where the value is finite, or is used only as a limit."""
     match eqn.primitive.name:
@@ -105,7 +117,7 @@ def _can_be_steep(eqn: Any) -> bool:
             return not isinstance(eqn.invars[1], Literal)
         case "integer_pow":
             return eqn.params["y"] < 0
-        case "custom_jvp_call":
+        case _ if call_kind(eqn) is Call.CUSTOM_JVP:
             return not any(x.aval.shape for x in (*eqn.invars, *eqn.outvars))
     return eqn.primitive.name in ROOTS + _POLES
 
@@ -135,5 +147,4 @@ def _firm(eqn: Any, never_level: bool) -> JaxprEqn:
 
     firm = jax.custom_jvp(plain)
     firm.defjvp(rule, symbolic_zeros=True)
-    (call,) = jax.make_jaxpr(firm)(*(x.aval for x in eqn.invars)).eqns
-    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+    return _in_place_of(eqn, firm)

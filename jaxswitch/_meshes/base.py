@@ -8,10 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._core.arrays import as_numbers, check_positive
-from .._core.tracing import concrete
-from .._core.types import Scalar, Time, Y
+from .._jax.tracing import concrete
+from .._jax.types import Scalar, Time, Y
 from .._model.coefficients import Coefficients
+from .._util.arrays import as_numbers, check_positive
 
 
 class Trial(NamedTuple):
@@ -23,7 +23,7 @@ class Trial(NamedTuple):
 
 
 # How fast the things that are not the equation change over a trial, in units of 1 / time.
-Paces = Callable[[Trial], list[Scalar]]
+RatesToResolve = Callable[[Trial], list[Scalar]]
 
 
 class Mesh(eqx.Module):
@@ -57,7 +57,9 @@ class Mesh(eqx.Module):
     def propose(self, sde: Coefficients, t: Time, y: Y) -> Time:
         """The step to take from `(t, y)`. It should shrink in proportion to `h_max`."""
 
-    def _heeding(self, paces: Paces, sde: Coefficients, t: Time, y: Y) -> Time:
+    def _step_resolving(
+        self, rates_to_resolve: RatesToResolve, sde: Coefficients, t: Time, y: Y
+    ) -> Time:
         """The proposal, from a mesh that may also follow barriers and varying rates."""
         return self.propose(sde, t, y)
 

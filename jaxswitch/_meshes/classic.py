@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._core.arrays import check_positive, norm
-from .._core.logarithm import rough_log32
-from .._core.types import Time, Y
+from .._jax.types import Time, Y
 from .._model.coefficients import Coefficients
+from .._util.arrays import check_positive, norm
+from .._util.logarithm import rough_log32
 from .base import Mesh
 
 

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._core.arrays import check_positive, irregular, largest
-from .._core.tracing import depends_on
-from .._core.types import Scalar, Time, Y
+from .._jax.analysis import depends_on
+from .._jax.types import Scalar, Time, Y
 from .._model.coefficients import Coefficients, apply
-from .base import Mesh, Paces, Trial, check_rho
+from .._util.arrays import check_positive, irregular, largest
+from .base import Mesh, RatesToResolve, Trial, check_rho
 
 # By default, the longest steps in a span, and the time scales in it that they can resolve.
 STEPS, _TIME_SCALES = 500, 20
@@ -85,10 +85,12 @@ class RobustMesh(Mesh):
         explicit = needed * above_h_min < MAX_CHANGE
         return _faster(self.change / wanted, jnp.where(explicit, above_h_min, 0))
 
-    def _heeding(self, paces: Paces, sde: Coefficients, t: Time, y: Y) -> Time:
+    def _step_resolving(
+        self, rates_to_resolve: RatesToResolve, sde: Coefficients, t: Time, y: Y
+    ) -> Time:
         h = self.propose(sde, t, y)
         trial = _trial(sde, t, y, jnp.minimum(h, self.h_max) * (_CHANGE / self.change))
-        if not (rates := paces(trial)):
+        if not (rates := rates_to_resolve(trial)):
             return h
         rate = functools.reduce(_fastest, rates, jnp.zeros_like(t))
         return jnp.minimum(h, self._step(rate, jnp.zeros_like(t)))

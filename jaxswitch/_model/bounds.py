@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.structure import Frozen
-from .._core.types import Y
+from .._jax.types import Y
+from .._util.structure import Frozen
 from .sde import SwitchingSDE
 
 _SIGNS = (1, -1)

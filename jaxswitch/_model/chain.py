@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._core.arrays import as_count, as_numbers, as_values
-from .._core.contexts import entry_point, unvarying
-from .._core.machine import check_memory
-from .._core.per_path import PerPath, is_per_path
-from .._core.tracing import concrete, forbid_derivative, is_eager
-from .._core.types import Flag, Index, Rates, Scalar, Seed, Time
+from .._jax.contexts import entry_point, unvarying
+from .._jax.tracing import concrete, forbid_derivative, is_eager
+from .._jax.types import Flag, Index, Rates, Scalar, Seed, Time
 from .._random import draws
+from .._util.arrays import as_count, as_numbers, as_values
+from .._util.machine import check_memory
+from .._util.per_path import PerPath, is_per_path
 
 Law = Float[Array, " regimes"]
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.arrays import SHORT
-from .._core.types import Index, Time, Y
+from .._jax.types import Index, Time, Y
 from .._random.increments import Increment
+from .._util.arrays import SHORT
 from .bounds import Bounds
 from .sde import SwitchingSDE, regime_params
 

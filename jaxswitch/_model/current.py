@@ -1,4 +1,4 @@
-"""A model whose functions are snapshots of what they compute now."""
+"""A model whose functions are traced, and so fixed at what they compute now."""
 
 import functools
 from collections.abc import Hashable
@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._core.per_path import one_of
-from .._core.snapshots import fingerprint, snapshot
-from .._core.trees import replaced, take_apart
+from .._jax.traced_functions import fingerprint, trace_function
+from .._jax.trees import replaced, take_apart
+from .._util.per_path import one_of
 from .jumps import each_part
 from .sde import SwitchingSDE, all_params, example_params, jump_rates, regime_params
 
@@ -21,16 +21,18 @@ def as_it_is_now(model: SwitchingSDE, y: Any) -> SwitchingSDE:
     own, whole, changes = example_params(first), all_params(first), {}
     for name in ("drift", "diffusion"):
         if isinstance(functions := getattr(model, name), list):
-            changes[name] = [snapshot(f"The {name}", f, t, y, own) for f in functions]
+            changes[name] = [trace_function(f"The {name}", f, t, y, own) for f in functions]
         else:
-            changes[name] = snapshot(f"The {name}", functions, t, y, own)
+            changes[name] = trace_function(f"The {name}", functions, t, y, own)
     if callable(model.generator):
-        changes["generator"] = snapshot("The generator", model.generator, t, y, whole)
+        changes["generator"] = trace_function("The generator", model.generator, t, y, whole)
     if model.on_switch is not None:
         arguments = t, y, regime, regime, whole, example_key()
-        changes["on_switch"] = snapshot("on_switch", model.on_switch, *arguments)
-    jumps = each_part(model.jumps, "fn", lambda f: snapshot("A jump", f, t, y, own, example_key()))
-    rate = lambda f: snapshot("A jump's rate", f, t, y, own) if callable(f) else f  # noqa: E731
+        changes["on_switch"] = trace_function("on_switch", model.on_switch, *arguments)
+    jumps = each_part(
+        model.jumps, "fn", lambda f: trace_function("A jump", f, t, y, own, example_key())
+    )
+    rate = lambda f: trace_function("A jump's rate", f, t, y, own) if callable(f) else f  # noqa: E731
     return replaced(model, **changes, jumps=each_part(jumps, "rate", rate))
 
 

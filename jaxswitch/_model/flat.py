@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core.structure import Frozen, Structure
-from .._core.trees import replaced
-from .._core.types import Time, Y
+from .._jax.trees import replaced
+from .._jax.types import Time, Y
+from .._util.structure import Frozen, Structure
 from .bounds import word_pairs
 from .sde import SwitchingSDE
 

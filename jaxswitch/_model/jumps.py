@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._core.arrays import as_values, floating, refuse_per_path, rounding_of
-from .._core.per_path import PerPath, bare, for_each_path, inside, is_per_path, path_shape
-from .._core.trees import as_pytree, replaced
-from .._core.types import Y
+from .._jax.trees import as_pytree, replaced
+from .._jax.types import Y
+from .._util.arrays import as_values, floating, refuse_per_path, rounding_of
+from .._util.per_path import PerPath, bare, for_each_path, inside, is_per_path, path_shape
 
 
 class Jump(eqx.Module):

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._core.arrays import as_numbers, as_values, is_numbers
-from .._core.per_path import PerPath, inside, is_per_path, path_shape
-from .._core.tracing import concrete
+from .._jax.tracing import concrete
+from .._util.arrays import as_numbers, as_values, is_numbers
+from .._util.per_path import PerPath, inside, is_per_path, path_shape
 
 
 class Shared(eqx.Module):

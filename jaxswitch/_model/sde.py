@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core.arrays import as_numbers, check_type, is_numbers, refuse_per_path
-from .._core.per_path import PerPath, path_shape, varies
-from .._core.structure import Frozen
-from .._core.tracing import concrete
-from .._core.trees import as_pytree, replaced
-from .._core.types import Index, Rates, Time, Y
+from .._jax.tracing import concrete
+from .._jax.trees import as_pytree, replaced
+from .._jax.types import Index, Rates, Time, Y
+from .._util.arrays import as_numbers, check_type, is_numbers, refuse_per_path
+from .._util.per_path import PerPath, path_shape, varies
+from .._util.structure import Frozen
 from .chain import as_generator, as_generators, off_diagonal
 from .jumps import Jump, as_jumps, check_jumps
 from .params import as_params, by_regime, check_params

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._core.arrays import as_count, as_numbers, check_positive
-from .._core.tracing import concrete, forbid_derivative
-from .._core.types import Scalar, Seed, Time
+from .._jax.tracing import concrete, forbid_derivative
+from .._jax.types import Scalar, Seed, Time
+from .._util.arrays import as_count, as_numbers, check_positive
 from . import draws, increments
 from .draws import Stream
 from .increments import Increment, LevyArea

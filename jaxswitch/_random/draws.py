@@ -15,9 +15,9 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
-from .._core.arrays import SHORT
-from .._core.logarithm import log32, rough_log32
-from .._core.types import Scalar, Seed
+from .._jax.types import Scalar, Seed
+from .._util.arrays import SHORT
+from .._util.logarithm import log32, rough_log32
 
 Bits = UInt32[Array, "*shape"]
 
@@ -40,8 +40,8 @@ class Stream(enum.IntEnum):
     REFLECT = enum.auto()
     SAVE_REFLECT = enum.auto()
     PILOT = enum.auto()
-    DETOUR = enum.auto()
-    DIP = enum.auto()
+    PHANTOM = enum.auto()
+    MINIMUM = enum.auto()
     JUMP_TIME = enum.auto()
     JUMP_SIZE = enum.auto()
     JUMP_RATE = enum.auto()

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.changes import change
-from .._core.types import Flag, Scalar, Seed, Time
+from .._jax.surrogates import surrogate
+from .._jax.types import Flag, Scalar, Seed, Time
 from . import draws
 from .draws import Stream
 
@@ -43,8 +43,8 @@ def only(chosen: Flag, dw: Increment) -> Increment:
 
 def pushed(dw: Increment, drift: Float[Array, "*m"]) -> Increment:
     """The increment of `W + drift × t`, for a drift that is 0 but has derivatives."""
-    shift = change(drift * dw.h)
-    integral = None if dw.integral is None else dw.integral + change(shift * dw.h / 2)
+    shift = surrogate(drift * dw.h)
+    integral = None if dw.integral is None else dw.integral + surrogate(shift * dw.h / 2)
     return Increment(dw.h, dw.w + shift, integral, dw.area)
 
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 
-from .._core.types import Time, Y
+from .._jax.types import Time, Y
 from .._model.coefficients import Coefficients
 from .._random.increments import Increment
 
-Stepper = Callable[[Coefficients, Time, Y, Increment], Y]
+StepFunction = Callable[[Coefficients, Time, Y, Increment], Y]
 
 
 class Scheme(eqx.Module):

@@ -1,6 +1,6 @@
 """Euler–Maruyama and Milstein: explicit, drift-implicit, and with a drift of second order."""
 
-from .._core.types import Time, Y
+from .._jax.types import Time, Y
 from .._model.coefficients import Coefficients
 from .._random.increments import Increment
 from .base import Implicit, Scheme

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._core.arrays import norm
-from .._core.lanes import rarely, repeat_while, select
-from .._core.types import Flag, Index, Scalar, Y
+from .._jax.lanes import rarely, repeat_while, select
+from .._jax.types import Flag, Index, Scalar, Y
+from .._util.arrays import norm
 
 Map = Callable[[Y], Y]
 

@@ -9,10 +9,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._core.arrays import check_positive, dot, safe_sqrt
-from .._core.types import Scalar, Time, Y
+from .._jax.types import Scalar, Time, Y
 from .._model.coefficients import Coefficients
 from .._random.increments import Increment
+from .._util.arrays import check_positive, dot, safe_sqrt
 from .base import Scheme
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.types import Time, Y
+from .._jax.types import Time, Y
 from .._model.coefficients import Coefficients, apply, columns
 from .._random.increments import Increment
 from .base import Implicit, Scheme

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._core.arrays import as_count
-from .._core.contexts import entry_point
-from .._core.progress import progress_bar
-from .._core.tracing import is_eager
+from .._api.arguments import check_engine
+from .._jax.contexts import entry_point
+from .._jax.tracing import is_eager
 from .._meshes import Mesh
 from .._model.sde import SwitchingSDE
-from .._path.problem import Engine
 from .._random.draws import as_key
-from .._run.arguments import check_engine
 from .._schemes import Scheme
+from .._solver.problem import Engine
+from .._util.arrays import as_count
+from .._util.progress import progress_bar
 from ._data.observations import Observations, check_observations
 from ._data.placement import placed
 from ._filters.likelihood import Transition

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._core.arrays import as_count
+from .._util.arrays import as_count
 from ._data.layout import Series
 from ._filters.likelihood import Record
 from ._filters.mixed import likelihood_of

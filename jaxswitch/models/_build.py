@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._core.arrays import as_values
-from .._core.per_path import PerPath, bare, inside, path_shape
-from .._core.tracing import concrete
+from .._jax.tracing import concrete
 from .._model.params import Shared
 from .._model.sde import Function, SwitchingSDE
+from .._util.arrays import as_values
+from .._util.per_path import PerPath, bare, inside, path_shape
 
 Values = ArrayLike | Sequence | PerPath | Shared
 Generator = ArrayLike | Sequence | Function | PerPath | None

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._core.types import Time, Y
+from .._jax.types import Time, Y
 from .._model.sde import SwitchingSDE
 from ._build import Generator, Params, Values, build
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.tracing import concrete
-from .._core.types import Scalar, Time, Y
+from .._jax.tracing import concrete
+from .._jax.types import Scalar, Time, Y
 from .._model.jumps import Jump
 from .._model.sde import SwitchingSDE
 from .._random.draws import to_normal

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._core.types import Time, Y
+from .._jax.types import Time, Y
 from .._model.sde import SwitchingSDE
 from ._build import Generator, Params, Values, build
 

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
-from .._path.status import Status
-from .._run.solution import Solution
+from .._io.solution import Solution
+from .._solver.status import Status
 from . import _select
 from ._style import axes, colour, line_style, literal
 

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._run.solution import Solution
-from .._run.tables import as_batch
+from .._io.solution import Solution
+from .._io.tables import as_batch
 from . import _select
 from ._style import axes, colour, line_style
 

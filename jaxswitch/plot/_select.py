@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._core.files import printable
-from .._run.solution import Solution
-from .._run.tables import as_batch, structure_of
+from .._io.solution import Solution
+from .._io.tables import as_batch, structure_of
+from .._util.files import printable
 from ._style import literal
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._estimators.convergence import ConvergenceStudy
+from .._monte_carlo.convergence import ConvergenceStudy
 from ._style import MARKERS, axes, colour, literal
 
 

@@ -16,7 +16,7 @@ from reference import KEY
 
 import jaxswitch as jsw
 from jaxswitch._cli import build_parser, model_options, resume
-from jaxswitch._run import storage
+from jaxswitch._io import storage
 
 LONG = "simulate gbm --paths 2000 --chunk-size 500 --save-at 0.5 --out run.npz"
 MODEL = """

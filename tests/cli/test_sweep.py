@@ -11,7 +11,7 @@ from reference import KEY
 import jaxswitch as jsw
 from jaxswitch import PerPath
 from jaxswitch._cli import build_parser, model_options
-from jaxswitch._run import storage
+from jaxswitch._io import storage
 
 ROWS = np.array(
     [[0.1, 0.25, 0.5, 2.0, 1.0], [-0.2, 0.125, 0.75, 3.0, 0.5], [0.3, 0.5, 0.25, 4.0, 2.0]]

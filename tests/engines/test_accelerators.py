@@ -11,11 +11,11 @@ from jax import lax
 from reference import KEY, ONE_REGIME
 
 import jaxswitch as jsw
+from jaxswitch._api.arguments import prepare
 from jaxswitch._engines import host
 from jaxswitch._engines.compiler.graph import Unsupported
 from jaxswitch._engines.xla import blocks, chunks, eager
-from jaxswitch._path.path import begin
-from jaxswitch._run.arguments import prepare
+from jaxswitch._solver.path import begin
 
 SMALL = prepare(jsw.models.gbm(), 1.0, 1.0, None)
 

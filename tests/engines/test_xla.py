@@ -6,9 +6,9 @@ import pytest
 from reference import KEY, PAPER_MESH
 
 import jaxswitch as jsw
+from jaxswitch._api.arguments import prepare
 from jaxswitch._engines import choice
 from jaxswitch._engines.xla import chunks
-from jaxswitch._run.arguments import prepare
 
 GBM, MESH = jsw.models.gbm(), jsw.FixedMesh(0.01)
 

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from ... import models
-from ..._core.arrays import as_count, check_positive
-from ..._core.machine import check_memory
-from ..._core.per_path import PerPath
+from ..._api.simulate import simulate
+from ..._io.solution import Solution
 from ..._meshes import AdaptiveMesh
 from ..._model.sde import SwitchingSDE
-from ..._path.problem import Engine
-from ..._path.status import Status
 from ..._random.draws import threefry
-from ..._run.simulate import simulate
-from ..._run.solution import Solution
+from ..._solver.problem import Engine
+from ..._solver.status import Status
+from ..._util.arrays import as_count, check_positive
+from ..._util.machine import check_memory
+from ..._util.per_path import PerPath
 from .exact import mean_length
 
 # As printed in the paper. Its last figure is for days 5 to 30, but fits a span of 30 days.

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ... import plot
-from ..._run.solution import Solution
+from ..._io.solution import Solution
 from ...plot._style import axes, colour
 from .experiments import Changes, Finals, Settings
 

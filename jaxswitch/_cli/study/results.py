@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._core.files import atomic_write, write_csv
-from ..._core.tracing import uses_x64
-from ..._path.problem import Engine
-from ..._run.solution import Solution
+from ..._io.solution import Solution
+from ..._jax.tracing import uses_x64
+from ..._solver.problem import Engine
+from ..._util.files import atomic_write, write_csv
 from .experiments import Changes, Finals, Settings, Study, reached
 
 _HISTOGRAMS = tuple(f"histogram_{name}" for name in ("switching", "fixed_low", "fixed_high"))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from ..._core.types import Flag
+from ..._jax.types import Flag
 
 
 def speculate(flag: Flag) -> Flag:

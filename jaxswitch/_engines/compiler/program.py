@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import JaxprEqn, subjaxprs
+from jax.extend.core import JaxprEqn
 
+from ..._jax.equations import all_equations
 from . import rules as rules  # It fills the translator's table.
 from .graph import Graph
 from .memory import Memory
@@ -51,12 +52,8 @@ class Program(NamedTuple):
 def _main_loop(eqns: list[JaxprEqn]) -> int:
     """The position of the largest `while`, which is taken to be where paths spend their time.
     Any other would give the same results."""
-
-    def size(jaxpr: Any) -> int:
-        return len(jaxpr.eqns) + sum(map(size, subjaxprs(jaxpr)))
-
     loops = {
-        i: size(eqn.params["body_jaxpr"].jaxpr)
+        i: len([*all_equations(eqn.params["body_jaxpr"])])
         for i, eqn in enumerate(eqns)
         if eqn.primitive.name == "while" and not eqn.params["cond_jaxpr"].out_avals[0].shape
     }

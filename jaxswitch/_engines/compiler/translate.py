@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal
 
-from ..._core.tracing import uses
+from ..._jax.analysis import uses
+from ..._jax.equations import subprograms
 from .graph import Graph, Unsupported
 from .tensors import Shape, Tensor, constant, dtype_of
 
@@ -115,5 +116,5 @@ def _apply(graph: Graph, eqn: JaxprEqn, args: list[Tensor]) -> Sequence[Tensor]:
 
 
 def _has_open_loop(eqn: JaxprEqn) -> bool:
-    inner = jaxprs_in_params(eqn.params)
+    inner = subprograms(eqn)
     return eqn.primitive.name in _OPEN_LOOPS or any(uses(x, *_OPEN_LOOPS) for x in inner)

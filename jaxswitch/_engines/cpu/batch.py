@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..._core.arrays import aligned
+from ..._util.arrays import aligned
 from ..pieces import Piece, counter, in_threads
 from .kernel import Source
 from .launch import compiled, launch

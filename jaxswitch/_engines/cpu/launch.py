@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import aligned
-from ..._core.machine import cores
+from ..._util.arrays import aligned
+from ..._util.machine import cores
 from . import machine_code
 from .kernel import Source
 from .work_queue import BUDGET, FINISHED, FIRST, GRAIN, NEXT, OCCUPIED, TOTAL

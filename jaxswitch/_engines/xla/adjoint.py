@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from ..._core import reversible
-from ..._core.lanes import anywhere
-from ..._core.reversible import Axes, Program
-from ..._core.trees import Arrays, Mask, pick, put
-from ..._core.types import Flag, Index
-from ..._path.outcome import Outcome
-from ..._path.path import begin
-from ..._path.problem import Problem
+from ..._jax import reversible
+from ..._jax.lanes import anywhere
+from ..._jax.reversible import Axes, Program
+from ..._jax.trees import Arrays, Mask, pick, put
+from ..._jax.types import Flag, Index
+from ..._solver.outcome import Outcome
+from ..._solver.path import begin
+from ..._solver.problem import Problem
 from . import loop
 from .blocks import block, pinned
 
@@ -38,7 +38,7 @@ def run_path(problem: Problem, key: PRNGKeyArray) -> Outcome:
     """Solve one path, differentiably."""
     path = begin(problem, key, pinned)
     leaves, tree = jax.tree.flatten(path.start())
-    mask, live_records = (tuple(jax.tree.leaves(marks)) for marks in path.live())
+    mask, live_records = (tuple(jax.tree.leaves(marks)) for marks in path.differentiable_leaves())
 
     def forward(leaves: Arrays) -> Arrays:
         return jax.tree.leaves(loop.run(path, tree.unflatten(leaves)))
@@ -54,11 +54,13 @@ def run_path(problem: Problem, key: PRNGKeyArray) -> Outcome:
     # The traced values that the loop reads become arguments, to receive cotangents.
     captured: dict[int, Any] = {}
     forward = _open(forward, captured, leaves)
-    one_block = _open(one_block, captured, leaves, pick(jax.tree.leaves(path.room()), live_records))
+    one_block = _open(
+        one_block, captured, leaves, pick(jax.tree.leaves(path.record_shapes()), live_records)
+    )
     running = lambda leaves: tree.unflatten(leaves).running  # noqa: E731
     program = _Loop(forward, one_block, running, len(captured), mask, live_records).program()
     outs = reversible.run(program, [*captured.values(), *leaves])
-    return path.finish(*jax.tree.structure((path.start(), path.room())).unflatten(outs))
+    return path.finish(*jax.tree.structure((path.start(), path.record_shapes())).unflatten(outs))
 
 
 def _open(fn: Callable, captured: dict[int, Any], *examples: PyTree) -> Callable:

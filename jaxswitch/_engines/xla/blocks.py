@@ -16,13 +16,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._core.arrays import SHORT
-from ..._core.lanes import anywhere, select, total
-from ..._core.tracing import length_of
-from ..._core.trees import Arrays, pick, put
-from ..._core.types import Flag, Index
-from ..._path.walk import Record, Walk, only_if
-from ..._schemes.base import Stepper
+from ..._jax.analysis import length_of
+from ..._jax.lanes import anywhere, select, total
+from ..._jax.trees import Arrays, pick, put
+from ..._jax.types import Flag, Index
+from ..._schemes.base import StepFunction
+from ..._solver.stepper import Record, Stepper, only_if
+from ..._util.arrays import SHORT
 from ..devices import default_devices
 
 T = TypeVar("T")
@@ -40,23 +40,25 @@ REVERSIBLE_RUN = 16
 _WORTH_SKIPPING = 120
 
 
-def block(walk: Walk, entry: Any, reversible: bool = False) -> tuple[Any, tuple[Record, ...]]:
+def block(stepper: Stepper, entry: Any, reversible: bool = False) -> tuple[Any, tuple[Record, ...]]:
     """Take ordinary steps for a while, then one full step."""
     state = entry
     if reversible:
         # An ended lane still computes, and a NaN in that discarded work would reach the gradient.
-        state = select(entry.running, entry, lax.stop_gradient(walk.start()))
-    equation = walk.equation(state)
-    run = _Run(walk, equation, state, entry.running)
+        state = select(entry.running, entry, lax.stop_gradient(stepper.start()))
+    equation = stepper.equation(state)
+    run = _Run(stepper, equation, state, entry.running)
     state = run.fixed(REVERSIBLE_RUN) if reversible else run.while_worthwhile()
-    step = _only(entry.running, walk.choose(equation, state))
-    after, records = walk.take(step, walk.draw(state, state.step), only_if(entry.running, _rarely))
+    step = _only(entry.running, stepper.choose(equation, state))
+    after, records = stepper.take(
+        step, stepper.draw(state, state.step), only_if(entry.running, _rarely)
+    )
     return select(entry.running, after, entry) if reversible else after, records
 
 
-def pinned(stepper: Stepper) -> Stepper:
+def pinned(scheme: StepFunction) -> StepFunction:
     """A scheme whose step is computed once, however many results use it."""
-    return lambda sde, t, y, dw: _pin(stepper(sde, t, y, dw), dw.h)
+    return lambda sde, t, y, dw: _pin(scheme(sde, t, y, dw), dw.h)
 
 
 def _pin(x: Array, not_negative: Array) -> Array:
@@ -88,8 +90,8 @@ def _rarely(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
 class _Run:
     """Ordinary steps. They carry only the leaves of the state that such a step changes."""
 
-    def __init__(self, walk: Walk, equation: Any, start: Any, running: Flag) -> None:
-        self.walk, self.equation, self.start, self.running = walk, equation, start, running
+    def __init__(self, stepper: Stepper, equation: Any, start: Any, running: Flag) -> None:
+        self.stepper, self.equation, self.start, self.running = stepper, equation, start, running
         self.leaves, self.tree = jax.tree.flatten(start)
         self.changes: list[bool] = []  # Filled in as the step is traced.
 
@@ -100,21 +102,21 @@ class _Run:
                 needs.append(flag)
                 return otherwise
 
-            step = walk.choose(equation, state)
-            step = _only(enabled & step.is_plain, step).as_plain()
-            after, _ = walk.take(step, drawn, wait)
+            step = stepper.choose(equation, state)
+            step = _only(enabled & step.is_ordinary, step).as_ordinary()
+            after, _ = stepper.take(step, drawn, wait)
             waits = functools.reduce(jnp.logical_or, needs, ~(step.t > state.t))
             waits = _pin(waits.astype(jnp.float32), state.step) > 0
             new = jax.tree.leaves(select(waits, state, after))
             self.changes = [a is not b for a, b in zip(new, leaves, strict=True)]
             return pick(new, self.changes)
 
-        drawn = jax.eval_shape(lambda: walk.draw(start, start.step))
+        drawn = jax.eval_shape(lambda: stepper.draw(start, start.step))
         self.ordinary = jax.make_jaxpr(ordinary)(self.leaves, drawn, running)
 
     def fixed(self, length: int) -> Any:
         """A stiff path takes no ordinary steps, and must not pay for their derivatives."""
-        plain = self.running & self.walk.choose(self.equation, self.start).is_plain
+        plain = self.running & self.stepper.choose(self.equation, self.start).is_ordinary
         carry = self._carry()
         return self._state(
             lax.cond(anywhere(plain), lambda: self._repeat(carry, length), lambda: carry)
@@ -158,7 +160,7 @@ class _Run:
 
         # A loop, not vmap, keeps the lanes on the last axis, along which XLA vectorises.
         offsets: Any = np.arange(length, dtype=np.int32)
-        drawn = lax.map(lambda i: _pack(self.walk.draw(self.start, first + i)), offsets)
+        drawn = lax.map(lambda i: _pack(self.stepper.draw(self.start, first + i)), offsets)
         return lax.scan(step, carry, (offsets, drawn))[0]
 
     def _carry(self) -> PyTree:

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._core.per_path import PerPath
-from ..._core.snapshots import snapshots_in
-from ..._core.tracing import values_in
-from ..._path.problem import Problem
+from ..._jax.analysis import values_in
+from ..._jax.traced_functions import traced_functions_in
 from ..._random import brownian
+from ..._solver.problem import Problem
+from ..._util.per_path import PerPath
 from .blocks import REVERSIBLE_RUN
 
 # A CPU chunk stays in cache. 512 lanes would put every array on the same cache sets.
@@ -38,7 +38,7 @@ def widest_chunk(problem: Problem, device: Any, reverse: bool = False) -> int:
     if device.platform == "cpu":
         return int(np.clip(_CPU_CHUNK_BYTES // per_path, 1, WIDE if size <= 16 else NARROW))
     # A step evaluates the model several times, and reverse mode keeps all that for a whole block.
-    evaluation = sum(values_in(x.program.jaxpr) for x in snapshots_in(problem.model))
+    evaluation = sum(values_in(x.program.jaxpr) for x in traced_functions_in(problem.model))
     step = _EVALUATIONS * evaluation + 64 * size + 256
     per_path += problem.dtype.itemsize * step * (1 + REVERSIBLE_RUN * reverse)
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)

@@ -12,19 +12,19 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..._core.arrays import aligned
-from ..._core.lanes import total
-from ..._core.machine import cores
-from ..._core.per_path import join, split
-from ..._core.tracing import uses_x64
-from ..._core.trees import Arrays, Frame, take_apart
-from ..._core.types import Flag, Index
-from ..._path.outcome import Outcome
-from ..._path.path import begin
-from ..._path.problem import Problem
-from ..._path.status import RUNNING
-from ..._path.walk import Begin
+from ..._jax.lanes import total
+from ..._jax.tracing import uses_x64
+from ..._jax.trees import Arrays, Frame, take_apart
+from ..._jax.types import Flag, Index
 from ..._random import draws
+from ..._solver.outcome import Outcome
+from ..._solver.path import begin
+from ..._solver.problem import Problem
+from ..._solver.status import RUNNING
+from ..._solver.stepper import Begin
+from ..._util.arrays import aligned
+from ..._util.machine import cores
+from ..._util.per_path import join, split
 from ..devices import AXIS, Devices, addressable, default_devices, device_mesh, on_devices
 from ..pieces import Piece, in_threads
 from . import chunks, loop
@@ -210,8 +210,8 @@ def _many_paths(layout: _Layout, frame: Frame, key_impl: Any, known: tuple) -> A
             def give_up(state: Any) -> Flag:
                 return _Brake.is_pulled(flags, state) | ~patient & _mostly_idle(problem, state)
 
-            walk = layout.begin(problem, draws.fold_in(key, index), pinned)
-            return walk.finish(*loop.run(walk, walk.start(), give_up))
+            stepper = layout.begin(problem, draws.fold_in(key, index), pinned)
+            return stepper.finish(*loop.run(stepper, stepper.start(), give_up))
 
         @jax.jit
         def chunk(i: Index) -> Outcome:
@@ -223,8 +223,8 @@ def _many_paths(layout: _Layout, frame: Frame, key_impl: Any, known: tuple) -> A
             )
 
         shapes = jax.eval_shape(chunk, jnp.int32(0))
-        blank = jax.tree.map(lambda x: jnp.zeros((layout.depth, *x.shape), x.dtype), shapes)
-        return lax.fori_loop(jnp.int32(0), used, fill, blank)
+        empty_rows = jax.tree.map(lambda x: jnp.zeros((layout.depth, *x.shape), x.dtype), shapes)
+        return lax.fori_loop(jnp.int32(0), used, fill, empty_rows)
 
     options: dict[str, Any] = {"compiler_options": dict(known) or None}
     if len(layout.devices) > 1:

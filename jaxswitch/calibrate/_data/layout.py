@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from ..._core.files import printable
-from ..._core.tracing import concrete, is_eager
-from ..._run.tables import short
+from ..._io.tables import short
+from ..._jax.tracing import concrete, is_eager
+from ..._util.files import printable
 from .observations import Observations, check_observations, counted
 
 # Lanes of this width stay in cache.

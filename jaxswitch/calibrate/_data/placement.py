@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import jax
 
-from ..._core.tracing import is_eager
+from ..._jax.tracing import is_eager
 from .observations import Observations
 
 # A filter takes one row after another, and the search takes one step after another. A GPU pays some

@@ -19,7 +19,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
-from ..._core.tracing import held, is_eager, namespace
+from ..._jax.tracing import held, is_eager, namespace
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._core.tracing import is_eager, namespace
+from ..._jax.tracing import is_eager, namespace
 from .._data.layout import Layout, Pieces, Series
 from .._parameters.compiling import compiled, given, jitted
 from .._parameters.setup import Setup

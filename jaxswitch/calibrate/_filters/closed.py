@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.special import gammainc, gammaln, logsumexp, ndtr
 from jaxtyping import Array
 
-from ..._core.types import Scalar
+from ..._jax.types import Scalar
 from ..._model.coefficients import in_regime, variances
 from .._data.layout import Pieces
 from .._parameters.setup import Setup

@@ -6,9 +6,10 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal as Constant
 
-from ..._core.tracing import reads
+from ..._jax.analysis import reads
+from ..._jax.equations import Call, Program, call_kind, callee, jaxpr_of
+from ..._jax.interpreter import interpret
 from ..._model.bounds import bounds_of
 from ..._model.coefficients import in_regime
 from ..._model.sde import rates_at
@@ -60,25 +61,21 @@ def _form(setup: Setup, series: Series, *programs: Any) -> Form:
     return "square root" if noise == {0.5} and not (bounds and bounds.sides("absorb")) else None
 
 
-def _powers(jaxpr: Any, inputs: list[Powers], roots: bool) -> list[Powers]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+def _powers(program: Program, inputs: list[Powers], roots: bool) -> list[Powers]:
+    """For each result, the powers of y of which it is a sum. A literal 0 is the empty sum."""
 
-    def of(x: Any) -> Powers:
-        if isinstance(x, Constant):
-            return _CONSTANT if np.any(x.val) else frozenset()
-        return known.get(x, _CONSTANT)
-
-    for eqn in jaxpr.eqns:
-        args = [*map(of, eqn.invars)]
+    def rule(eqn: Any, args: list[Powers]) -> list[Powers]:
         if all(x is not None and x <= _CONSTANT for x in args):
-            outs = [_CONSTANT] * len(eqn.outvars)
-        elif eqn.primitive.name == "jit":
-            outs = _powers(eqn.params["jaxpr"].jaxpr, args, roots)
-        else:
-            unknown = None in args or eqn.primitive.name == "sqrt" and not roots
-            outs = [None if unknown else _combined(eqn, *args)] * len(eqn.outvars)
-        known.update(zip(eqn.outvars, outs, strict=True))
-    return [*map(of, jaxpr.outvars)]
+            return [_CONSTANT] * len(eqn.outvars)
+        if call_kind(eqn) is Call.TRANSPARENT:
+            return _powers(callee(eqn), args, roots)
+        unknown = None in args or eqn.primitive.name == "sqrt" and not roots
+        return [None if unknown else _combined(eqn, *args)] * len(eqn.outvars)
+
+    def literal(value: Any, _: Any) -> Powers:
+        return _CONSTANT if np.any(value) else frozenset()
+
+    return interpret(program, inputs, rule, literal, [_CONSTANT] * len(jaxpr_of(program).constvars))
 
 
 def _combined(eqn: Any, *args: Any) -> Powers:

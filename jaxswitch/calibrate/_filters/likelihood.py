@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtr, ndtr
 
-from ..._core.tracing import concrete
+from ..._jax.tracing import concrete
 from ..._model.bounds import bounds_of
 from .._data.layout import Layout, Pieces, Series, lay_out
 from .._parameters.compiling import compiled

@@ -10,7 +10,8 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
-from ..._core.tracing import depends_on, held
+from ..._jax.analysis import depends_on
+from ..._jax.tracing import held
 from ..._model.bounds import bounds_of
 from ..._model.coefficients import in_regime, variances
 from ..._model.sde import all_params

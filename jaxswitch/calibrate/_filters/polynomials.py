@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy.linalg import qr
 from scipy.special import ndtri
 
-from ..._core.tracing import namespace
+from ..._jax.tracing import namespace
 from .arrays import Numbers
 
 

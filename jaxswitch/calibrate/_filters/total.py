@@ -10,15 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._core.arrays import as_count
-from ..._core.contexts import entry_point
-from ..._core.tracing import is_eager
+from ..._diagnostics import warn, warner
+from ..._jax.contexts import entry_point
+from ..._jax.tracing import is_eager
 from ..._meshes import Mesh
 from ..._model.sde import SwitchingSDE
-from ..._path.problem import Engine
 from ..._random.draws import as_key
-from ..._run.report import warn, warner
 from ..._schemes import Scheme
+from ..._solver.problem import Engine
+from ..._util.arrays import as_count
 from .._data.layout import Pieces, as_series
 from .._data.observations import Observations, check_observations
 from .._data.placement import placed

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from ..._core.trees import Frame, take_apart
 from ..._engines.devices import default_devices
 from ..._engines.xla.eager import CPU_OPTIONS
+from ..._jax.trees import Frame, take_apart
 from .setup import Setup
 
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ..._core.tracing import namespace
+from ..._jax.tracing import namespace
 
 Moved = dict[int, Any]  # Arrays that replace some of a `Setup`'s, by their position in it.
 Design = Float[Any, "*rows columns"]

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.arrays import as_numbers
-from ..._core.per_path import PerPath
-from ..._core.structure import Structure
-from ..._core.tracing import concrete, namespace
-from ..._core.trees import replaced
+from ..._jax.tracing import concrete, namespace
+from ..._jax.trees import replaced
 from ..._model.bounds import bounds_of
 from ..._model.chain import as_start, stationary_law
 from ..._model.coefficients import noise_shape
 from ..._model.current import meaning_of
 from ..._model.flat import flattened
 from ..._model.sde import SwitchingSDE, check_model, check_regimes, count_regimes
+from ..._util.arrays import as_numbers
+from ..._util.per_path import PerPath
+from ..._util.structure import Structure
 from .._data.layout import Series
 from .effects import Design, Draws, Effects, Link, Moved
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._core.trees import Arrays, take_apart
+from ..._jax.trees import Arrays, take_apart
 from ..._model.chain import with_diagonal
 from ..._model.params import Shared
 from .compiling import jitted

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._run.report import warn
+from ..._diagnostics import warn
 from .._data.layout import as_series
 from .._data.observations import Observations, check_observations
 from .._filters.likelihood import Likelihood

@@ -16,19 +16,19 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 from scipy.linalg import expm
 from scipy.special import ndtri
 
-from ..._core.arrays import as_count
-from ..._core.files import atomic_write
-from ..._core.per_path import PerPath
-from ..._core.progress import progress_bar
-from ..._core.tracing import concrete, is_eager, uses_x64
-from ..._core.trees import replaced
+from ..._api.simulate import simulate
+from ..._io.solution import Solution
+from ..._jax.tracing import concrete, is_eager, uses_x64
+from ..._jax.trees import replaced
 from ..._meshes import Mesh
 from ..._model.jumps import only_after
 from ..._model.sde import SwitchingSDE
 from ..._random.draws import as_key
-from ..._run.simulate import simulate
-from ..._run.solution import Solution
 from ..._schemes import Scheme
+from ..._util.arrays import as_count
+from ..._util.files import atomic_write
+from ..._util.per_path import PerPath
+from ..._util.progress import progress_bar
 from .._data.observations import Observations
 from .._data.placement import placed
 from .._filters.likelihood import Record

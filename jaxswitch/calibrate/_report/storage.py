@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ... import models
-from ..._core.arrays import as_count
-from ..._core.files import as_path, printable
 from ..._model.chain import as_generator, as_start
 from ..._model.sde import SwitchingSDE, check_model
+from ..._util.arrays import as_count
+from ..._util.files import as_path, printable
 from .._filters.likelihood import Transition
 from .._parameters.builtin import BUILTINS, recognise
 from .._parameters.setup import as_initial, is_noisy, with_floats

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import logsumexp
 
-from ..._run.report import overheard
+from ..._diagnostics import warnings_issued
 from .._filters.particle.estimate import Estimate, Pass
 from .._filters.particle.gaps import FINER
 from .._parameters.space import Space, Vector
@@ -210,7 +210,7 @@ def maximise(
     u = best.u if callable(estimate.viewing.initial) else space.in_order(best.u)
     if (u != best.u).any():
         gradients = gradients[:, (u[:, None] == best.u).argmax(axis=1)]
-    with overheard() as omissions:  # What the gradient leaves out at this point.
+    with warnings_issued() as omissions:  # What the gradient leaves out at this point.
         optimum = _assessed(noisy, u, best.losses, gradients)
     optimum.warnings[:0] = omissions
     found = _measured(noisy, optimum._replace(converged=bool(len(gradients)) and not omissions))

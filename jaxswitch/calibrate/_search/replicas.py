@@ -9,14 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._core.per_path import PerPath
-from ..._core.trees import replaced
+from ..._api.accuracy import choose_mesh
+from ..._api.arguments import prepare
+from ..._gradients.traced_paths import collect
+from ..._jax.trees import replaced
 from ..._meshes import RobustMesh
 from ..._model.bounds import bounds_of
 from ..._model.jumps import only_after
-from ..._run.accuracy import choose_mesh
-from ..._run.arguments import prepare
-from ..._run.traced import collect
+from ..._util.per_path import PerPath
 from .._parameters.setup import Setup
 from .features import Design
 
@@ -64,7 +64,7 @@ def simulate(
             h_max = (span / (_STEPS_PER_GAP * gaps)).astype(problem.dtype)
             problem = eqx.tree_at(lambda problem: problem.mesh.h_max, problem, PerPath(h_max))
         scored = setup.n_regimes > 1 or bool(setup.model.jumps)
-        paths, _, chain, *_ = collect(problem.but(scored=scored), key, total, None)
+        paths, _, chain, *_ = collect(problem.but(has_likelihood=scored), key, total, None)
         assert paths.ys is not None
         absorbed = (paths.absorbed_at < jnp.inf).reshape(total, -1).any(axis=1)
         chain = jnp.zeros(total) if chain is None else chain

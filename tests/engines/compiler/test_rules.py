@@ -17,10 +17,10 @@ from jax.extend.random import threefry_2x32
 from natively import THREADS, natively, source_of
 from reference import slow_if
 
-from jaxswitch._core.changes import change
 from jaxswitch._engines.compiler import translate
 from jaxswitch._engines.compiler.graph import Unsupported
 from jaxswitch._engines.compiler.hints import speculate
+from jaxswitch._jax.surrogates import surrogate
 
 ROWS = 37  # Two fillings of the lanes, and part of a third.
 OLD = jax.__version_info__ < (0, 11)
@@ -193,7 +193,7 @@ doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
 def calls(x):
     batched = jax.custom_batching.sequential_vmap(jnp.sin)
     marked = (
-        lax.stop_gradient(x) + change(x),
+        lax.stop_gradient(x) + surrogate(x),
         jnp.array(x),
         speculate(x > 0),
         checkpoint_name(x, "x"),

@@ -15,11 +15,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 
 import jaxswitch as jsw
 from jaxswitch import calibrate
-from jaxswitch._accuracy import pilot
+from jaxswitch._api.arguments import prepare
 from jaxswitch._engines import host, jobs, targets
 from jaxswitch._engines.cuda import batch, ptx
-from jaxswitch._path.coupled import begin_pair
-from jaxswitch._run.arguments import prepare
+from jaxswitch._error_control import pilot
+from jaxswitch._solver.coupled import begin_pair
 
 DEVICE = dict(
     threads_per_block_limit=1024,

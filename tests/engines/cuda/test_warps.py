@@ -19,7 +19,7 @@ from jaxswitch import calibrate
 from jaxswitch._engines import jobs
 from jaxswitch._engines.cuda import batch, custom_call
 from jaxswitch._engines.reporting import engines_used
-from jaxswitch._estimators import averaging
+from jaxswitch._monte_carlo import averaging
 
 COARSE, MERTON = jsw.FixedMesh(0.05), jsw.models.merton(rate=3.0)
 

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ...._core import logarithm
+from ...._util import logarithm
 from ..graph import F32, F64, I32
 from ..opcodes import Op
 from ..values import Operand, Value, apply, clamp, copysign, floor, fma, sqrt, where

@@ -18,7 +18,8 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from ...._core.tracing import counts_of_scan, length_of
+from ...._jax.analysis import length_of
+from ...._jax.equations import CALL_PRIMITIVES, callee, counts_of_scan
 from ..graph import BOOL, Graph, Unsupported
 from ..maths.exponential import approximate_log
 from ..memory import Buffer, Variable, counting
@@ -36,7 +37,7 @@ from ..tensors import (
     of_values,
     view,
 )
-from ..translate import Call, by_tracing, rule, translate
+from ..translate import Call, rule, translate
 from ..values import Value, clamp, every, in_any_lane, where
 from .elementwise import each
 from .indexing import row, stack
@@ -49,22 +50,14 @@ _UNROLLED = 400
 _FREE = "broadcast_in_dim", "convert_element_type", "transpose"
 
 
-@rule("jit", "closed_call", "eval_jaxpr", "remat2")
-@rule("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+@rule(*CALL_PRIMITIVES)
 def _call(op: Call, *args: Tensor, **params: Any) -> list[Tensor]:
     if params.get("name") == "rough_log32" and op.graph.traits.approximates:
-        return [each(op, approximate_log, *args)]  # See `_core.logarithm`.
-    (jaxpr,) = (params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in params)
-    return translate(op.graph, jaxpr, args)
+        return [each(op, approximate_log, *args)]  # See `_util.logarithm`.
+    return translate(op.graph, callee(op.eqn), args)
 
 
-@rule("call_hi_primitive")
-def _expand(op: Call, *args: Tensor, _prim: Any) -> list[Tensor]:
-    """JAX defines some operations, such as `searchsorted`, by an expansion into others."""
-    return by_tracing(op, lambda *args: _prim.expand(*_prim.in_tree.unflatten(args)), *args)
-
-
-@rule("jaxswitch_change")
+@rule("jaxswitch_surrogate")
 def _change(op: Call, x: Tensor) -> Tensor:
     return Tensor(op.graph, op.shape, op.dtype, lambda _: op.graph.symbolic_zero(op.dtype))
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
-from ...._core.files import quoted, shown
+from ...._util.files import quoted, shown
 
 MISSING = frozenset(
     ["", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "\\n"]

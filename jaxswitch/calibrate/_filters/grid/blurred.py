@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...._core.tracing import namespace
+from ...._jax.tracing import namespace
 from ..._data.layout import Layout, Pieces, Series, lay_out
 from ..._parameters.setup import Setup
 from ..arrays import Numbers, hold, on_the_host, scan, where_rows

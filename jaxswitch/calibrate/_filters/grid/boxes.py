@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...._core.tracing import namespace
+from ...._jax.tracing import namespace
 from ..._parameters.effects import Link
 from ..._parameters.setup import Setup
 from ..arrays import Numbers

@@ -5,18 +5,18 @@ integrated by a rule, to the accuracy of a grid, though the model only says how 
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray
 
-from ...._core.tracing import reads, rebind
+from ...._jax.analysis import reads
+from ...._jax.equations import Call, call_kind, callee, rebind
+from ...._jax.interpreter import Tracked, interpret, untracked
 from ..arrays import Numbers
 
 Sampler = Callable[[PRNGKeyArray], Array]
@@ -66,28 +66,18 @@ class _Replay:
 
     def of(self, sampler: Sampler, key: PRNGKeyArray) -> Array:
         program = jax.make_jaxpr(lambda key: sampler(key))(key)
-        return jnp.asarray(self._run(program, [key], [True])[0])
+        return jnp.asarray(interpret(program, [Tracked(key, True)], self._rule, untracked)[0].value)
 
-    def _run(self, program: Any, args: list, keyed: list[bool]) -> list:
-        jaxpr = program.jaxpr
-        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*program.consts, *args), strict=True))
-        value = lambda x: x.val if isinstance(x, Literal) else known[x]  # noqa: E731
-        random = set(itertools.compress(jaxpr.invars, keyed))
-        for eqn in jaxpr.eqns:
-            args = [*map(value, eqn.invars)]
-            keyed = [not isinstance(x, Literal) and x in random for x in eqn.invars]
-            outs = self._equation(eqn, args, keyed) if any(keyed) else rebind(eqn, *args)
-            known.update(zip(eqn.outvars, outs, strict=True))
-            random.update(eqn.outvars if any(keyed) else ())
-        return [*map(value, jaxpr.outvars)]
-
-    def _equation(self, eqn: Any, args: list, keyed: list[bool]) -> list:
-        match eqn.primitive.name:
-            case "random_bits":
-                self.count += sum(x.aval.size for x in eqn.outvars)
-                return [self.bits(x.aval) for x in eqn.outvars]
-            case "jit":
-                return self._run(eqn.params["jaxpr"], args, keyed)
-            case "lt" | "le" | "gt" | "ge" if eqn.invars[0].aval.dtype.kind == "f":
-                self.count = np.inf
-        return rebind(eqn, *args)
+    def _rule(self, eqn: Any, args: list[Tracked]) -> list[Tracked]:
+        """The values that depend on the key are tracked."""
+        name, is_random = eqn.primitive.name, any(x.depends for x in args)
+        if is_random and name == "random_bits":
+            self.count += sum(x.aval.size for x in eqn.outvars)
+            return [Tracked(self.bits(x.aval), True) for x in eqn.outvars]
+        if is_random and call_kind(eqn) is Call.TRANSPARENT:
+            outs = [x.value for x in interpret(callee(eqn), args, self._rule, untracked)]
+        else:
+            outs = rebind(eqn, *(x.value for x in args))
+        if is_random and name in ("lt", "le", "gt", "ge") and eqn.invars[0].aval.dtype.kind == "f":
+            self.count = np.inf
+        return [Tracked(x, is_random) for x in outs]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._core.tracing import is_eager, namespace
+from ...._jax.tracing import is_eager, namespace
 from ...._model.bounds import bounds_of
 from ...._model.chain import with_diagonal
 from ...._model.coefficients import in_regime, variances

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from ...._core.tracing import namespace
+from ...._jax.tracing import namespace
 from ..._parameters.setup import Setup
 from ..base import UNKNOWN, size_of
 from .cells import Plan, Trial, first_cells, improved, most_work, shares_of_error, stalls

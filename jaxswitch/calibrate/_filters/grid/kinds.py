@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...._core.seams import has_seams
-from ...._core.tracing import concrete, namespace, reads
-from ...._core.trees import take_apart
+from ...._jax.analysis import reads
+from ...._jax.discontinuities import has_surfaces
+from ...._jax.tracing import concrete, namespace
+from ...._jax.trees import take_apart
 from ...._model.bounds import bounds_of
 from ...._model.jumps import landed
 from ...._model.sde import all_params, jump_rates, rates_at, regime_params
@@ -78,7 +79,7 @@ class Kind(NamedTuple):
         program = self._program(setup)
         traced = [concrete(x) is None for x in program.consts]
         moving = [*traced, False, *[True] * (len(program.jaxpr.invars) - 1)]
-        if has_seams(program.jaxpr, moving, kinks=False):
+        if has_surfaces(program.jaxpr, moving, kinks=False):
             raise ValueError(
                 f"The likelihood needs a jump to be continuous in the state and the parameters, "
                 f"but {name} compares or rounds them. Use jnp.minimum or jnp.clip for a cap, and "

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...._core.tracing import namespace
+from ...._jax.tracing import namespace
 from ..arrays import Numbers, expm1_over, own
 from .draws import ENDS, Draw, trapezoid
 from .equation import Equation

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...._core.tracing import namespace
+from ...._jax.tracing import namespace
 from ..._data.layout import Series
 from ..._parameters.setup import Setup
 from ..arrays import Numbers, in_chunks, own, scan, solve, where_rows

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
-from ...._core.tracing import namespace
+from ...._jax.tracing import namespace
 from ..arrays import Numbers, binned, own
 
 # Lobatto nodes crowd at the ends. At `2u − 1 = atanh(0.85 ξ) / atanh(0.85)` they are about even.

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...._core.tracing import namespace
+from ...._jax.tracing import namespace
 from ..arrays import Numbers, hold, in_chunks, pytree, static
 from .equation import Equation
 from .leaps import leaving, smoothing

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from ...._core.tracing import namespace
+from ...._jax.tracing import namespace
 from ..._data.layout import Layout, Pieces
 from ..._parameters.setup import Setup
 from ..arrays import Numbers, hold, on_the_host

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.polynomial.legendre import leggauss
 
-from ...._core.tracing import namespace
+from ...._jax.tracing import namespace
 from ..arrays import Numbers, hold, ndtr, own
 from ..base import Filtered, safe_log
 from ..moments import Mixture

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.special import softmax
 
-from ...._core.tracing import is_eager, namespace
+from ...._jax.tracing import is_eager, namespace
 from ..._parameters.setup import Setup
 from ..arrays import Numbers, ndtr
 from ..base import STRICT, UNKNOWN, size_of

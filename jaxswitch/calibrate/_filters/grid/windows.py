@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...._core.tracing import namespace
+from ...._jax.tracing import namespace
 from ..arrays import Numbers, expm1_over, own, scan
 from .equation import Equation, Local
 from .leaps import leap

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...._core.snapshots import Snapshot
-from ...._core.types import Flag, Scalar
+from ...._jax.traced_functions import TracedFunction
+from ...._jax.types import Flag, Scalar
 from ...._model.sde import regime_params
-from ...._path.problem import Problem, Target
+from ...._solver.problem import Problem
 from ..._parameters.setup import Setup
+from .guided_proposal import Target
 
 Each = Float[Array, "lanes particles"]
 
@@ -31,8 +32,8 @@ class Cloud(eqx.Module):
 
     setup: Setup
     problem: Problem
-    observe: Snapshot | None
-    initial: Snapshot | None
+    observe: TracedFunction | None
+    initial: TracedFunction | None
     counters: Bool[Any, "*state"] | None
     fades: bool = eqx.field(static=True)  # Whether the derivative's memory does.
     count: int = eqx.field(static=True)

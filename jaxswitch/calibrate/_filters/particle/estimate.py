@@ -11,18 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ...._core.conditioning import MOST_CONDITIONED
-from ...._core.structure import Structure
-from ...._core.tracing import concrete, is_eager
-from ...._core.types import Scalar
+from ...._api.arguments import prepare
+from ...._diagnostics import count_failed, doubts_in, failures_in, warn, warner
+from ...._gradients.girsanov import GirsanovWeights
+from ...._jax.tracing import concrete, is_eager
+from ...._jax.types import Scalar
 from ...._meshes import RobustMesh
 from ...._model.chain import check_span
 from ...._model.coefficients import noise_shape
 from ...._model.sde import SwitchingSDE, check_model
-from ...._path.problem import Problem
-from ...._path.status import Status
-from ...._run.arguments import prepare
-from ...._run.report import count_failed, doubts_in, failures_in, warn, warner
+from ...._solver.problem import Problem
+from ...._solver.status import Status
+from ...._util.conditioning import MOST_CONDITIONED
+from ...._util.structure import Structure
 from ..._data.layout import Series, as_series, as_start_time, with_skipped
 from ..._data.observations import Observations
 from ..._parameters.compiling import jitted
@@ -185,7 +186,8 @@ class Estimate:
             setup.model, example, stops.time.max(), None, t0=stops.start.min(), **options
         )
         check_span(stops.start, stops.time, problem.dtype)
-        problem = problem.but(y0=None, scored=True, steered=True, brief=True)
+        problem = problem.but(y0=None, has_likelihood=True, few_steps=True)
+        problem = problem.extended(GirsanovWeights())
         sizes = (
             structure.shape,
             noise_shape(problem.model, jnp.zeros(structure.shape, problem.dtype)),

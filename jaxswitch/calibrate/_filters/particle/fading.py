@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._core.changes import change
-from ...._core.tracing import held
+from ...._jax.surrogates import surrogate
+from ...._jax.tracing import held
 from .cloud import Each, Particles
 
 Columns = Float[Array, "lanes particles columns"]
@@ -29,8 +29,10 @@ def faded(particles: Particles, n_regimes: int) -> Particles:
     # Equal values then have offsets of exactly 0.
     lost, moves = _fading(x - x[:, :1], particles.regime, particles.memory, n_regimes)
     moves = jnp.split(moves, np.cumsum([x.shape[-1] for x in columns[:-1]], dtype=int), axis=-1)
-    y, draws = tree.unflatten(map(lambda x, move: x + change(move).reshape(x.shape), parts, moves))
-    return particles._replace(y=y, draws=draws, memory=change(particles.memory - lost))
+    y, draws = tree.unflatten(
+        map(lambda x, move: x + surrogate(move).reshape(x.shape), parts, moves)
+    )
+    return particles._replace(y=y, draws=draws, memory=surrogate(particles.memory - lost))
 
 
 @functools.partial(jax.checkpoint, static_argnums=3, prevent_cse=False)  # pyright: ignore

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...._accuracy.check import complaint, is_plainly_easy, remembered
-from ...._core.per_path import PerPath
-from ...._core.tracing import held
-from ...._core.watching import watched
-from ...._estimators.detours import rising_from_zero
-from ...._path.detours import Fork
-from ...._run.report import warner
+from ...._diagnostics import warner
+from ...._error_control.default_mesh import default_mesh_fault, is_plainly_easy, memoised
+from ...._gradients.phantom_derivative import rising_from_zero
+from ...._gradients.phantom_paths import Offer
+from ...._jax.jvp_hooks import with_jvp_hook
+from ...._jax.tracing import held
+from ...._util.per_path import PerPath
 from .cloud import Cloud
 from .schedule import Stops
 
@@ -36,16 +36,16 @@ class Crossings(NamedTuple):
     end: Float[Any, "steps lanes *state"]
 
 
-@remembered
+@memoised
 def coarseness(cloud: Cloud, stops: Stops, *, crossings: Crossings) -> str | None:
     """What the simulator's pilot paths find wrong with the mesh."""
-    problem, lasts = cloud.problem.plain().but(brief=False), stops.time > stops.start
+    problem, lasts = cloud.problem.auxiliary().but(few_steps=False), stops.time > stops.start
     if not lasts.any() or is_plainly_easy(problem, float(np.max(crossings.num_steps))):
         return None
     ends = (x.astype(problem.dtype) for x in (stops.start, stops.time))
     t0, t1, y, regime, steps = (np.asarray(x)[lasts] for x in (*ends, *crossings[:3]))
     problem = problem.but(t0=PerPath(t0), t1=PerPath(t1), y0=PerPath(y), regime0=PerPath(regime))
-    return complaint(problem, cloud.count * len(steps), float(steps.mean()), FINER)
+    return default_mesh_fault(problem, cloud.count * len(steps), float(steps.mean()), FINER)
 
 
 def mind_zero_chances(cloud: Cloud, stops: Stops, crossings: Crossings) -> None:
@@ -58,8 +58,8 @@ def mind_zero_chances(cloud: Cloud, stops: Stops, crossings: Crossings) -> None:
         y = y.reshape(-1, *problem.shape)
 
         def rises(old: Any, new: Any) -> Any:
-            forks = Fork(t, y, old, jnp.full_like(old, new), t)
-            return rising_from_zero(problem, moves[0], forks).any()
+            offers = Offer(t, y, old, jnp.full_like(old, new), t)
+            return rising_from_zero(problem, moves[0], offers).any()
 
         if order == 1:
             each = jax.vmap(rises, (None, 0))
@@ -71,4 +71,4 @@ def mind_zero_chances(cloud: Cloud, stops: Stops, crossings: Crossings) -> None:
         y, regime, _, end = held(crossings)
         pairs = (stops.start, stops.time), (y, end)
         t, y = (jnp.stack([a, a + _INSIDE * (b - a)]) for a, b in pairs)
-        watched((problem, t, y, jnp.stack([regime] * 2)), check)
+        with_jvp_hook((problem, t, y, jnp.stack([regime] * 2)), check)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from ...._core.machine import check_memory
-from ...._run.report import warn
+from ...._diagnostics import warn
+from ...._util.machine import check_memory
 from ..._data.layout import Series
 from ..._parameters.setup import Setup
 from ..likelihood import Record, share_below

@@ -8,23 +8,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ...._core.changes import change
-from ...._core.conditioning import conditioned
-from ...._core.per_path import PerPath, is_per_path, varies
-from ...._core.tracing import held
-from ...._core.trees import replaced
-from ...._core.types import Index, Scalar, Seed, Y
+from ...._gradients.traced_paths import collect
+from ...._jax.surrogates import surrogate
+from ...._jax.tracing import held
+from ...._jax.trees import replaced
+from ...._jax.types import Index, Scalar, Seed, Y
 from ...._model.chain import choose
 from ...._model.sde import SwitchingSDE, all_params
-from ...._path.clocks import possible
-from ...._path.outcome import Outcome
-from ...._path.status import succeeded
 from ...._random import draws
 from ...._random.draws import Stream
-from ...._run.traced import collect
+from ...._solver.outcome import Outcome
+from ...._solver.status import succeeded
+from ...._solver.switching import possible
+from ...._solver.truncation import OVERSHOOT
+from ...._util.conditioning import conditioned
+from ...._util.per_path import PerPath, is_per_path, varies
 from ..._parameters.setup import Setup
 from . import seams
 from .cloud import Cloud, Each, Particles, choosing, target_of
+from .continuation import Continuation
+from .guided_proposal import LOG_WEIGHT, GuidedProposal
 from .schedule import Stops
 
 
@@ -40,8 +43,9 @@ def advanced(cloud: Cloud, before: Particles, stop: Stops, seed: Seed) -> Move:
     outcome = _paths(cloud, start, stop, seed)
     result, ok = outcome.result, succeeded(outcome.result.status)
     assert outcome.log_likelihood is not None
-    more = change(outcome.log_likelihood) + (outcome.log_weight if cloud.guided else 0)  # pyright: ignore
-    y, overshoot = choosing(ok, (result.y, outcome.overshoot), held((start.y, start.overshoot)))
+    more = surrogate(outcome.log_likelihood) + outcome.outputs.get(LOG_WEIGHT, 0)
+    end = result.y, outcome.outputs.get(OVERSHOOT)
+    y, overshoot = choosing(ok, end, held((start.y, start.overshoot)))
     after = start._replace(y=y, regime=result.regime, overshoot=overshoot)
     return Move(start, after, logs + jnp.where(ok, more, 0), outcome)
 
@@ -55,7 +59,7 @@ def _started(cloud: Cloud, before: Particles, stop: Stops, seed: Seed) -> tuple[
         own, y = draws.bits(seed, Stream.INITIAL, blank.regime), blank.y
         law = setup.first_regime().astype(y.dtype)
         regime = choose(law, draws.event_draws(own, 0)[0])
-        score = change(jnp.log(possible(law)[regime]))
+        score = surrogate(jnp.log(possible(law)[regime]))
         if cloud.initial is None:
             y, log_weight = _normal_start(cloud, setup, stop, own)
             return y, regime, score + log_weight
@@ -99,15 +103,17 @@ def _paths(cloud: Cloud, start: Particles, stop: Stops, seed: Seed) -> Outcome:
     if setup.effects is not None:
         problem = problem.but(model=_own_models(cloud, start, stop))
     if cloud.guided and any(link.name == "noise_sd" for link in (*setup.varied, *setup.random)):
-        problem = problem.but(target=jax.tree.map(_flat, cloud.each(aim, stop.own, start, stop)))
+        targets = cloud.each(aim, stop.own, start, stop)
+        problem = problem.extended(GuidedProposal(jax.tree.map(_flat, targets)))
     elif cloud.guided:
         targets = jax.vmap(lambda stop: aim(setup, None, stop))(stop)
-        problem = problem.but(target=jax.tree.map(of_lanes, targets))
+        problem = problem.extended(GuidedProposal(jax.tree.map(of_lanes, targets)))
     t0, t1, resumes = map(of_lanes, (stop.start, stop.time, stop.resumes))
     y0, regime0, overshoot = jax.tree.map(_flat, (start.y, start.regime, start.overshoot))
-    problem = problem.but(y0=y0, regime0=regime0, overshoot=overshoot, t0=t0, t1=t1)
+    problem = problem.but(y0=y0, regime0=regime0, t0=t0, t1=t1)
+    problem = problem.extended(Continuation(resumes, overshoot))
     key = draws.key_of(seed, Stream.NOISE, 0)
-    outcome = collect(problem.but(resumes=resumes), key, math.prod(shape), None)
+    outcome = collect(problem, key, math.prod(shape), None)
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), outcome)
 
 

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...._core.changes import change
-from ...._core.lanes import anywhere
-from ...._core.tracing import held
-from ...._core.types import Flag, Index, Scalar, Seed
-from ...._path.outcome import Outcome
-from ...._path.status import Status, succeeded
+from ...._diagnostics import TALLY_LENGTH, tally
+from ...._jax.lanes import anywhere
+from ...._jax.surrogates import surrogate
+from ...._jax.tracing import held
+from ...._jax.types import Flag, Index, Scalar, Seed
 from ...._random import draws
 from ...._random.draws import Stream
-from ...._run.report import TALLY_LENGTH, tally
+from ...._solver.outcome import Outcome
+from ...._solver.status import Status, succeeded
 from ..._parameters.setup import Setup
 from ..base import NEVER
 from . import seams
@@ -123,7 +123,7 @@ def _densities(
         return cloud.log_density(setup, particle, t, value)
 
     again = cloud.each(density, stop.own, sound, stop.time, stop.value, counts.any(axis=1))
-    return logs + jnp.where(counts, change(again), 0), undefined.sum(dtype=jnp.int32), rounding
+    return logs + jnp.where(counts, surrogate(again), 0), undefined.sum(dtype=jnp.int32), rounding
 
 
 def _resampled(particles: Particles, logs: Each, seed: Seed) -> tuple[Row, Each, Chosen, Particles]:
@@ -132,15 +132,15 @@ def _resampled(particles: Particles, logs: Each, seed: Seed) -> tuple[Row, Each,
     top = held(logs).max(axis=1)
     weights = jnp.exp(held(logs) - top[:, None])
     sums, lost = running(weights), top < NEVER / 2
-    weights, memory = weights / sums[:, -1:], particles.memory + change(logs)
+    weights, memory = weights / sums[:, -1:], particles.memory + surrogate(logs)
     slope = jnp.log(
         (weights * jnp.exp(memory)).sum(axis=1) / jnp.exp(particles.memory).mean(axis=1)
     )
-    term = top + jnp.log(sums[:, -1] / logs.shape[1]) + change(slope)
+    term = top + jnp.log(sums[:, -1] / logs.shape[1]) + surrogate(slope)
     row = Row(jnp.where(lost, -jnp.inf, term), jnp.where(lost, 0, 1 / (weights**2).sum(axis=1)))
     chosen = systematic(weights, sums, seed)
     take = jax.vmap(lambda x, at: x.at[at].get(mode="promise_in_bounds", indices_are_sorted=True))
-    after = jax.tree.map(lambda x: take(x, chosen), particles._replace(memory=change(memory)))
+    after = jax.tree.map(lambda x: take(x, chosen), particles._replace(memory=surrogate(memory)))
     return row, weights, chosen, after
 
 

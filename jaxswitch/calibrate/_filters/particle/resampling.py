@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, Shaped
 
-from ...._core.types import Seed
+from ...._jax.types import Seed
 from ...._random import draws
 from ...._random.draws import Stream
 from .cloud import Each

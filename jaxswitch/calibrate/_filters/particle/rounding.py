@@ -11,13 +11,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
-from ...._core.seams import CALLS, RULED
-from ...._core.tracing import rebind, uses
-from ...._core.trees import Arrays
-from ...._core.types import Scalar
+from ...._jax.analysis import uses
+from ...._jax.equations import call_kind, callee, rebind
+from ...._jax.interpreter import interpret
+from ...._jax.trees import Arrays
+from ...._jax.types import Scalar
 from ..._parameters.setup import Setup
 from .cloud import Cloud, Particles
 from .schedule import Stops
@@ -48,18 +48,11 @@ def rounding_errors(cloud: Cloud, best: Particles, stop: Stops) -> Float[Array, 
 
 def _nudged(closed: Any, args: Arrays, factors: Iterator[float]) -> list:
     """A jaxpr's results, if each log-gamma in it is off by the next of the `factors`."""
-    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
 
-    def value(x: Any) -> Any:
-        return x.val if isinstance(x, Literal) else known[x]
+    def rule(eqn: Any, args: list) -> list:
+        if call_kind(eqn) and uses(callee(eqn), "lgamma"):
+            return _nudged(callee(eqn), args, factors)
+        is_nudged = eqn.primitive.name == "lgamma"
+        return [x * next(factors) if is_nudged else x for x in rebind(eqn, *args)]
 
-    for eqn in jaxpr.eqns:
-        name, inputs = eqn.primitive.name, [*map(value, eqn.invars)]
-        inner = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
-        if name in (*CALLS, *RULED) and uses(inner, "lgamma"):
-            outs = _nudged(inner, inputs, factors)
-        else:
-            outs = [x * next(factors) if name == "lgamma" else x for x in rebind(eqn, *inputs)]
-        known.update(zip(eqn.outvars, outs, strict=True))
-    return [*map(value, jaxpr.outvars)]
+    return interpret(closed, args, rule, lambda x, _: x)

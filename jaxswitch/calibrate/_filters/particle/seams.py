@@ -6,13 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ...._core.seams import has_seams
-from ...._core.tracing import held
-from ...._core.types import Flag
-from ...._core.watching import any_moves, watched
+from ...._diagnostics import warner
+from ...._gradients.model_discontinuities import ModelFunction, SavedPoint, crosses_a_discontinuity
+from ...._jax.discontinuities import has_surfaces
+from ...._jax.jvp_hooks import any_moves, with_jvp_hook
+from ...._jax.tracing import held
+from ...._jax.types import Flag
 from ...._model.sde import all_params, regime_params
-from ...._run.model_seams import Point, Use, breaks
-from ...._run.report import warner
 from .cloud import Cloud, Particles
 from .schedule import Stops
 
@@ -37,25 +37,27 @@ def minding_the_row(cloud: Cloud, particles: Particles, stop: Stops) -> Cloud:
         setup, first = cloud.setup, lambda tree: jax.tree.map(lambda x: x[0], tree)
         flags = [False, moves[1].y, False, *_moving_params(setup.model, moves[0], [False])]
 
-        def use(particles: Particles, stop: Stops) -> Use:
-            def inputs(x: Point) -> tuple:
+        def use(particles: Particles, stop: Stops) -> ModelFunction:
+            def inputs(x: SavedPoint) -> tuple:
                 draws = None if particles.draws is None else particles.draws[x.path]
                 model = setup.having(setup.moved(stop.own, draws)).model
                 value = stop.value.reshape(cloud.value_shape)
                 return x.t, x.y, value, regime_params(model, x.regime)
 
-            return Use(cloud.observe, inputs, (moves[0].observe.consts, flags), None, None)
+            return ModelFunction(
+                cloud.observe, inputs, (moves[0].observe.consts, flags), None, None
+            )
 
         def straddles(particles: Particles, stop: Stops) -> Flag:
             y, points = particles.y, _points(stop.time, particles.y, particles.regime)
-            found = breaks(1, use(particles, stop), points, setup.n_regimes)
+            found = crosses_a_discontinuity(1, use(particles, stop), points, setup.n_regimes)
             # Whole numbers move only by jumps, whose chances the derivative has.
             return found & stop.measured & (y != y.round()).any()
 
         if order == 1 and _has_seams(use(first(particles), first(stop))):
             _warn(jnp.stack([jax.vmap(straddles)(particles, stop).any(), False]))
 
-    return watched((cloud, particles, stop), check)[0]
+    return with_jvp_hook((cloud, particles, stop), check)[0]
 
 
 def minding_the_start(cloud: Cloud, t: Any) -> Cloud:
@@ -64,11 +66,20 @@ def minding_the_start(cloud: Cloud, t: Any) -> Cloud:
         model, y = cloud.setup.model, jnp.zeros((_FEW, *cloud.problem.shape), t.dtype)
         flags = [False, False, *_moving_params(model, moves[0], []), False]
         inputs = lambda x: (x.t, x.y, all_params(model), x.key)  # noqa: E731
-        use = Use(cloud.initial, inputs, (moves[0].initial.consts, flags), None, None)
+        use = ModelFunction(cloud.initial, inputs, (moves[0].initial.consts, flags), None, None)
         if order == 1 and _has_seams(use):
-            _warn(jnp.stack([False, breaks(1, use, _points(t, y, jnp.zeros(_FEW, jnp.int32)), 1)]))
+            _warn(
+                jnp.stack(
+                    [
+                        False,
+                        crosses_a_discontinuity(
+                            1, use, _points(t, y, jnp.zeros(_FEW, jnp.int32)), 1
+                        ),
+                    ]
+                )
+            )
 
-    return watched((cloud, t), check)[0]
+    return with_jvp_hook((cloud, t), check)[0]
 
 
 def _moving_params(model: Any, moves: Any, none: list) -> list[bool]:
@@ -76,10 +87,10 @@ def _moving_params(model: Any, moves: Any, none: list) -> list[bool]:
     return none if model.params is None else [any_moves(b) for a, b in pairs if eqx.is_array(a)]
 
 
-def _has_seams(use: Use) -> bool:
-    return has_seams(use.function.program.jaxpr, jax.tree.leaves(use.moves), kinks=False)
+def _has_seams(use: ModelFunction) -> bool:
+    return has_surfaces(use.function.program.jaxpr, jax.tree.leaves(use.moves), kinks=False)
 
 
-def _points(t: Any, y: Any, regime: Any) -> Point:
+def _points(t: Any, y: Any, regime: Any) -> SavedPoint:
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), len(y))
-    return Point(jnp.full(len(y), t), y, regime, keys, jnp.arange(len(y), dtype=jnp.int32))
+    return SavedPoint(jnp.full(len(y), t), y, regime, keys, jnp.arange(len(y), dtype=jnp.int32))

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from ...._core.arrays import as_count, is_numbers
-from ...._core.snapshots import Snapshot, snapshot
-from ...._core.structure import Structure
-from ...._core.trees import as_pytree
-from ...._core.types import Scalar, Time, Y
+from ...._jax.traced_functions import TracedFunction, trace_function
+from ...._jax.trees import as_pytree
+from ...._jax.types import Scalar, Time, Y
 from ...._model.current import example_key
 from ...._model.sde import SwitchingSDE, all_params, example_params
-from ...._path.problem import Engine
+from ...._solver.problem import Engine
+from ...._util.arrays import as_count, is_numbers
+from ...._util.structure import Structure
 from ..._data.layout import Series
 from ..._parameters.setup import Initial, as_initial, in_precision
 from ..base import NEVER
@@ -118,16 +118,16 @@ class Viewing:
 
     def functions(
         self, model: SwitchingSDE, structure: Structure, series: Series, dtype: Any
-    ) -> tuple[Snapshot | None, Snapshot | None]:
+    ) -> tuple[TracedFunction | None, TracedFunction | None]:
         """`observe` and `initial`, for a flat state."""
         t, y, value = (jax.ShapeDtypeStruct(x, dtype) for x in ((), structure.shape, series.shape))
         observe = initial = None
         if self.observe is not None:
             observe = _Observe(as_pytree("observe", self.observe), structure)
-            observe = snapshot("observe", observe, t, y, value, example_params(model))
+            observe = trace_function("observe", observe, t, y, value, example_params(model))
         if callable(self.initial):
             initial = _First(as_pytree("initial", self.initial), structure)
-            initial = snapshot("initial", initial, t, y, all_params(model), example_key())
+            initial = trace_function("initial", initial, t, y, all_params(model), example_key())
         return observe, initial
 
 

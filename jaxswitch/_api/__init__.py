@@ -1,0 +1,1 @@
+"""`solve`, `simulate` and `choose_mesh`, and the checks on their arguments."""

@@ -1,0 +1,55 @@
+"""The few paths of a batch with `PerPath` inputs that stand for it in a pilot."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._solver.problem import Problem
+from .._util.per_path import join, one_of, split
+from .forcing import scan
+
+_MAX_CASES = 16
+
+
+def cases(problem: Problem) -> list[Problem]:
+    """Single paths' problems: all of a small batch, or else those most likely to be hard."""
+    problem = problem.but(brownian=None)
+    shared, varying = split(problem)
+    varying = jax.device_get(varying)
+    n = max(map(len, jax.tree.leaves(varying)), default=1)
+    rows = list(range(n))
+    if n > _MAX_CASES:
+        rows = _likely_hard(
+            join(shared, varying), one_of(problem), jax.tree.leaves(varying.model), n
+        )
+    found = (one_of(problem, row) for row in list(dict.fromkeys(rows))[:_MAX_CASES])
+    return [x for x in found if x.t1 > x.t0]
+
+
+def _likely_hard(every: Problem, first: Problem, swept: list[np.ndarray], n: int) -> list[int]:
+    """The longest path, those that meet the sharpest changes in time, one for each regime, and
+    those with the largest, least and middle starts and parameters."""
+    t0, t1 = (np.broadcast_to(t, n) for t in (every.t0, every.t1))
+    rows = [np.argmax(t1 - t0)]
+    marks, jumps = scan(first.but(t0=t0.min(), t1=t1.max()))
+    sharpest = marks[np.argsort(np.diff(marks))[:1]]
+    for t in (*jumps[:1], *jumps[-1:], *sharpest):
+        rows.append(np.argmax(np.minimum(t - t0, t1 - t)))
+    rows += [*_in_each_regime(every, t1).argmax(axis=0)]
+    starts = [] if callable(every.y0) else np.broadcast_to(every.y0, (n, *every.shape))
+    columns = [x for part in (starts, t0, *swept) for x in np.reshape(part, (n, -1)).T[:_MAX_CASES]]
+    columns = [x for x in columns if x.max() > x.min()]
+    for place in (np.argmax, np.argmin, lambda x: np.argpartition(x, n // 2)[n // 2]):
+        rows += map(place, columns)
+    return [int(i) for i in rows]
+
+
+def _in_each_regime(every: Problem, t1: np.ndarray) -> Float[np.ndarray, "paths regimes"]:
+    """The time that each path's chain spends in each regime, or its chance of starting there."""
+    labels = np.arange(every.n_regimes)
+    if every.chain is not None:
+        times, regimes = map(np.atleast_2d, every.chain)
+        stays = np.diff(np.minimum(times, t1[:, None]), append=t1[:, None])
+        return np.stack([(stays * (regimes == i)).sum(axis=1) for i in labels], axis=1)
+    start = np.asarray(0 if every.regime0 is None else every.regime0)
+    return np.atleast_2d(start[..., None] == labels if start.dtype.kind == "i" else start)

@@ -1,0 +1,1 @@
+"""`Solution`, and its forms as text, tables and files."""

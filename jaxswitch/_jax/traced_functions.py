@@ -1,0 +1,235 @@
+"""Users' functions, as they behave at the moment of a call.
+
+JAX caches a compiled program under the identity of its Python functions. That is stale when a
+function reads a global that has since changed, and useless when each call makes a new `lambda`.
+So every call traces each function anew, and programs are cached under what the functions compute.
+"""
+
+import collections
+import contextlib
+import copy
+import hashlib
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Literal
+from jax.extend.linear_util import WrappedFun
+from jaxtyping import PyTree
+
+from .analysis import uses
+from .equations import HIGH_LEVEL, Call, ClosedJaxpr, call_kind, callee, parameters
+from .retracing import from_scratch, may_be_remembered
+from .rewriting import evaluator
+from .trees import pick, put
+
+# Programs that two traces have already agreed on.
+_AGREED: collections.deque[bytes] = collections.deque(maxlen=256)
+
+
+class _Meaning(NamedTuple):
+    digest: bytes
+    opaque: bool  # It holds a function that no digest can speak for, such as a callback.
+    has_rules: bool  # It has derivative rules of its own.
+
+
+class _Program:
+    """A traced function. Two are equal if they compute the same from their constants."""
+
+    def __init__(self, key: Hashable, function: Callable, closed: ClosedJaxpr, tree: Any) -> None:
+        self.key, self.function, self.tree = key, function, tree
+        self.jaxpr, self.types = closed.jaxpr, _types(closed.in_avals)
+        self.evaluate = evaluator(closed.jaxpr)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+class TracedFunction(eqx.Module):
+    """A function as a pytree. The arrays that it read, from anywhere, are its leaves."""
+
+    consts: list
+    program: _Program = eqx.field(static=True)
+
+    def __call__(self, *args: PyTree) -> Any:
+        program, arrays = self.program, [x for x in jax.tree.leaves(args) if _is_array(x)]
+        if _types(arrays) != program.types:
+            return program.function(*args)  # A user's scheme may stack states, for instance.
+        return program.tree.unflatten(program.evaluate(program.jaxpr, self.consts, *arrays))
+
+    def rewritten(self, change: Callable[[Jaxpr], Jaxpr]) -> "TracedFunction":
+        program = copy.copy(self.program)
+        program.key, program.jaxpr = (program.key, change), change(program.jaxpr)
+        return TracedFunction(self.consts, program)
+
+
+def trace_function(name: str, function: Callable, *examples: PyTree) -> TracedFunction:
+    """`function`, for arguments that are shaped like `examples`."""
+    # JAX would write a NumPy scalar into the program, and a new value would compile it again.
+    function = jax.tree.map(lambda x: jnp.asarray(x) if _is_numpy(x) else x, function)
+    closed, tree = _trace(function, examples)
+    anew = from_scratch if may_be_remembered(closed.jaxpr) else contextlib.nullcontext
+    if anew is from_scratch:
+        with anew():
+            closed, tree = _trace(function, examples)
+    if any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in closed.out_avals):  # pyright: ignore
+        raise ValueError(
+            f"{name} must return real numbers, but it returned complex ones. Make the real and the "
+            "imaginary part two components."
+        )
+    meaning = _meaning(closed)
+    # Constants are not in the digest, so a draw that is an array needs a second look every time.
+    if meaning.digest not in _AGREED or any(isinstance(x, np.ndarray) for x in closed.consts):
+        with anew():
+            again = _trace(function, examples)[0]
+        if meaning != _meaning(again) or not all(map(_same, closed.consts, again.consts)):
+            raise ValueError(
+                f"{name} gave two different results for the same arguments. It is traced once, not "
+                "run at each step, so a draw from NumPy or a counter in it would be frozen for all "
+                "paths and steps. Put noise in the diffusion, or use jax.random with the key that "
+                "a jump, on_switch and a y0 function receive."
+            )
+        _AGREED.append(meaning.digest)
+    meanings = [meaning]
+    if meaning.has_rules:
+        with anew():
+            meanings += _rules(closed)
+    identity = _identity(function) if any(m.opaque for m in meanings) else None
+    key = tuple(m.digest for m in meanings), tree, identity
+    consts = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
+    return TracedFunction(consts, _Program(key, function, closed, tree))
+
+
+def traced_functions_in(tree: PyTree) -> list[TracedFunction]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, TracedFunction))
+    return [x for x in leaves if isinstance(x, TracedFunction)]
+
+
+def fingerprint(name: str, function: Callable, *examples: PyTree) -> Hashable | None:
+    """What `function` computes, constants included. It is None if one of those is traced."""
+    taken = trace_function(name, function, *examples)
+    if any(isinstance(x, jax.core.Tracer) for x in taken.consts):
+        return None
+    return taken.program.key, tuple(map(spelled_out, taken.consts))
+
+
+def _types(arrays: Sequence) -> list:
+    return [(x.shape, x.dtype) for x in arrays]
+
+
+def _is_numpy(x: Any) -> bool:
+    return isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "biuf"
+
+
+def _is_array(x: Any) -> bool:
+    return eqx.is_array(x) or isinstance(x, jax.ShapeDtypeStruct)
+
+
+def _trace(function: Callable, examples: Sequence[PyTree]) -> tuple[ClosedJaxpr, Any]:
+    leaves, tree = jax.tree.flatten(examples)
+    arrays = [_is_array(x) for x in leaves]
+
+    def fresh(*some: Any) -> Any:  # A new function, which JAX has no trace of.
+        return function(*tree.unflatten(put(leaves, arrays, some)))
+
+    closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(*pick(leaves, arrays))
+    return closed, jax.tree.structure(shapes)
+
+
+def _rules(closed: ClosedJaxpr) -> list[_Meaning]:
+    """The meanings of the first two derivatives, which show what the custom rules compute."""
+    found, shapes = [], [jax.typeof(x) for x in closed.consts] + list(closed.in_avals)
+    floats, count = [jnp.issubdtype(x.dtype, jnp.floating) for x in shapes], len(closed.consts)
+    jaxpr, backwards = closed.jaxpr, uses(closed, Call.CUSTOM_VJP)
+
+    def along(function: Callable) -> Callable:
+        def derivative(*args: Any) -> Any:
+            some, of_some = pick(args, floats), lambda *some: function(*put(args, floats, some))
+            if backwards:
+                value, pull_back = jax.vjp(of_some, *some)
+                return pull_back(value)
+            return jax.jvp(of_some, some, some)
+
+        return derivative
+
+    function = lambda *args: jax.core.eval_jaxpr(jaxpr, args[:count], *args[count:])  # noqa: E731
+    while len(found) < 2 and (not found or found[-1].has_rules):
+        function = along(function)
+        try:
+            traced = jax.make_jaxpr(function)(*shapes)
+            found.append(_meaning(traced, [spelled_out(x) for x in traced.consts]))
+        except Exception:  # The rule may refuse, which matters only if a derivative is asked for.
+            found.append(_Meaning(b"", opaque=True, has_rules=False))
+    return found
+
+
+def _meaning(closed: ClosedJaxpr, extra: Sequence = ()) -> _Meaning:
+    opaque: set[Call | None] = set()  # The kinds of equation that hold a function.
+
+    def spell(x: Any, owner: Call | None) -> Any:
+        if isinstance(x, ClosedJaxpr | Jaxpr):
+            consts = [spelled_out(c) for c in getattr(x, "consts", ())]
+            return spell_program(getattr(x, "jaxpr", x)), consts
+        if isinstance(x, tuple | list):
+            return [spell(item, owner) for item in x]
+        if eqx.is_array(x):
+            return spelled_out(x)
+        if isinstance(x, jax.stages.Traced):
+            return spell(x.jaxpr, owner)
+        is_function = isinstance(x, WrappedFun) or callable(x) and not isinstance(x, type)
+        if is_function or " at 0x" in repr(x):
+            opaque.add(owner)
+            return type(x).__name__
+        return repr(x)
+
+    def spell_program(jaxpr: Any) -> Any:
+        names: dict[Any, int] = {}
+
+        def name(x: Any) -> Any:
+            if isinstance(x, Literal):
+                return spelled_out(x.val), str(x.aval)
+            return names.setdefault(x, len(names)), str(x.aval)
+
+        lines: list = [[name(x) for x in (*jaxpr.constvars, *jaxpr.invars)]]
+        for eqn in jaxpr.eqns:
+            op, kind, named = eqn.primitive.name, call_kind(eqn), parameters(eqn).items()
+            # A key's implementation is made of functions, but its type names it.
+            params = [(k, spell(x, kind)) for k, x in named if k not in ("name", "impl")]
+            if op == HIGH_LEVEL:
+                params.append((type(eqn.params["_prim"]).__name__, spell(callee(eqn), kind)))
+            variables = [name(x) for x in (*eqn.invars, *eqn.outvars)]
+            lines.append((op, repr(eqn.ctx), params, variables))
+        return lines, [name(x) for x in jaxpr.outvars]
+
+    digest = hashlib.sha256(repr((spell_program(closed.jaxpr), extra)).encode()).digest()
+    return _Meaning(
+        digest, bool(opaque - {Call.CUSTOM_JVP}), bool(opaque - {None, Call.TRANSPARENT})
+    )
+
+
+def spelled_out(x: Any) -> tuple:
+    """An array, in a form that can be hashed and compared."""
+    if isinstance(x, jax.core.Tracer):
+        return (id(x),)
+    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+        x = jax.random.key_data(x)
+    array = np.asarray(x)
+    data = array.tobytes()
+    return array.dtype.name, array.shape, hashlib.sha256(data).digest() if array.ndim else data
+
+
+def _same(a: Any, b: Any) -> bool:
+    return a is b or isinstance(a, jax.core.Tracer) or spelled_out(a) == spelled_out(b)
+
+
+def _identity(function: Callable) -> Hashable:
+    """A function as JAX would know it: all of it but its arrays."""
+    leaves, tree = jax.tree.flatten(function)
+    return tree, tuple(x for x in leaves if not eqx.is_array(x))

@@ -1,0 +1,222 @@
+"""Multilevel Monte Carlo (Giles, 2008): the mean on a coarse mesh, plus corrections from ever
+finer ones, each with as few samples as its variance allows."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from .._api.arguments import prepare
+from .._api.functions import Functional, of_a_path
+from .._diagnostics import count_failed, report, warn
+from .._engines.choice import stream
+from .._engines.devices import Devices
+from .._error_control.forcing import advice_on, scan
+from .._gradients.functionals import real_values
+from .._jax.tracing import is_eager
+from .._meshes import with_longest_step
+from .._meshes.robust import STEPS
+from .._model.sde import SwitchingSDE
+from .._solver.coupled import begin_pair
+from .._solver.mesh_points import ExtraMeshPoints
+from .._solver.outcome import Result
+from .._solver.path import begin
+from .._solver.problem import Problem
+from .._util.arrays import check_positive
+from . import averaging
+from .averaging import Totals, each_leaf
+from .estimate import Estimate, Levels
+
+_FIRST_LEVELS, _MAX_LEVELS = 3, 20
+_PILOT = 1792
+_MAX_SAMPLES = 2**31 - 1
+# The share of the squared error that is left for the bias. Halving the bias costs one more level
+# of few samples, while the variance is paid for on every level.
+_BIAS_SHARE = 0.25
+_COARSEST_STEPS = 4
+_LEAST_GROWTH = 1.6  # In the steps from one level to the next.
+
+# A row for each level, and a column for each entry of the function's value.
+Table = Float[np.ndarray, "levels entries"]
+
+
+def multilevel(
+    fn: Functional,
+    model: SwitchingSDE,
+    y0: Any,
+    t1: Any,
+    key: PRNGKeyArray,
+    rmse: float,
+    max_cost: float,
+    devices: Devices | None,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> Estimate:
+    """Add samples and levels until the estimated error is below `rmse`."""
+    problem = _coarsest(model, y0, t1, options)
+    check_positive("rmse", rmse)
+    check_positive("max_cost", max_cost)
+    fn = of_a_path("fn", fn, problem)
+    levels: list[Totals] = []
+
+    def sample(level: int, count: int) -> None:
+        done = int(_count(levels[level])) if level < len(levels) else 0
+        finer = problem.but(mesh=problem.mesh._scaled(0.5**level))
+        paths, begin_level = range(done, done + count), begin_pair if level else begin
+        pieces = stream(
+            finer, jax.random.fold_in(key, level), paths, devices, progress, begin_level
+        )
+        new = averaging.from_pieces(eqx.Partial(_correction, fn), pieces)
+        levels[level : level + 1] = [averaging.add(np, levels[level] if done else None, new)]
+
+    obstacle = _refine(levels, sample, float(rmse), float(max_cost))
+    counts = sum((level.counts for level in levels[1:]), levels[0].counts)
+    report(counts, problem.throw)
+    failed = int(count_failed(counts))
+    if obstacle and not failed:
+        warn(f"rmse = {rmse:g} was not reached: {obstacle}")
+    return _estimate(levels, problem, failed, converged=not obstacle)
+
+
+def _coarsest(model: SwitchingSDE, y0: Any, t1: Any, options: dict[str, Any]) -> Problem:
+    if not is_eager():
+        raise ValueError(
+            "rmse= chooses its sample sizes as it goes, so it cannot run under jit, vmap or grad. "
+            "Run it once outside them, and fix what it chose: pass n_paths, and a mesh with "
+            "h_max=estimate.levels.h_max[-1], the finest level's step."
+        )
+    options = dict(options)
+    unwanted = [options.pop(name, None) for name in ("brownian", "rtol", "atol")]
+    if any(x is not None for x in unwanted) or isinstance(options.get("save_at"), str):
+        raise ValueError(
+            "rmse= chooses its own meshes and noise: omit rtol, atol, brownian and save_at='mesh'."
+        )
+    problem = prepare(model, y0, t1, None, **options)
+    if callable(model.generator) and problem.chain is None or problem.jump_rates_vary:
+        raise ValueError(
+            "rmse= needs coarse and fine paths to share one chain and the same jumps, which rates "
+            "that depend on time or state do not allow. Use n_paths."
+        )
+    span, mesh = problem.t1 - problem.t0, problem.mesh
+    check_positive("t1 − t0", span)
+    # Steps longer than the span would make the first levels equal, which looks like convergence.
+    mesh = with_longest_step(mesh, span, min(span, mesh.h_max or span / _COARSEST_STEPS))
+    mesh = jax.tree.map(lambda x: jnp.asarray(x, problem.dtype) if _is_real(x) else x, mesh)
+    # A pulse that the first levels all missed would look like convergence too.
+    marks, jumps = scan(problem)
+    if np.diff(jumps).min(initial=np.inf) < span / STEPS:
+        warn(f"rmse may not be reached. {advice_on(jumps)}")
+    times = np.sort(np.append(marks, [] if problem.save_at is None else problem.save_at))
+    problem = problem.but(mesh=mesh)
+    return problem.extended(ExtraMeshPoints(times.astype(problem.dtype))) if len(times) else problem
+
+
+def _is_real(x: Any) -> bool:
+    return isinstance(x, float) or eqx.is_inexact_array(x)
+
+
+@eqx.filter_jit
+def _correction(fn: Callable, solutions: Result) -> PyTree:
+    values = jax.vmap(functools.partial(real_values, fn))
+    if solutions.status.ndim == 1:
+        return values(solutions)
+    return jax.tree.map(lambda x: x[:, 0] - x[:, 1], jax.vmap(values)(solutions))
+
+
+def _refine(
+    levels: list[Totals], sample: Callable[[int, int], None], rmse: float, max_cost: float
+) -> str | None:
+    """Sample until the error is small enough, or return what stands in the way."""
+    for level in range(_FIRST_LEVELS):
+        sample(level, _PILOT)
+    while True:
+        means, variances = _table(levels, "mean"), _table(levels, "variance")
+        if any(count_failed(level.counts) for level in levels) or not np.isfinite(variances).all():
+            return "fn was NaN or infinite on some paths."
+        counts, steps = np.array([[_count(level), level.steps] for level in levels]).T
+        costs = np.maximum(steps / counts, 1)
+        wanted = _sample_sizes(variances, costs, (1 - _BIAS_SHARE) * rmse**2)
+        more = np.where(wanted > 1.01 * counts, np.ceil(wanted - counts), 0)
+        if more.any():
+            if steps.sum() + more @ costs > max_cost or wanted.max() > _MAX_SAMPLES:
+                return (
+                    f"it needs about {wanted @ costs:.2g} steps in {wanted.sum():.2g} paths, and "
+                    f"the limits are max_cost = {max_cost:.2g} and 2³¹ paths a level. "
+                    "Raise rmse or max_cost."
+                )
+            # Growing in stages lets a poor first estimate of a variance be corrected.
+            for level in np.flatnonzero(more):
+                sample(int(level), int(np.clip(more[level], _PILOT, 30 * counts[level])))
+            continue
+        # While switches, save times or a stop cut most steps short, halving h_max changes little,
+        # and the small corrections say nothing about the bias.
+        refined = costs[-1] >= _LEAST_GROWTH * costs[-2] or not steps.any()
+        bias = _bias(means, np.sqrt(variances / counts[:, None])) if refined else np.inf
+        if bias <= _BIAS_SHARE**0.5 * rmse:
+            return None
+        if len(levels) == _MAX_LEVELS or steps.sum() + 2 * _PILOT * costs[-1] > max_cost:
+            size = f"about {bias:.2g}" if refined else "unknown"
+            return (
+                f"the bias is still {size} after {len(levels)} levels. Raise rmse or max_cost, or "
+                "start from a finer mesh."
+            )
+        sample(len(levels), _PILOT)
+
+
+def _sample_sizes(variances: Table, costs: Float[np.ndarray, " levels"], budget: float) -> Any:
+    """The cheapest sample sizes whose variance is within `budget` in every entry."""
+    variances = variances.copy()
+    for level in range(2, len(variances)):  # A rare event can be missing from a small sample.
+        variances[level] = np.maximum(variances[level], variances[level - 1] / 16)
+    effort = np.sqrt(variances * costs[:, None]).sum(axis=0)
+    return (np.sqrt(variances / costs[:, None]) * effort / budget).max(axis=1)
+
+
+def _bias(means: Table, errors: Table) -> float:
+    """The sum of the corrections beyond the finest level, taken to shrink geometrically.
+
+    The ratio is ½ (weak order 1), unless the last corrections clearly shrink more slowly.
+    """
+    last, before = np.abs(means[-1]), np.abs(means[-2])
+    clear = (last > 3 * errors[-1]) & (before > 3 * errors[-2])
+    ratio = np.clip(np.where(clear, last / np.where(clear, before, 1), 0), 0.5, 0.5**0.5)
+    return float((np.maximum(last, ratio * before) * ratio / (1 - ratio)).max())
+
+
+def _count(level: Totals) -> float:
+    return jax.tree.leaves(each_leaf(lambda m: m.count, level.moments))[0]
+
+
+def _table(levels: list[Totals], name: str) -> Table:
+    rows = [jax.tree.leaves(each_leaf(lambda m: getattr(m, name), lv.moments)) for lv in levels]
+    return np.stack([np.concatenate([np.ravel(x) for x in row]) for row in rows])
+
+
+def _estimate(levels: list[Totals], problem: Problem, failed: int, converged: bool) -> Estimate:
+    def by_level(function: Callable) -> PyTree:
+        return each_leaf(
+            lambda *all_: np.stack([*map(function, all_)]), *(lv.moments for lv in levels)
+        )
+
+    sizes: Any = np.array([[_count(level), level.steps] for level in levels])
+    counts, steps = sizes.T
+    means, poison = by_level(lambda m: m.mean), np.nan if failed else 1
+    errors = by_level(lambda m: m.variance / m.count)
+    h_max: Any = np.asarray(problem.mesh.h_max) * 0.5 ** np.arange(len(levels))
+    estimate = Estimate(
+        mean=jax.tree.map(lambda x: poison * x.sum(axis=0), means),
+        stderr=jax.tree.map(lambda x: poison * np.sqrt(x.sum(axis=0)), errors),
+        n_paths=int(counts.sum()),
+        num_steps=steps.sum(),
+        num_failed=np.int32(failed),  # pyright: ignore[reportArgumentType]
+        converged=converged,
+        levels=Levels(
+            h_max, counts.astype(int), means, by_level(lambda m: m.variance), steps / counts
+        ),
+    )
+    return jax.tree.map(jnp.asarray, estimate)

@@ -1,1 +1,0 @@
-"""One path. Start reading at `method.py`."""

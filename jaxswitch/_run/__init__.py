@@ -1,1 +1,0 @@
-"""The front door: argument checks, `solve` and `simulate`, and what they return."""
