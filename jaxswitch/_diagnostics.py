@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ._engines.devices import is_large_and_remote
 from ._engines.host import reporter
 from ._jax.lanes import anywhere, total
 from ._jax.tracing import concrete
 from ._random.increments import MAX_AREA_TERMS
 from ._solver.outcome import Doubts
 from ._solver.status import Status
+from ._util.arrays import is_large_and_remote
 
 # How many paths ended with each status, and then how many raise each doubt.
 Tally = Int[Array, " counts"]

@@ -129,11 +129,14 @@ def options() -> None:
     n = size(2**25)
     title(f"{n:,} paths of 200 steps, of which 1% take 100 times as many")
     slow = jax.random.uniform(tasks.KEY, (n,)) < 0.01
-    runs = {
-        name: partial(ends, task._replace(t1=jsw.PerPath(t1)), n, mesh=jsw.FixedMesh(0.005))
-        for name, t1 in (("plain", jnp.ones(n)), ("uneven", jnp.where(slow, 100.0, 1.0)))
-    }
-    timings = race(runs, 3)
+
+    def until(t1: jax.Array) -> jax.Array:
+        return ends(task._replace(t1=jsw.PerPath(t1)), n, mesh=jsw.FixedMesh(0.005))
+
+    # A direct call also checks the times on the host, which would flatter the ratio.
+    traced, even = jax.jit(until), jnp.ones(n)
+    runs = {"plain": partial(traced, even), "uneven": partial(traced, jnp.where(slow, 100.0, 1.0))}
+    timings = race(runs | {"plain, called directly": partial(until, even)}, 2)
     result("Uneven over plain", timings["uneven"].seconds / timings["plain"].seconds, "at most 3")
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._diagnostics import Tally, count_failed, count_paths, report, warn
-from .._engines.devices import is_large_and_remote
 from .._error_control.default_mesh import default_mesh_fault, is_plainly_easy
 from .._error_control.tolerance import mesh_within
 from .._jax.contexts import entry_point
@@ -18,7 +17,7 @@ from .._model.flat import per_component
 from .._model.sde import SwitchingSDE
 from .._random.draws import as_key
 from .._solver.problem import Problem
-from .._util.arrays import as_numbers, is_numbers
+from .._util.arrays import as_numbers, is_large_and_remote, is_numbers
 from .._util.per_path import PerPath, marked, varies
 from .arguments import prepare
 

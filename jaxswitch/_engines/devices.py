@@ -60,11 +60,3 @@ def on_devices(function: Callable[..., PyTree], devices: Devices, specs: Any, ou
     """Run `function` on each device's share of the paths. Nothing in it communicates."""
     mesh = device_mesh(devices)
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)
-
-
-def is_large_and_remote(x: Any) -> bool:
-    """Whether an array is better summarised on its accelerator than copied to the host. For a
-    small one, compiling that summary would take longer than hundreds of copies."""
-    return (
-        isinstance(x, jax.Array) and x.size >= 2**17 and next(iter(x.devices())).platform != "cpu"
-    )

@@ -274,13 +274,17 @@ def check_span(t0: Any, t1: Any, dtype: Any) -> None:
     """Check those of the end points that are known."""
     t0, t1 = concrete(t0), concrete(t1)
     for name, t in (("t0", t0), ("t1", t1)):
-        if t is not None and not (np.abs(t) <= np.finfo(dtype).max).all():
+        most = np.finfo(dtype).max
+        if t is not None and not (-most <= t.min() and t.max() <= most):
             raise ValueError(f"{name} must be finite, but it is NaN or infinite.")
     if t0 is None or t1 is None:
         return
+    is_exact = all(t.dtype == dtype or not t.ndim and t.astype(dtype) == t for t in (t0, t1))
     t0, t1 = np.broadcast_arrays(t0, t1)
     if (bad := t1 < t0).any():
         raise ValueError(f"t1 = {t1[bad][0]} is before t0 = {t0[bad][0]}: time must run forwards.")
+    if is_exact:
+        return
     span, kept = t1.astype(float) - t0, t1.astype(dtype).astype(float) - t0.astype(dtype)
     if (bad := np.abs(kept - span) > 1e-3 * span).any():
         raise ValueError(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._jax.tracing import concrete
-from .._util.arrays import as_numbers, as_values, is_numbers
+from .._util.arrays import as_numbers, as_values, is_known_to_hold_nan, is_numbers
 from .._util.per_path import PerPath, inside, is_per_path, path_shape
 
 
@@ -78,7 +78,7 @@ def check_params(params: PyTree, count: int) -> None:
                 f"use it whole{', or in jsw.PerPath if it has an entry for each path' * (not own)}."
             )
         for array in filter(eqx.is_inexact_array, jax.tree.leaves(leaf)):
-            if (known := concrete(array)) is not None and np.isnan(known).any():
+            if is_known_to_hold_nan(array):
                 raise ValueError(f"{name} contains NaN.")
 
 

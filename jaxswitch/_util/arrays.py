@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -152,3 +153,21 @@ def aligned(shape: tuple[int, ...], dtype: Any, make: Callable = np.zeros) -> np
     raw = make(size + 2 * edge, np.uint8)
     start = -raw.ctypes.data % edge
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def is_large_and_remote(x: Any) -> bool:
+    """Whether an array is better summarised on its accelerator than copied to the host. For a
+    small one, compiling that summary would take longer than hundreds of copies."""
+    return (
+        isinstance(x, jax.Array) and x.size >= 2**17 and next(iter(x.devices())).platform != "cpu"
+    )
+
+
+def is_known_to_hold_nan(x: Any) -> bool:
+    """Whether an array has a NaN. That is not known of one that is traced."""
+    if isinstance(x, jax.core.Tracer):
+        return False
+    if is_large_and_remote(x):
+        with jax.ensure_compile_time_eval():
+            return bool(jnp.isnan(x).any())
+    return bool(np.isnan(np.asarray(x)).any())

@@ -29,19 +29,21 @@ def kicked(t, y, old, new, params, key):
     return y * (1 + 0.1 * jax.random.normal(key)) + 0.1 * new
 
 
-def assert_alike(run, rtol=1e-6):
+def assert_alike(run, rtol=1e-6, ill_conditioned=False):
     """The paper's mesh takes its power in float32, so the engines may round a step differently.
 
     On a CPU, the CUDA kernel is tried too. On a GPU, XLA's float32 draws are right only to a few
-    ulp, so the kernel is held to the tolerance against the CPU's.
+    ulp, so the kernel is held to the tolerance against the CPU's. An `ill_conditioned` result
+    magnifies those ulp without bound, so for it XLA runs on the CPU.
     """
-    ours, xlas = run("native"), run("xla")
+    ours = run("native")
     if on_gpu():
         with jax.default_device("cpu"):
-            assert_close(ours, run("native"), rtol)
-        assert_close(ours, xlas, max(rtol, 1e-5))
+            assert_close(ours, run("xla" if ill_conditioned else "native"), rtol)
+        if not ill_conditioned:
+            assert_close(ours, run("xla"), max(rtol, 1e-5))
     else:
-        assert_close(ours, xlas, rtol)
+        assert_close(ours, xlas := run("xla"), rtol)
         with emulated():
             assert_close(run("native"), xlas, rtol)
     return ours
@@ -173,7 +175,7 @@ def test_a_gradient_passes_a_root_at_its_bound():
 
         return jax.grad(mean, has_aux=True)({"kappa": 1.0, "theta": 0.04, "sigma": 1.0})
 
-    slopes, reached = assert_alike(run)
+    slopes, reached = assert_alike(run, ill_conditioned=True)
     assert reached and np.isfinite(jax.tree.leaves(slopes)).all()
 
 

@@ -19,8 +19,9 @@ from ..compiler.rules.control import Carried, advance, detached
 from ..compiler.values import Value, where
 from .work_queue import WARP, WorkQueue, ballot, count_ones
 
-# In ordinary steps: the one that is dropped, the step again, and a branch of about the same cost.
-_FULL_STEP_COST = 3
+# In ordinary steps. The one that is dropped, the step again and a branch make about 3. On an H100,
+# saving gains from a larger value and plain batches lose a little, so this lies between.
+_FULL_STEP_COST = 5
 # A run of ordinary steps ends by this length, so that the warp can see to its mailbox.
 _LONGEST_RUN = 1024
 

@@ -1,9 +1,10 @@
 """A batch driven from the host: threads over chunks, and regrouping of slow paths."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,23 +57,39 @@ class _Layout(NamedTuple):
 
 
 class _Brake:
-    """Ends the loops in progress. XLA cannot be interrupted, but on a CPU it shares this memory."""
+    """Ends the loops in progress, since XLA cannot be interrupted.
+
+    On a CPU a loop reads `flags` in place. Another device has only a copy, so its loop calls back
+    to the host with the brake's number, which is the last entry.
+    """
+
+    _numbers = itertools.count()
+    _released: ClassVar[set[int]] = set()
 
     def __init__(self) -> None:
-        self.flags = aligned((16,), np.int32)
+        self.flags = aligned((17,), np.int32)
+        self.flags[-1] = number = next(self._numbers) % 2**31
+        self._released.add(number)
 
     def pull(self) -> None:
-        self.flags[:] = 1
+        self.flags[:-1] = 1
+        self._released.discard(int(self.flags[-1]))
 
-    @staticmethod
-    def is_pulled(flags: Array, state: Any) -> Flag:
-        return flags[total(state.step) & 15] > 0  # A fixed index would be read only once.
+    @classmethod
+    def is_pulled(cls, platform: str, flags: Array, state: Any) -> Flag:
+        steps = total(state.step)  # What did not depend on the loop would be read only once.
+        if platform == "cpu":
+            return flags[steps & 15] > 0
+        ask = lambda number, _: np.bool_(int(number) not in cls._released)  # noqa: E731
+        return jax.pure_callback(ask, jax.ShapeDtypeStruct((), bool), flags[-1], steps)
 
 
 def solve(problem: Problem, key: PRNGKeyArray) -> Outcome:
     """One path."""
     (arrays, frame), brake, x64 = take_apart(problem), _Brake(), uses_x64()
-    compiled = _one_path(frame).lower(arrays, key, brake.flags).compile()
+    compiled = (
+        _one_path(frame, default_devices()[0].platform).lower(arrays, key, brake.flags).compile()
+    )
 
     def call(_: None) -> Outcome:
         with jax.enable_x64(x64):  # The setting is local to a thread.
@@ -83,10 +100,10 @@ def solve(problem: Problem, key: PRNGKeyArray) -> Outcome:
 
 
 @functools.lru_cache(maxsize=64)
-def _one_path(frame: Frame) -> Any:
+def _one_path(frame: Frame, platform: str) -> Any:
     def run(arrays: Arrays, key: PRNGKeyArray, flags: Array) -> Outcome:
         path = begin(frame.fill(arrays), key, pinned)
-        give_up = functools.partial(_Brake.is_pulled, flags)
+        give_up = functools.partial(_Brake.is_pulled, platform, flags)
         return path.finish(*loop.run(path, path.start(), give_up))
 
     return jax.jit(run)
@@ -208,7 +225,8 @@ def _many_paths(layout: _Layout, frame: Frame, key_impl: Any, known: tuple) -> A
             problem = join(shared, own)
 
             def give_up(state: Any) -> Flag:
-                return _Brake.is_pulled(flags, state) | ~patient & _mostly_idle(problem, state)
+                interrupted = _Brake.is_pulled(layout.devices[0].platform, flags, state)
+                return interrupted | ~patient & _mostly_idle(problem, state)
 
             stepper = layout.begin(problem, draws.fold_in(key, index), pinned)
             return stepper.finish(*loop.run(stepper, stepper.start(), give_up))

@@ -103,7 +103,12 @@ def shapes(b, v):
     moved = b.T, b.reshape(4, 6), b[:1].squeeze(0), b[::-1, :, ::2], jnp.tile(v, 3), jnp.roll(v, 2)
     joined = jnp.stack([v, 2 * v], 1), jnp.concatenate([v, b.ravel()]), jnp.vstack([b[0], b[1]])
     padded = lax.pad(b, 9.0, [(1, 0, 0), (-1, 2, 1), (0, -1, 2)]), jnp.pad(v, 2, mode="edge")
-    made = jnp.eye(3) * b[0, :, :3], jnp.diag(v), jnp.broadcast_to(v, (2, 5)), 0 * lax.empty(3, int)
+    made = (
+        jnp.eye(3) * b[0, :, :3],
+        jnp.diag(v),
+        jnp.broadcast_to(v, (2, 5)),
+        0 * lax.empty((3,), int),
+    )
     return (
         moved,
         joined,
@@ -146,7 +151,9 @@ def solves(m, v):
     a, b = m @ m.T + jnp.eye(3), v[:3]
     triangular = [
         lax.linalg.triangular_solve(a, m, left_side=left, lower=lower, transpose_a=flip)
-        for left, lower, flip in [(1, 1, 0), (0, 1, 0), (1, 0, 1), (0, 0, 0)]
+        for left, lower, flip in np.array(
+            [(1, 1, 0), (0, 1, 0), (1, 0, 1), (0, 0, 0)], bool
+        ).tolist()
     ]
     pivots = linalg.lu_factor(m)
     general = jnp.linalg.solve(m, b), jnp.linalg.inv(m), jnp.linalg.slogdet(m), pivots
@@ -267,7 +274,9 @@ CASES = {
 @pytest.mark.parametrize("name", slow_if(CASES, "loops in memory", "rejections"))
 def test_a_rule_gives_what_xla_gives(name):
     function, *rows = CASES[name]
-    expected = jax.jit(lambda rows: lax.map(lambda row: function(*row), rows))(rows)
+    # On a GPU, XLA's argmax may find any of several NaNs, and its float32 maths is rougher.
+    with jax.default_device("cpu"):
+        expected = jax.jit(lambda rows: lax.map(lambda row: function(*row), rows))(rows)
     for width in (16, 1, THREADS):
         found = jax.tree.leaves(natively(function, *rows, width=width))
         for a, (where, b) in zip(found, jax.tree.leaves_with_path(expected), strict=True):
@@ -281,7 +290,7 @@ def test_a_rule_gives_what_xla_gives(name):
 def test_an_empty_array_does_not_keep_what_an_earlier_row_wrote():
     def counted(i):
         count = lambda k, x: x.at[i % 100].set(1.0)  # noqa: E731
-        return lax.fori_loop(0, i % 2 + 1, count, lax.empty(100, float)).sum()
+        return lax.fori_loop(0, i % 2 + 1, count, lax.empty((100,), float)).sum()
 
     for width in (16, THREADS):
         np.testing.assert_array_equal(natively(counted, np.arange(500), width=width), 1.0)
@@ -298,7 +307,8 @@ def test_the_cases_reach_every_rule(monkeypatch):
     for function, *rows in CASES.values():
         source_of(function, *rows)
     in_this_jax = {x.name for x in gc.get_objects() if Primitive in type(x).__mro__}
-    unused = {"call_hi_primitive", "eval_jaxpr"} if OLD else set()
+    unused = {"eval_jaxpr"} if OLD else set()
+    unused |= {"call_hi_primitive"} if jax.__version_info__ < (0, 12) else set()
     unused |= {"jaxswitch_unset", "reshard"}  # XLA has no such thing; it needs a mesh.
     assert sorted(translate.RULES.keys() & in_this_jax - unused - reached) == []
 

@@ -124,6 +124,7 @@ def test_float32_has_the_right_law_over_a_billion_draws(float32):
 
 
 @pytest.mark.gpu
+@pytest.mark.filterwarnings("ignore:.*paths are unstable")
 def test_a_matrix_product_on_the_xla_engine_is_not_rounded_to_tf32(float32):
     matrix = np.random.default_rng(0).normal(size=(128, 128)).astype(np.float32)
     parts = lambda t, y, p: matrix @ y, lambda t, y, p: 0 * y
