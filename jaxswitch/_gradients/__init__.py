@@ -1,11 +1,10 @@
 """Derivatives of means: what a path's own derivative misses, and checks on what remains.
 
-The pathwise derivative of E[φ(Y)] is right only if φ(Y) is Lipschitz in the parameters, and the law
-of the draws does not depend on them. Each other case adds a *surrogate*, a term that is 0 in value
-and has the missing derivative (`_jax/surrogates.py`), so it costs nothing until a derivative is
-taken.
+The pathwise derivative of E[φ(Y)] is right if φ(Y) is Lipschitz in the parameters, and the law of
+the draws does not depend on them. Each other case adds a *surrogate*, a term that is 0 in value and
+has the missing derivative (`_jax/surrogates.py`), so it costs nothing until a derivative is taken.
 
-    Rates and starting probabilities    the likelihood ratio, in `_solver/switching.py`
+    Rates and starting probabilities    likelihood ratios: `_solver/switching.py`, `poisson.py`
     Those that are exactly 0            `phantom_derivative.py`, `phantom_paths.py`
     Stops and absorbing faces           `girsanov.py`, `jump_crossings.py`
     Square-root noise at a bound        `square_root.py`

@@ -2,9 +2,9 @@
 
 Let c = 0 be a discontinuity surface of φ, as read off its comparisons and roundings. A jump of size
 J there adds E[J δ(c) ċ] to the first derivative, and a change of slope J′ adds E[J′ δ(c) ċ²] to the
-second. A path near the surface is moved onto it, and J and J′ are found from the one-sided limits
-of φ, so two branches that join continuously add nothing. δ is replaced by a kernel of fourth order,
-whose bandwidth comes from pilot paths.
+second, besides the derivative of the first term. A path near the surface is moved onto it, and J
+and J′ are found from the one-sided limits of φ, so two branches that join continuously add nothing.
+δ is replaced by a kernel of fourth order, whose bandwidth comes from pilot paths.
 
 In this file a *gap* is the value of c.
 """

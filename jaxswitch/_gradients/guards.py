@@ -1,4 +1,8 @@
-"""Which derivatives a problem has. A wrong one raises, or with `throw=False` is NaN."""
+"""Which derivatives a problem has.
+
+One that can never be right raises. One that is wrong for the paths at hand raises too, or with
+`throw=False` is NaN.
+"""
 
 from typing import Any
 

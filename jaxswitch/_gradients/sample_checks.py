@@ -29,7 +29,7 @@ class SampleCounts(NamedTuple):
     met_zero_rate: Any  # Those that met a varying rate, or a jump's, that was 0.
     met: Any  # Those that met a barrier.
     inseparable: Any
-    near: Any  # For each discontinuity surface of the function, those within its kernel.
+    near: Any  # For each discontinuity surface, those within a fifth of its bandwidth.
     unread: Any  # Those of them whose limits could not be found.
 
 

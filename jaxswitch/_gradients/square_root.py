@@ -1,7 +1,8 @@
 """Derivatives where the noise vanishes on a bound as a square root does, and paths reach that
 bound.
 
-In units of its noise, the distance R to such a bound is a Bessel process of dimension δ:
+With d the distance to such a bound and σ its volatility, R = 2d / σ is a Bessel process of
+dimension δ:
 
     dR = (δ − 1) / (2R) dt + dW.
 

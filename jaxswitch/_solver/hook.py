@@ -2,10 +2,13 @@
 
 The solver calls each method on every hook, in the order of the path's list of hooks:
 
-    at the start      start, at_event
+    at the start      start, at_event, is_due
     in each step      restrict, rates_to_resolve, next_mesh_point, revise, redraw, after_step
     after a step that ends on a forced mesh point      at_event, is_due
     at the end        finish
+
+Only `RobustMesh` calls `rates_to_resolve`. `at_event` follows any switch, and is skipped if the
+path ended within the step.
 
 These calls happen while the path is traced, so a hook costs only the arithmetic that it adds.
 """
@@ -74,8 +77,10 @@ class Hook:
     def after_step(self, taken: StepResult, rarely: RareBranch) -> StepResult:
         """Return the step's result, after this hook's reaction to it.
 
-        Work that most steps skip belongs in `rarely(flag, compute, otherwise)`, as must anything
-        that ends the path or makes a record.
+        The result is from before any switch or jump at the step's end, which `at_event` sees. An
+        engine may also take an empty step, where `step.moves` is false, and that must change
+        nothing. Work that most steps skip belongs in `rarely(flag, compute, otherwise)`, as must
+        anything that ends the path or makes a record.
         """
         return taken
 
@@ -100,7 +105,8 @@ class Hook:
         return outcome
 
     def mark_differentiable(self, marks: State) -> State:
-        """Mark the parts of this hook's state that have derivatives.
+        """Mark the parts of this hook's state that have derivatives. A hook must do so if an output
+        or the path depends on them smoothly, since XLA's engine gives unmarked state none.
 
         `marks` is a `State` of booleans.
         """

@@ -57,11 +57,12 @@ class FailureMonitor(_Monitor):
 
 
 class StabilityMonitor(_Monitor):
-    """Mark a path as unstable if an explicit step is outside its region of stability.
+    """Mark a path as unstable if an explicit step would reverse the drift and enlarge it.
 
     For f = λy, Euler's step multiplies the drift by 1 + hλ, so it is unstable if the drift comes
     back reversed and larger. That is the test, applied to two Euler steps, since once can be a mere
-    jump in the drift. Only a step with h |f| > |y| is examined.
+    jump in the drift. Only a step with h |f| > |y| is examined. An oscillation that grows can be
+    missed.
     """
 
     def start(self, state: State) -> State:

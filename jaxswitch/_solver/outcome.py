@@ -45,7 +45,8 @@ class Outcome(NamedTuple):
     result: Result
     doubts: Doubts
     log_likelihood: Scalar | None  # Only its derivatives mean anything.
-    # What hooks return, under names that their modules define. Real arrays have derivatives.
+    # What hooks return, under names that their modules define. Real arrays have derivatives, if the
+    # hook has marked the state that they come from.
     outputs: dict[str, PyTree]
 
     def but(self, **changes: Any) -> "Outcome":

@@ -138,6 +138,7 @@ def begin(problem: Problem, key: PRNGKeyArray, wrap: Wrap, saver: Hook | None = 
     for extension in given.extensions:
         hooks = extension.extend(hooks, parts)
     hooks += savers_of(problem, shape) if saver is None else [saver]
+    assert len({hook.name for hook in hooks}) == len(hooks), "Two hooks would share one state."
     method = Method(
         mesh, wrap(problem.scheme.step), problem.backstop.step, span, source, clock, hooks
     )

@@ -182,7 +182,8 @@ class VaryingRateJumps(PoissonJumps):
 
     Within a step they are linear in time, from their value at its start to an estimate of their
     mean at its end. The jump's time then solves a quadratic, and is known before the step's noise
-    is. Without noise it is accurate to second order. Here `since` is counted from the present.
+    is. Without noise it is of second order if the scheme is explicit. Implicit and backstop steps
+    hold y at its start, which is of first order. Here `since` is counted from the present.
     """
 
     noise_shape: tuple[int, ...]

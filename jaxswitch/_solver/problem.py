@@ -41,7 +41,7 @@ class Extension(eqx.Module):
     `Outcome.outputs`. So the solver and the engines need not know of any extension.
     """
 
-    # Whether auxiliary runs, such as pilots, keep it. They drop what only reweights the paths.
+    # Whether `Problem.auxiliary` keeps it. That drops what serves only derivatives or guidance.
     in_auxiliary_runs: ClassVar[bool] = True
 
     def prepare(self, problem: "Problem") -> "Problem":

@@ -3,7 +3,7 @@
 The equation is dY = f(t, Y, r) dt + g(t, Y, r) dW, where the regime r is a Markov chain. Every
 switch of r is a mesh point, so that a step sees one regime. From (t, y):
 
-    1. h = min(clip(the mesh's rule, h_min, h_max), next switch − t, t1 − t).
+    1. h = min(clip(the mesh's rule, h_min, h_max), the next forced mesh point − t).
     2. If h > h_min, take the main scheme's step. Otherwise take the backstop's, which is implicit.
     3. If the step ends on a switch, change the regime.
 

@@ -1,12 +1,12 @@
 """When the regime changes, and to what.
 
-On entering regime i, a path draws E ~ Exp(1). It switches when the integrated rate ∫ Σⱼ qᵢⱼ dt
-reaches E, and goes to regime j with probability in proportion to qᵢⱼ.
+On entering regime i, a path draws E ~ Exp(1). With qᵢ = −qᵢᵢ the total rate out of i, it switches
+when ∫ qᵢ dt reaches E, and goes to regime j with probability in proportion to qᵢⱼ.
 
 A switch is more or less likely as the rates change, which no single path shows. So where a mean is
 differentiated, the path also accumulates the log-likelihood of its chain,
 
-    log p(r₀) + Σ over switches of log qᵢⱼ − ∫ Σⱼ qᵢⱼ dt,
+    log p(r₀) + Σ over switches of log qᵢⱼ − ∫ qᵢ dt,
 
 for the likelihood-ratio estimator (Glynn, 1990, Communications of the ACM 33).
 """
@@ -131,7 +131,7 @@ class _Sojourn(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ConstantRates(Clock):
-    """A constant generator. The holding time is E / Σⱼ qᵢⱼ, which is exact."""
+    """A constant generator. The holding time is E / qᵢ, which is exact."""
 
     rates: Rates
 

@@ -5,8 +5,9 @@ step. So an unclipped state x is kept, and the coefficients are evaluated at y =
 
     x ← x + f(y) h + g(y) ΔW + the scheme's higher terms.
 
-The drift must then make up the overshoot x − y before the state leaves the bound. The rest of the
-solver sees only y.
+The drift must then make up the overshoot x − y before the state leaves the bound. It is kept only
+while the noise is negligible and the drift does not point outwards. Later hooks see x until
+`Barriers` clips it.
 """
 
 import dataclasses

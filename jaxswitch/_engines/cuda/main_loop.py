@@ -19,9 +19,9 @@ from ..compiler.rules.control import Carried, advance, detached
 from ..compiler.values import Value, where
 from .work_queue import WARP, WorkQueue, ballot, count_ones
 
-# In ordinary steps. The one that is dropped, the step again and a branch make about 3. On an H100,
-# saving gains from a larger value and plain batches lose a little, so this lies between.
-_FULL_STEP_COST = 5
+# In ordinary steps: the one that is dropped, the step again, and a branch of about the same cost.
+# A loop that records to memory has dearer branches: on an H100, 8 in place of 3 saves it 14%.
+_FULL_STEP_COST, _RECORDING_STEP_COST = 3, 8
 # A run of ordinary steps ends by this length, so that the warp can see to its mailbox.
 _LONGEST_RUN = 1024
 
@@ -76,7 +76,8 @@ class MainLoop:
     def _ordinary_steps(self, threads: Value, waits: Variable, steps: Variable) -> Region:
         """Step until this thread `waits` for a full step, or too many of the `threads` have."""
         graph, befores = self.graph, [x.get() for x in self.carried]
-        allowance = Variable(threads * _FULL_STEP_COST)
+        records = any(self.loop.in_memory)
+        allowance = Variable(threads * (_RECORDING_STEP_COST if records else _FULL_STEP_COST))
         with graph.loop(weight=1) as body:
             olds = [x.get() for x in self.carried]
             graph.fast_path = body

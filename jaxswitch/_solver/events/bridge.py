@@ -49,7 +49,7 @@ class Crossings(NamedTuple):
     """For each barrier, how a step met it."""
 
     times: PerBarrier  # Infinite if it did not.
-    shares: PerBarrier  # The same, as a share of the step.
+    shares: PerBarrier  # As a share of the step. It means nothing without a hit.
     starts: PerBarrier  # The distance at the start of the step.
     ends: PerBarrier
     sigmas: PerBarrier  # The distance's volatility.
@@ -211,6 +211,8 @@ class Bridge:
         are
 
             log a − (a² / u + c² / (1 − u) − (c − a)²) / 2.
+
+        From a start that is too near for that to be of use, it is −2a max(c, 0).
         """
         counts = self._counts(crossings) & (crossings.times < jnp.inf)
         scale = lax.rsqrt(jnp.where(counts, crossings.sigmas**2 * self.h, 1))
@@ -286,10 +288,10 @@ def exponential(z: Array) -> Array:
 
 
 def _hitting_share(a: PerBarrier, c: PerBarrier, spread: PerBarrier, u: PerBarrier) -> PerBarrier:
-    """Draw the share u of the step at which a bridge from `a` to ±`c` first touches 0, given that
+    """Draw the share s of the step at which a bridge from `a` to ±`c` first touches 0, given that
     it does.
 
-    The odds u / (1 − u) are inverse Gaussian, and are drawn by the method of Michael, Schucany and
+    The odds s / (1 − s) are inverse Gaussian, and are drawn by the method of Michael, Schucany and
     Haas (1976, The American Statistician 30). `spread` is σ² h times a χ² draw with one degree of
     freedom, and `u` is uniform.
     """

@@ -102,16 +102,16 @@ def _paths(cloud: Cloud, start: Particles, stop: Stops, seed: Seed) -> Outcome:
 
     if setup.effects is not None:
         problem = problem.but(model=_own_models(cloud, start, stop))
+    t0, t1, resumes = map(of_lanes, (stop.start, stop.time, stop.resumes))
+    y0, regime0, overshoot = jax.tree.map(_flat, (start.y, start.regime, start.overshoot))
+    problem = problem.but(y0=y0, regime0=regime0, t0=t0, t1=t1)
+    problem = problem.extended(Continuation(resumes, overshoot))
     if cloud.guided and any(link.name == "noise_sd" for link in (*setup.varied, *setup.random)):
         targets = cloud.each(aim, stop.own, start, stop)
         problem = problem.extended(GuidedProposal(jax.tree.map(_flat, targets)))
     elif cloud.guided:
         targets = jax.vmap(lambda stop: aim(setup, None, stop))(stop)
         problem = problem.extended(GuidedProposal(jax.tree.map(of_lanes, targets)))
-    t0, t1, resumes = map(of_lanes, (stop.start, stop.time, stop.resumes))
-    y0, regime0, overshoot = jax.tree.map(_flat, (start.y, start.regime, start.overshoot))
-    problem = problem.but(y0=y0, regime0=regime0, t0=t0, t1=t1)
-    problem = problem.extended(Continuation(resumes, overshoot))
     key = draws.key_of(seed, Stream.NOISE, 0)
     outcome = collect(problem, key, math.prod(shape), None)
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), outcome)
