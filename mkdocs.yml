@@ -27,4 +27,4 @@ nav:
   - More simulation: [boundaries.md, jumps.md, schemes.md, multilevel.md, engines.md, scale.md]
   - More fitting: [data.md, covariates.md, particles.md, fitting-methods.md]
   - Background: [method.md, telomere.md, evidence.md, benchmarks.md, diffrax.md, architecture.md]
-  - Reference: [api.md, limits.md]
+  - Reference: [api.md, limits.md, changelog.md]
