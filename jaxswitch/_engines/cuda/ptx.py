@@ -89,7 +89,8 @@ def compile(text: str) -> Ptx:
         context = binding.create_context()
         parsed = llvm.optimised(text.replace(f"@{_NAME}", f"@{name}"), machine, context)
         # Loop strength reduction would give each round of the cipher a counter in a register.
-        with parsed, llvm.option("disable-lsr", True):
+        # The scheduler is off by default for PTX, but not once a CPU's kernel has touched its flag.
+        with parsed, llvm.option("disable-lsr", True), llvm.option("enable-misched", False):
             assembly = machine.emit_assembly(parsed)
     # The assembler would unroll even the loop that copies saved rows, at three times the registers.
     return Ptx(name, assembly.replace(_HEADER_END, f'{_HEADER_END}\n.pragma "nounroll";', 1))

@@ -14,8 +14,9 @@ from jax import lax
 from reference import KEY
 
 import jaxswitch as jsw
+from jaxswitch._engines.compiler import llvm
 from jaxswitch._engines.compiler.graph import F64
-from jaxswitch._engines.cuda import kernel
+from jaxswitch._engines.cuda import kernel, ptx
 
 PLUGIN = os.environ.get("JAXSWITCH_CUDA_PLUGIN")
 needs_ptxas = pytest.mark.skipif(not shutil.which("ptxas"), reason="NVIDIA's ptxas is not on PATH.")
@@ -51,6 +52,18 @@ def test_a_float32_run_has_no_float64_in_its_ordinary_step(float32, monkeypatch)
     # Only the sine of an angle beyond 65,536 does, in a branch.
     assert len(steps) == 1 and all(x.dtype is None or x.dtype != F64 for x in steps[0].nodes)
     assert not any(".f64" in x for x in kernels(jsw.models.telomere()))
+
+
+def test_a_kernel_does_not_depend_on_the_flag_that_the_cpu_leaves_behind(monkeypatch):
+    texts, compile = [], ptx.compile
+    monkeypatch.setattr(ptx, "compile", lambda text: texts.append(text) or compile(text))
+    registers.kernels_of(lambda: jsw.solve(jsw.models.ou(), 1, 1, key=KEY, throw=False).y)
+
+    def after(value):
+        llvm.binding().set_option("", f"-enable-misched={value}")
+        return compile.__wrapped__(max(texts, key=len))
+
+    assert after(0) == after(1)
 
 
 @needs_ptxas
