@@ -21,6 +21,7 @@ from ._random.increments import MAX_AREA_TERMS
 from ._solver.outcome import Doubts
 from ._solver.status import Status
 from ._util.arrays import is_large_and_remote
+from ._util.listeners import Listeners
 
 # How many paths ended with each status, and then how many raise each doubt.
 Tally = Int[Array, " counts"]
@@ -117,24 +118,20 @@ def _emit_later(counts: np.ndarray) -> None:
     _emit(np.asarray(counts), throw=True)
 
 
-_LISTENERS: dict[object, dict[str, None]] = {}  # Global, as a program warns from XLA's threads.
+_LISTENERS = Listeners[str]()  # Global, as a program warns from XLA's threads.
 
 
 @contextlib.contextmanager
 def warnings_issued() -> Iterator[dict[str, None]]:
     """Its keys are the messages that `warn` is given meanwhile, whatever the user's filters."""
-    _LISTENERS[listener := object()] = {}
-    try:
-        yield _LISTENERS[listener]
+    with _LISTENERS.listening() as heard:
+        yield heard
         jax.effects_barrier()
-    finally:
-        del _LISTENERS[listener]
 
 
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` from the caller's own line."""
-    for heard in list(_LISTENERS.values()):
-        heard[message] = None
+    _LISTENERS.announce(message)
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

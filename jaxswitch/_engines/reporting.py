@@ -4,10 +4,11 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
+from .._util.listeners import Listeners
 from .devices import Devices
 
 log = logging.getLogger("jaxswitch")
-_LISTENERS: dict[object, dict[tuple[str, str], None]] = {}
+_LISTENERS = Listeners[tuple[str, str]]()
 
 
 def decline(reason: object, insists: bool) -> None:
@@ -28,15 +29,11 @@ def name_of(devices: Devices | None) -> str:
 
 def note(engine: str, devices: Devices | None) -> None:
     """Tell any listeners that this engine is about to run paths on these devices."""
-    for heard in list(_LISTENERS.values()):
-        heard[engine, name_of(devices)] = None
+    _LISTENERS.announce((engine, name_of(devices)))
 
 
 @contextlib.contextmanager
 def engines_used() -> Iterator[dict[tuple[str, str], None]]:
     """Its keys are the engine and the device of each direct call meanwhile, in any thread."""
-    _LISTENERS[listener := object()] = {}
-    try:
-        yield _LISTENERS[listener]
-    finally:
-        del _LISTENERS[listener]
+    with _LISTENERS.listening() as heard:
+        yield heard

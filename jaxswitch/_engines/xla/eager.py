@@ -241,8 +241,8 @@ def _many_paths(layout: _Layout, frame: Frame, key_impl: Any, known: tuple) -> A
             )
 
         shapes = jax.eval_shape(chunk, jnp.int32(0))
-        empty_rows = jax.tree.map(lambda x: jnp.zeros((layout.depth, *x.shape), x.dtype), shapes)
-        return lax.fori_loop(jnp.int32(0), used, fill, empty_rows)
+        zeros = jax.tree.map(lambda x: jnp.zeros((layout.depth, *x.shape), x.dtype), shapes)
+        return lax.fori_loop(jnp.int32(0), used, fill, zeros)
 
     options: dict[str, Any] = {"compiler_options": dict(known) or None}
     if len(layout.devices) > 1:
